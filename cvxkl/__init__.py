@@ -1,0 +1,1 @@
+"""KL-divergence models in CVXPY, solved on their small dual."""
