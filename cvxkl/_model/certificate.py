@@ -1,0 +1,136 @@
+"""Proofs of infeasibility: the only code that may call a model infeasible.
+
+Multipliers `y` are a proof if `y @ (levels(x) - bounds)` is positive for every `x` within its
+own bounds. We compute that minimum, and demand that it exceed the rounding in the sum.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
+
+from cvxkl._model.arrays import TINY, Array, as_indices
+from cvxkl._model.model import Model
+from cvxkl._model.parts import NormPart
+
+# A slope this small beside the products that sum to it is zero for data that differ from the
+# user's in the thirteenth digit.
+_ROUNDING = 1e-13
+
+
+@dataclass
+class Certificate:
+    y: Array
+    levels: Array
+    # Multipliers of the lower (negative) and upper (positive) bounds.
+    lower_forces: Array
+    upper_forces: Array
+
+
+def crossed_bounds(model: Model) -> Certificate | None:
+    """The proof for a coordinate, or a row, whose lower bound lies above its upper one."""
+    for part in model.parts:
+        if part.capped and np.any(np.greater(part.lower, part.upper)):
+            force = 1.0 * (np.arange(model.n) == np.argmax(model.lower - model.upper))
+            return Certificate(np.zeros(model.m), np.zeros(model.m), -force, force)
+    return None
+
+
+def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
+    """Turn a direction of dual growth into a proof, if it is close to one."""
+    y = np.where(np.isfinite(np.where(ray > 0, model.high, model.low)), ray, 0.0)
+    if not (np.isfinite(y).all() and y.any()):
+        return None
+    y = y / np.abs(y).max()
+    for _ in range(6):
+        score = model.score(y, 0.0)
+        escape = _escape(model, score, y)
+        if escape.any() and (cover := _cover(model)) is not None:
+            weights, depth = cover
+            lift = np.max(escape / depth, where=depth > 0, initial=0.0)
+            if lift > 0:
+                y = y + lift * weights
+                score = model.score(y, 0.0)
+                escape = _escape(model, score, y)
+        x = _minimiser(model, score, y)
+        levels = model.levels(x)
+        margin = float(y @ model.residual(levels, y))
+        if not margin > 0:
+            return None
+        if escape.any():
+            noise = _ROUNDING * model.rows.magnitudes(np.abs(y), transposed=True)
+            if (np.abs(escape) > noise).any():
+                y = _mend(model, y, score, escape, np.abs(escape) > 0.1 * noise)
+                continue
+        sizes = model.row_sizes(x, levels, exact=True)
+        if margin <= max(tol, 10 * _ROUNDING) * float(np.abs(y) @ sizes):
+            return None
+        forces = np.zeros(model.n)
+        for part in model.parts:
+            forces[part.columns] = part.imbalance(x[part.columns], score[part.columns], y, 0.0)
+        lower = np.minimum(forces, 0.0) * (x <= model.lower)
+        return Certificate(y, levels, lower, np.maximum(forces, 0.0) * (x >= model.upper))
+    return None
+
+
+def _escape(model: Model, score: Array, y: Array) -> Array:
+    escape = np.empty(model.n)
+    for part in model.parts:
+        escape[part.columns] = part.escape(score[part.columns], y)
+    return escape
+
+
+def _minimiser(model: Model, score: Array, y: Array) -> Array:
+    """The minimiser with no objective. What would escape stops at its last kink or bound."""
+    x = model.respond(score, y, objective=0.0)
+    for part in model.parts:
+        if isinstance(part, NormPart):
+            x[part.columns] = 0.0
+            continue
+        marks = [part.lower, part.upper, 0.0, *(term.centre for term in part.kinks)]
+        finite = [np.broadcast_to(np.where(np.isinf(v), 0.0, v), part.size) for v in marks]
+        own = x[part.columns]
+        held = np.clip(own, np.min(finite, axis=0), np.max(finite, axis=0))
+        x[part.columns] = np.where(part.curved(y, 0.0), own, held)
+    return x
+
+
+def _cover(model: Model) -> tuple[Array, Array] | None:
+    """Multipliers on the rows that cap a sum of weights, and how they lower each score."""
+    weights = np.zeros(model.m)
+    if model.budget:
+        index, value = model.budget
+        weights[index] = 1.0 / value
+    else:
+        ones = np.ones(model.n)
+        total, size = model.rows.times(ones), model.rows.magnitudes(ones)
+        one_signed = (np.abs(total) >= size * (1 - 1e-14)) & (size > 0)
+        usable = one_signed & model.equality
+        weights[usable] = 1.0 / total[usable]
+    return (weights, model.rows.transposed_times(weights)) if weights.any() else None
+
+
+def _mend(model: Model, y: Array, score: Array, escape: Array, escaping: Array) -> Array:
+    """Rescale the multipliers as little as possible so that nothing escapes."""
+    for part in model.parts:
+        # A coordinate with no bound and no term must keep its score at zero throughout.
+        if not part.terms:
+            escaping[part.columns] |= np.isinf(part.lower) & np.isinf(part.upper)
+    columns = as_indices(np.flatnonzero(escaping))
+    slopes = sp.csr_array(model.rows.to_sparse()[:, columns].T)
+    if len(model.limits):
+        far = np.where(escaping, 1e30 * np.sign(score), 0.0)
+        loads = model.load_gradients(far)[:, columns] * (y[model.limits] > 0)[:, None]
+        loads[np.abs(loads) > 1e20] = 0.0
+        spread = sp.eye_array(model.m, format="csr")[model.limits]
+        slopes = slopes + sp.csr_array(loads.T) @ spread
+    system = slopes @ sp.diags_array(y)
+    size = np.maximum(abs(system) @ np.ones(model.m), TINY)
+    system, target = sp.diags_array(1.0 / size) @ system, escape[columns] / size
+    if system.shape[0] * model.m <= 1e6:
+        change = np.linalg.lstsq(system.toarray(), target, rcond=1e-12)[0]
+    else:
+        change = lsmr(system, target, atol=1e-15, btol=1e-15, maxiter=200)[0]
+    factor = 1.0 + change
+    return y * np.where(factor > 1e-9, factor, 0.0)

@@ -1,0 +1,135 @@
+"""The optimality check: the only code that may call a point optimal.
+
+It evaluates the terms and their slopes at the point it is given. It never calls `respond`, on
+which the solvers are built, and takes nothing from a solver but `x` and `y`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxkl._model.arrays import EPS, TINY, Array, Number, inner, is_scalar
+from cvxkl._model.model import Model
+from cvxkl._model.parts import EntropicPart, Part
+
+
+@dataclass
+class Verdict:
+    """Scaled errors of a primal-dual pair, and what was computed on the way."""
+
+    primal: float
+    dual: float
+    gap: float
+    objective: float
+    levels: Array
+    # The multipliers of the bounds: positive on an upper one, negative on a lower one.
+    forces: Array
+
+    def passes(self, tol: float) -> bool:
+        return self.primal <= tol and self.dual <= tol and self.gap <= tol
+
+
+def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
+    """Measure feasibility, stationarity and the duality gap.
+
+    `tol` only lets the check stop at upper bounds on the errors once those are small enough.
+    """
+    levels, objective = model.levels(x), model.objective(x)
+    violation = np.maximum(np.maximum(levels - model.high, model.low - levels), 0.0)
+    sizes = model.row_sizes(x, levels)
+    primal = float((violation / sizes).max(initial=0.0))
+    if primal > tol:
+        sizes = model.row_sizes(x, levels, exact=True)
+        primal = float((violation / sizes).max(initial=0.0))
+
+    score, forces = model.score(y), np.zeros(model.n)
+    scale, gap, unexplained = abs(objective - model.constant), 0.0, []
+    for part in model.parts:
+        own = x[part.columns]
+        if not ((own >= part.lower).all() and (own <= part.upper).all()):
+            primal = np.inf
+        if isinstance(part, EntropicPart):
+            scale += inner(part.entropy.cost, part.entropy.distance(own))
+        excess = part.imbalance(own, score[part.columns], y)
+        part_gap, rest = _stationarity(part, own, y, excess, forces)
+        gap += part_gap
+        if rest is not None:
+            unexplained.append((part, rest))
+
+    slackness = y * model.residual(levels, y)
+    dual = 0.0
+    if unexplained or gap + abs(slackness.sum()) > tol * scale:
+        reach = _reach(model, x, model.row_sizes(x, levels, exact=True))
+        scale = max(scale, _natural_scale(model, x, reach))
+        for part, rest in unexplained:
+            dual += float(np.sum(np.abs(rest) * reach[part.columns], where=rest != 0))
+    # Slack under a multiplier always counts. What a row's own rounding adds cannot be removed
+    # by any solver, and is forgiven while it leaves six digits of the objective.
+    rounding = min(8 * EPS * float(np.abs(y) @ sizes), 1e-6 * scale)
+    inside = (violation == 0) & ~model.equality
+    gap += max(abs(slackness[~inside].sum()) - slackness[inside].sum() - rounding, 0.0)
+    scale = max(scale, TINY)
+    errors = [primal, dual / scale, gap / scale]
+    if not np.isfinite(objective + sum(errors)):
+        errors = [error if np.isfinite(error + objective) else np.inf for error in errors]
+    return Verdict(errors[0], errors[1], errors[2], objective, levels, forces)
+
+
+def _stationarity(
+    part: Part, x: Array, y: Array, excess: Array, forces: Array
+) -> tuple[float, Array | None]:
+    """Bound how much the Lagrangian could still fall within this part.
+
+    Writes the bounds' multipliers. Also returns the imbalance that neither a bound nor
+    curvature accounts for, if there is any.
+    """
+    force: Number = 0.0
+    if part.capped:
+        force = np.maximum(excess, 0.0) * (x >= part.upper)
+    on_floor = x <= part.lower if part.floored else None
+    if isinstance(part, EntropicPart):
+        u, heat = part.entropy.distance(x), part.entropy.weight(y)
+        vanished = u <= part.entropy.resolution
+        on_floor = vanished if on_floor is None else on_floor | vanished
+    if on_floor is not None and on_floor.any():
+        force = force + np.minimum(excess, 0.0) * on_floor
+    if not is_scalar(force, 0.0):
+        forces[part.columns] = force
+        excess = excess - force
+
+    by_curvature: Number = np.inf
+    if isinstance(part, EntropicPart):
+        # exp(t) - 1 - t <= t * t for t <= 1 bounds the fall under an entropy.
+        if isinstance(heat, float) and max(excess.max(), -excess.min()) < heat:
+            return float((excess * excess) @ u) / heat, None
+        ratio = excess / heat
+        growth = np.where(np.abs(ratio) < 1.0, ratio * ratio, np.expm1(ratio) - ratio)
+        by_curvature = heat * np.maximum(u, part.entropy.resolution) * growth
+    by_curvature = np.fmin(by_curvature, excess * excess / (2.0 * np.asarray(part.stiffness(y))))
+    by_bound = excess * (np.where(excess > 0, part.upper, part.lower) - x)
+    fall = np.where(excess == 0, 0.0, np.fmin(by_curvature, by_bound))
+    # Either bound may be far too wide for a nearly linear coordinate: that is a dual residual.
+    loose = ~(fall <= np.abs(excess * x) * (1 + 1e-9))
+    forces[part.columns] += np.where(~loose & (by_bound < by_curvature), excess, 0.0)
+    return float(fall[~loose].sum()), (np.where(loose, excess, 0.0) if loose.any() else None)
+
+
+def _reach(model: Model, x: Array, sizes: Array) -> Array:
+    """How far each coordinate moves before it changes its rows by their own size."""
+    leverage = model.rows.magnitudes(np.where(sizes > TINY, 1.0 / sizes, 0.0), transposed=True)
+    fallback = max(float(np.abs(x).max()), 1.0)
+    return np.abs(x) + np.where(leverage > 0, 1.0 / leverage, fallback)
+
+
+def _natural_scale(model: Model, x: Array, reach: Array) -> float:
+    """A floor under the objective's scale, for optima at which it happens to be zero."""
+    entropic = model.entropic
+    if entropic and np.all(np.greater(entropic.entropy.cost, 0)):
+        return 0.0
+    natural = float(np.abs(model.cost).mean() * np.abs(x).sum())
+    costs = bool(model.cost.any())
+    for part in model.parts:
+        for term in part.terms:
+            costs |= bool(np.any(term.cost))
+            natural += inner(term.cost, np.abs(term.value(reach[part.columns]))) / part.size
+    return 1e-4 * natural if costs else 1.0

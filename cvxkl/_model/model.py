@@ -1,0 +1,158 @@
+"""The one problem form that every solver reads.
+
+    minimise    cost @ x + (terms of each part) + constant
+    subject to  low <= A @ x + (terms loaded on that row) <= high
+                lower <= x <= upper
+
+A row that carries terms is a *limit*, and has `low = -inf`. Multipliers follow CVXPY: `y > 0`
+presses against `high` and `y < 0` against `low`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxkl._model.arrays import TINY, Array, as_indices, count, inner
+from cvxkl._model.parts import Anchor, EntropicPart, Part
+from cvxkl._model.rows import Rows
+
+Anchors = list[Anchor | None]
+
+_SAMPLE = 4096
+# A row whose weights all vanish is judged against this share of the mean weight.
+_VANISHING = 1e-3
+
+
+@dataclass(eq=False)
+class Model:
+    cost: Array
+    constant: float
+    lower: Array
+    upper: Array
+    parts: list[Part]
+    rows: Rows
+    low: Array
+    high: Array
+
+    def __post_init__(self) -> None:
+        self.m, self.n = self.rows.shape
+        self.limits = self.rows.nonlinear
+        self.equality = self.low == self.high
+        first = self.parts[0]
+        self.entropic = first if isinstance(first, EntropicPart) else None
+
+    def score(self, y: Array, objective: float = 1.0) -> Array:
+        score = self.rows.transposed_times(-y)
+        return np.subtract(score, self.cost, out=score) if objective else score
+
+    def respond(
+        self, score: Array, y: Array, anchors: Anchors | None = None, objective: float = 1.0
+    ) -> Array:
+        """The minimiser of the Lagrangian."""
+        if len(self.parts) == 1:
+            return self.parts[0].respond(score, y, anchors[0] if anchors else None, objective)
+        x = np.empty(self.n)
+        for part, anchor in zip(self.parts, anchors or [None] * len(self.parts)):
+            x[part.columns] = part.respond(score[part.columns], y, anchor, objective)
+        return x
+
+    def loads(self, x: Array) -> Array:
+        """What the terms add to each row."""
+        loads = np.zeros(self.m)
+        for part in self.parts:
+            for term in part.terms:
+                if len(term.rows):
+                    loads[term.rows] += term.loads @ term.value(term.distance(x[part.columns]))
+        return loads
+
+    def levels(self, x: Array) -> Array:
+        return self.rows.times(x) + self.loads(x)
+
+    def load_gradients(self, x: Array) -> Array:
+        """The gradient of `loads`, with one row for each limit."""
+        gradients = np.zeros((len(self.limits), self.n))
+        for part in self.parts:
+            for term in part.terms:
+                if len(term.rows):
+                    rise = term.loads * term.slope(term.distance(x[part.columns]))
+                    if len(term.rows) == len(self.limits):
+                        gradients[:, part.columns] += rise
+                    else:
+                        places = np.searchsorted(self.limits, term.rows)
+                        gradients[np.ix_(places, as_indices(part.columns))] += rise
+        return gradients
+
+    def objective(self, x: Array) -> float:
+        total = self.constant + float(self.cost @ x)
+        for part in self.parts:
+            for term in part.terms:
+                if not isinstance(term.cost, float) or term.cost:
+                    total += inner(term.cost, term.value(term.distance(x[part.columns])))
+        return total
+
+    def residual(self, levels: Array, y: Array) -> Array:
+        """Each level's distance from where its multiplier says it should be."""
+        nearest = np.minimum(np.maximum(levels, self.low), self.high)
+        return levels - np.where(y > 0, self.high, np.where(y < 0, self.low, nearest))
+
+    def row_sizes(
+        self, x: Array, levels: Array, *, exact: bool = False, estimate: bool = False
+    ) -> Array:
+        """The magnitude of what each row adds up, against which its residual is judged.
+
+        On a large model and without `exact`, the sum runs over a sample. That is a lower bound,
+        unless `estimate` scales it up.
+        """
+        sampled = not exact and self.n > 8 * _SAMPLE
+        if sampled:
+            columns, magnitudes = self._sampled_rows
+            sizes = magnitudes @ np.abs(x[columns])
+            if estimate:
+                sizes *= 0.5 * self.n / len(columns)
+        else:
+            weights = np.abs(x)
+            if part := self.entropic:
+                weights[part.columns] += _VANISHING * weights[part.columns].sum() / part.size
+            sizes = self.rows.magnitudes(weights)
+            for part_ in self.parts:
+                for term in part_.kinks:
+                    if len(term.rows):
+                        sizes[term.rows] += term.loads @ weights[part_.columns]
+        return np.maximum(np.maximum(sizes, np.abs(levels)), self._bound_sizes)
+
+    @cached_property
+    def _bound_sizes(self) -> Array:
+        nearest = np.minimum(np.abs(self.low), np.abs(self.high))
+        # A distant bound says nothing about a row's units, unless the row has to reach it.
+        return np.where((self.low > 0) | (self.high < 0), nearest, TINY)
+
+    @property
+    def _sampled_rows(self) -> tuple[Array, Array]:
+        if "sample" not in self.rows.memo:
+            width = min(_SAMPLE, max(1, 64 * _SAMPLE // max(self.m, 1)))
+            columns = np.linspace(0, self.n - 1, width).astype(int)
+            self.rows.memo["sample"] = columns, np.abs(self.rows.to_dense(columns))
+        return self.rows.memo["sample"]
+
+    @cached_property
+    def budget(self) -> tuple[int, float] | None:
+        """An equality row that sums the entropic coordinates, and its coefficient."""
+        if "sums" not in self.rows.memo:
+            self.rows.memo["sums"] = self._sums()
+        return next((found for found in self.rows.memo["sums"] if self.equality[found[0]]), None)
+
+    def _sums(self) -> list[tuple[int, float]]:
+        columns = self.parts[0].columns
+        probes = np.arange(8) * (count(columns) - 1) // 7
+        probes = probes + columns.start if isinstance(columns, slice) else columns[probes]
+        sample = self.rows.to_dense(probes)
+        found = []
+        for index in np.flatnonzero((sample == sample[:, :1]).all(axis=1) & (sample[:, 0] != 0)):
+            row, value = self.rows.row(int(index)), float(sample[index, 0])
+            repeated = self.n == count(columns) and not row.strides[0]
+            if repeated or (
+                np.count_nonzero(row) == count(columns) and (row[columns] == value).all()
+            ):
+                found.append((int(index), value))
+        return found

@@ -1,0 +1,223 @@
+"""Groups of coordinates that answer a score in closed form.
+
+The score of a coordinate is minus its linear cost, minus its column of the rows times the
+multipliers. Its response minimises `terms(x) - score * x` between its bounds.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import wrightomega
+
+from cvxkl._model.arrays import TINY, Array, Index, Number, compact, count, is_scalar
+from cvxkl._model.terms import Absolute, Entropy, Square, Term
+
+# Stands in for zero curvature, so that a linear coordinate runs to its bound without a branch.
+_FLAT = 1e-150
+
+
+@dataclass
+class Anchor:
+    """A proximal term that gives a part curvature.
+
+    It is `weight * KL(u, exp(point))` on an entropic part, and `weight * (x - point)**2 / 2`
+    on any other.
+    """
+
+    weight: Number
+    point: Number
+
+
+class Part:
+    """Coordinates with no entropy: squares, kinks and bounds."""
+
+    def __init__(self, columns: Index, lower: Array, upper: Array, *terms: Term) -> None:
+        self.columns = columns
+        self.size = count(columns)
+        self.lower = compact(lower)
+        self.upper = compact(upper)
+        self.terms = terms
+        self.squares = [term for term in terms if isinstance(term, Square)]
+        self.kinks = [term for term in terms if isinstance(term, Absolute)]
+        self.floored = not is_scalar(self.lower, -np.inf)
+        self.capped = not is_scalar(self.upper, np.inf)
+
+    def respond(
+        self, score: Array, y: Array, anchor: Anchor | None = None, objective: float = 1.0
+    ) -> Array:
+        """The minimiser for each coordinate. It equals a bound or a kink exactly when on one."""
+        stiffness = self.stiffness(y, objective)
+        for term in self.squares:
+            score = score + 2.0 * term.weight(y, objective) * term.centre
+        centres, weights = self._sorted_kinks(y, objective)
+        slope: Number = -sum(weights, 0.0)
+        x = self._invert(score, slope, stiffness, y, anchor, objective)
+        for centre, weight in zip(centres, weights):
+            slope = slope + 2.0 * weight
+            beyond = self._invert(score, slope, stiffness, y, anchor, objective)
+            np.maximum(np.minimum(x, centre, out=x), beyond, out=x)
+        if self.floored:
+            np.maximum(x, self.lower, out=x)
+        return np.minimum(x, self.upper, out=x) if self.capped else x
+
+    def _invert(
+        self,
+        score: Array,
+        slope: Number,
+        stiffness: Number,
+        y: Array,
+        anchor: Anchor | None,
+        objective: float,
+    ) -> Array:
+        """The point at which the smooth terms have derivative `score - slope`."""
+        if anchor is None:
+            return (score - slope) / np.maximum(stiffness, _FLAT)
+        pull = score - slope - stiffness * anchor.point
+        return anchor.point + pull / np.maximum(stiffness + anchor.weight, _FLAT)
+
+    def stiffness(self, y: Array, objective: float = 1.0) -> Number:
+        """The second derivative of the squares."""
+        return sum((2.0 * term.weight(y, objective) for term in self.squares), 0.0)
+
+    @cached_property
+    def _kink_order(self) -> tuple[Array, Array]:
+        centres = np.array([np.broadcast_to(term.centre, self.size) for term in self.kinks])
+        order = np.argsort(centres, axis=0)
+        return np.take_along_axis(centres, order, axis=0), order
+
+    def _sorted_kinks(self, y: Array, objective: float) -> tuple[list[Number], list[Number]]:
+        weights = [term.weight(y, objective) for term in self.kinks]
+        if len(weights) < 2:
+            return [term.centre for term in self.kinks], weights
+        centres, order = self._kink_order
+        stacked = np.array([np.broadcast_to(weight, self.size) for weight in weights])
+        return list(centres), list(np.take_along_axis(stacked, order, axis=0))
+
+    def free(self, x: Array, y: Array) -> Array | bool:
+        """Which coordinates are on neither a bound nor a kink."""
+        free: Array | bool = x < self.upper if self.capped else True
+        if self.floored:
+            free = free & (x > self.lower)
+        for term in self.kinks:
+            weight = term.weight(y)
+            if not isinstance(weight, float):
+                free = free & ((x != term.centre) | (weight == 0))
+            elif weight:
+                free = free & (x != term.centre)
+        return free
+
+    def compliance(self, x: Array, y: Array, anchor: Anchor | None) -> tuple[Array, Array | None]:
+        """The response's derivative if all were free, as `diag(first) + outer(second, second)`."""
+        stiffness = self.stiffness(y) + (anchor.weight if anchor else 0.0)
+        return np.ones(self.size) / np.maximum(stiffness, _FLAT), None
+
+    def imbalance(self, x: Array, score: Array, y: Array, objective: float = 1.0) -> Array:
+        """How far the score lies outside the terms' subdifferential at `x`, bounds aside."""
+        excess, dead_zone = score, None
+        for term in self.terms:
+            u, weight = term.distance(x), term.weight(y, objective)
+            slope = term.slope(u)
+            slope *= weight
+            excess = np.subtract(excess, slope, out=slope)
+            if term.kinked:
+                width = (u == 0) * weight
+                dead_zone = width if dead_zone is None else dead_zone + width
+        if dead_zone is None:
+            return excess
+        return excess - np.minimum(np.maximum(excess, -dead_zone), dead_zone)
+
+    def curved(self, y: Array, objective: float = 1.0) -> Array:
+        """Which coordinates are strictly convex."""
+        return np.broadcast_to(np.greater(self.stiffness(y, objective), 0), self.size)
+
+    def escape(self, score: Array, y: Array) -> Array:
+        """The part of the score that, with no objective, would drive a coordinate to infinity."""
+        resistance = sum((term.weight(y, 0.0) for term in self.kinks), 0.0)
+        up = np.where(np.isposinf(self.upper), np.maximum(score - resistance, 0.0), 0.0)
+        down = np.where(np.isneginf(self.lower), np.minimum(score + resistance, 0.0), 0.0)
+        return np.where(self.curved(y, 0.0), 0.0, up + down)
+
+
+class EntropicPart(Part):
+    """Coordinates under an entropy, which is the first term."""
+
+    def __init__(
+        self, columns: Index, lower: Array, upper: Array, entropy: Entropy, *terms: Term
+    ) -> None:
+        super().__init__(columns, lower, upper, entropy, *terms)
+        self.entropy = entropy
+        # The exponential keeps to the entropy's own domain unaided.
+        self.floored = not is_scalar(self.lower - entropy.centre, 0.0)
+
+    def _invert(
+        self,
+        score: Array,
+        slope: Number,
+        stiffness: Number,
+        y: Array,
+        anchor: Anchor | None,
+        objective: float,
+    ) -> Array:
+        heat, shift = self.entropy.weight(y, objective), self.entropy.centre
+        logs = score - (slope + heat + stiffness * shift)
+        if anchor is not None:
+            logs += anchor.weight * anchor.point
+            heat = heat + anchor.weight
+        if not is_scalar(heat, 1.0):
+            heat = np.maximum(heat, _FLAT)
+            logs /= heat
+        if is_scalar(stiffness, 0.0):
+            u = np.exp(logs, out=logs)
+        else:
+            ratio = stiffness / heat
+            omega = wrightomega(logs + np.log(ratio))
+            u = np.where(omega > 1.0, omega / ratio, np.exp(logs - omega))
+        return u if is_scalar(shift, 0.0) else u + shift
+
+    def compliance(self, x: Array, y: Array, anchor: Anchor | None) -> tuple[Array, None]:
+        u = self.entropy.distance(x)
+        heat = self.entropy.weight(y) + (anchor.weight if anchor else 0.0)
+        if self.squares:
+            heat = heat + self.stiffness(y) * u
+        return (u if is_scalar(heat, 1.0) else u / np.maximum(heat, _FLAT)), None
+
+    def curved(self, y: Array, objective: float = 1.0) -> Array:
+        return super().curved(y, objective) | np.greater(self.entropy.weight(y, objective), 0)
+
+
+class NormPart(Part):
+    """Unbounded coordinates whose only term is their Euclidean norm."""
+
+    def _weight(self, y: Array, objective: float = 1.0) -> float:
+        return float(np.max(self.terms[0].weight(y, objective)))
+
+    @staticmethod
+    def _shrink(vector: Array, by: float) -> Array:
+        return vector * max(1.0 - by / max(float(np.linalg.norm(vector)), TINY), 0.0)
+
+    def respond(
+        self, score: Array, y: Array, anchor: Anchor | None = None, objective: float = 1.0
+    ) -> Array:
+        anchor = anchor or Anchor(_FLAT, 0.0)
+        pull = score + anchor.weight * anchor.point
+        return self._shrink(pull, self._weight(y, objective)) / anchor.weight
+
+    def free(self, x: Array, y: Array) -> bool:
+        return bool(x.any()) or self._weight(y) == 0
+
+    def compliance(self, x: Array, y: Array, anchor: Anchor | None) -> tuple[Array, Array | None]:
+        along = float(np.max(anchor.weight)) if anchor else _FLAT
+        length = float(np.linalg.norm(x))
+        if length == 0:
+            return np.full(self.size, 1.0 / along), None
+        across = along + self._weight(y) / length
+        return np.full(self.size, 1.0 / across), x * (np.sqrt(1 / along - 1 / across) / length)
+
+    def imbalance(self, x: Array, score: Array, y: Array, objective: float = 1.0) -> Array:
+        if x.any():
+            return super().imbalance(x, score, y, objective)
+        return self._shrink(score, self._weight(y, objective))
+
+    def escape(self, score: Array, y: Array) -> Array:
+        return self._shrink(score, self._weight(y, 0.0))

@@ -1,0 +1,203 @@
+"""The linear rows of a model, kept in the form in which they were given."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._model.arrays import Array, Index, as_indices, count
+
+_CHUNK_ENTRIES = 1 << 16  # half a megabyte: a chunk and its scaled copy stay in cache
+_KEEP_MAGNITUDES = 1 << 20
+
+
+@dataclass(eq=False)
+class Block:
+    """A dense or CSC matrix placed at the given rows and columns. Overlapping blocks add."""
+
+    rows: Array
+    columns: slice
+    matrix: Any
+
+    @property
+    def dense(self) -> bool:
+        return isinstance(self.matrix, np.ndarray)
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T
+
+    @cached_property
+    def magnitude(self) -> Any:
+        """The absolute values, or None where a copy would be too large to keep."""
+        if self.dense:
+            return np.abs(self.matrix) if self.matrix.size <= _KEEP_MAGNITUDES else None
+        return self.matrix if self.matrix.data.min(initial=0.0) >= 0 else abs(self.matrix)
+
+    def locate(self, columns: Index) -> tuple[slice, Index]:
+        """Where this block falls among the sorted `columns`, and which of its own those are."""
+        first, last = self.columns.start, self.columns.stop
+        if isinstance(columns, slice):
+            start = max(first, columns.start)
+            stop = max(min(last, columns.stop), start)
+            where = slice(start - columns.start, stop - columns.start)
+            return where, slice(start - first, stop - first)
+        where = slice(*np.searchsorted(columns, [first, last]))
+        return where, columns[where] - first
+
+
+class Rows:
+    """A sum of blocks. No large block is copied."""
+
+    def __init__(self, shape: tuple[int, int], nonlinear: Array, *blocks: Block) -> None:
+        self.shape = shape
+        self.nonlinear = nonlinear
+        self.blocks = blocks
+        single = len(blocks) == 1 and blocks[0].matrix.shape == shape
+        self.whole = blocks[0] if single else None
+        # Results that depend on the rows alone, shared by the re-solves of a problem.
+        self.memo: dict[Any, Any] = {}
+
+    @classmethod
+    def of(cls, matrix: Any, nonlinear: Array) -> "Rows":
+        m, n = matrix.shape
+        return cls((m, n), nonlinear, Block(np.arange(m), slice(0, n), matrix))
+
+    def times(self, x: Array) -> Array:
+        if self.whole:
+            return self.whole.matrix @ x
+        levels = np.zeros(self.shape[0])
+        for block in self.blocks:
+            levels[block.rows] += block.matrix @ x[block.columns]
+        return levels
+
+    def transposed_times(self, y: Array) -> Array:
+        total = None
+        for block in self.blocks:
+            weights = y if self.whole else y[block.rows]
+            if block.dense and len(weights) == 1:
+                # BLAS is slow on a single row, and the budget row is one repeated number.
+                row = block.matrix[0]
+                part = weights[0] * (row if row.strides[0] else row[0])
+            else:
+                part = block.transposed @ weights
+            if total is None and np.shape(part) == self.shape[1:]:
+                total = part
+                continue
+            if total is None:
+                total = np.zeros(self.shape[1])
+            total[block.columns] += part
+        return np.zeros(self.shape[1]) if total is None else total
+
+    def magnitudes(self, v: Array, *, transposed: bool = False, power: int = 1) -> Array:
+        """`|A| ** power` (entry by entry), or its transpose, times `v`."""
+        total = np.zeros(self.shape[transposed])
+        for block in self.blocks:
+            if block.magnitude is not None:
+                pieces: Any = [(block.columns, block.magnitude)]
+            else:
+                pieces = (
+                    (columns, np.abs(block.matrix[:, block.locate(columns)[1]]))
+                    for columns in chunks(block.columns, len(block.rows))
+                )
+            for columns, piece in pieces:
+                if power != 1:
+                    piece = piece**power if block.dense else piece.power(power)
+                if transposed:
+                    total[columns] += piece.T @ v[block.rows]
+                else:
+                    total[block.rows] += piece @ v[columns]
+        return total
+
+    def row(self, index: int) -> Array:
+        """One row as a dense vector; not to be written to."""
+        holders = [block for block in self.blocks if index in block.rows]
+        if len(holders) == 1 and holders[0].dense and count(holders[0].columns) == self.shape[1]:
+            return holders[0].matrix[np.flatnonzero(holders[0].rows == index)[0]]
+        return self.transposed_times(1.0 * (np.arange(self.shape[0]) == index))
+
+    def _sparse_sum(self, blocks: list[Block]) -> Any:
+        if len(blocks) == 1 and blocks[0].matrix.shape == self.shape:
+            return sp.csc_array(blocks[0].matrix)
+        total = sp.csc_array(self.shape)
+        for block in blocks:
+            part = sp.coo_array(block.matrix)
+            places = (block.rows[part.row], part.col + block.columns.start)
+            total = total + sp.csc_array((part.data, places), shape=self.shape)
+        return total
+
+    def to_sparse(self) -> Any:
+        return self._sparse_sum(list(self.blocks))
+
+    def to_dense(self, columns: Index | None = None) -> Array:
+        columns = slice(0, self.shape[1]) if columns is None else columns
+        dense = np.zeros((self.shape[0], count(columns)))
+        for block in self.blocks:
+            where, own = block.locate(columns)
+            piece = block.matrix[:, own]
+            dense[block.rows, where] += piece if block.dense else piece.toarray()
+        return dense
+
+    @cached_property
+    def split(self) -> "Split":
+        return Split(self)
+
+
+class Split:
+    """The rows divided into heavy ones, handled as dense panels, and light sparse ones."""
+
+    def __init__(self, rows: Rows) -> None:
+        m, n = rows.shape
+        self._dense = [block for block in rows.blocks if block.dense]
+        sparse = [block for block in rows.blocks if not block.dense]
+        heavy = np.zeros(m, bool)
+        heavy[rows.nonlinear] = True
+        for block in self._dense:
+            heavy[block.rows] = True
+        alone = len(sparse) == 1 and count(sparse[0].columns) == n
+        if alone and m <= 500 and not heavy[sparse[0].rows].any():
+            self.light_rows, self.light, self._spill = sparse[0].rows, sparse[0].matrix, None
+            heavy = ~np.isin(np.arange(m), self.light_rows)
+        elif sparse:
+            entries = rows._sparse_sum(sparse)
+            if m > 500:
+                # A few long rows among many short ones would fill in the sparse factor.
+                long = np.bincount(entries.indices, minlength=m) > 10 * np.sqrt(n)
+                heavy |= long & (long.sum() <= 64)
+            self.light_rows = np.flatnonzero(~heavy)
+            self.light = entries[self.light_rows] if heavy.any() else entries
+            spill = entries[np.flatnonzero(heavy)] if heavy.any() else None
+            self._spill = spill if spill is not None and spill.nnz else None
+        else:
+            heavy[:] = True
+            self.light_rows, self.light, self._spill = np.arange(0), None, None
+        self.heavy_rows = np.flatnonzero(heavy)
+        self.position = np.cumsum(heavy) - 1
+
+    def panel(self, columns: Index) -> Array:
+        """The heavy rows on the sorted `columns`, as a new array."""
+        shape = (len(self.heavy_rows), count(columns))
+        panel = np.zeros(shape) if self._spill is None else self._spill[:, columns].toarray("C")
+        for block in self._dense:
+            where, own = block.locate(columns)
+            places = self.position[block.rows]
+            run = places[-1] - places[0] == len(places) - 1
+            piece = take_columns(block.matrix, own)
+            panel[slice(places[0], places[-1] + 1) if run else places, where] += piece
+        return panel
+
+
+def take_columns(matrix: Array, columns: Index) -> Array:
+    if isinstance(columns, slice) or not matrix.flags.c_contiguous:
+        return matrix[:, columns]
+    return matrix.take(as_indices(columns), axis=1)
+
+
+def chunks(columns: slice, height: int) -> Iterator[slice]:
+    """Cut columns into runs whose dense panel fits in cache."""
+    width = max(_CHUNK_ENTRIES // max(height, 1), 2 * height, 256)
+    for start in range(columns.start, columns.stop, width):
+        yield slice(start, min(start + width, columns.stop))

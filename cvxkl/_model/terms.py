@@ -1,0 +1,105 @@
+"""Convex functions of one coordinate, weighted in the objective and in limit rows."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from cvxkl._model.arrays import EPS, TINY, Array, Number, compact, is_scalar
+
+
+@dataclass(eq=False)
+class Term:
+    """`f(x - centre)` for each coordinate of a part.
+
+    The objective gains `cost @ f`, and row `rows[k]` gains `loads[k] @ f`.
+    """
+
+    centre: Number
+    cost: Number
+    rows: Array
+    loads: Array
+
+    kinked: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        self.centre = compact(np.asarray(self.centre))
+        self.cost = compact(np.asarray(self.cost))
+        self._one_load = compact(self.loads[0]) if len(self.rows) == 1 else None
+
+    def weight(self, y: Array, objective: float = 1.0) -> Number:
+        """The weight in the Lagrangian; `objective` is 0 in a proof of infeasibility."""
+        cost = self.cost if objective else 0.0
+        if self._one_load is not None:
+            return cost + float(y[self.rows[0]]) * self._one_load
+        return cost + y[self.rows] @ self.loads if len(self.rows) else cost
+
+    def distance(self, x: Array) -> Array:
+        return x if is_scalar(self.centre, 0.0) else x - self.centre
+
+    def value(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def slope(self, u: Array) -> Array:
+        """The derivative; at a kink, the middle of the subdifferential."""
+        raise NotImplementedError
+
+    def curvature(self, u: Array) -> Number:
+        return 0.0
+
+
+class Entropy(Term):
+    """`u log u`. The prior lives in the model's linear cost."""
+
+    @property
+    def resolution(self) -> Number:
+        """The distance from the centre below which floating point sees only zero."""
+        return TINY + 4 * EPS * np.abs(self.centre)
+
+    def log(self, u: Array) -> Array:
+        logs = np.maximum(u, self.resolution)
+        return np.log(logs, out=logs)
+
+    def value(self, u: Array) -> Array:
+        return u * self.log(u)
+
+    def slope(self, u: Array) -> Array:
+        return self.log(u) + 1.0
+
+    def curvature(self, u: Array) -> Array:
+        return 1.0 / np.maximum(u, self.resolution)
+
+
+class Absolute(Term):
+    """`|u|`."""
+
+    kinked = True
+
+    def value(self, u: Array) -> Array:
+        return np.abs(u)
+
+    def slope(self, u: Array) -> Array:
+        return np.sign(u)
+
+
+class Square(Term):
+    """`u ** 2`."""
+
+    def value(self, u: Array) -> Array:
+        return u * u
+
+    def slope(self, u: Array) -> Array:
+        return 2.0 * u
+
+    def curvature(self, u: Array) -> float:
+        return 2.0
+
+
+class Length(Term):
+    """The Euclidean norm of a whole part, shared out among its coordinates."""
+
+    def value(self, u: Array) -> Array:
+        return u * self.slope(u)
+
+    def slope(self, u: Array) -> Array:
+        return u / max(float(np.linalg.norm(u)), TINY)
