@@ -1,0 +1,1 @@
+"""Algorithms: a model goes in, iterates come out. No CVXPY here."""

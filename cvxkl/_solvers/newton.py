@@ -1,0 +1,197 @@
+"""Damped semismooth Newton on the dual."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from cvxkl._model.arrays import TINY, Array, inner
+from cvxkl._model.model import Model
+from cvxkl._model.parts import Anchor
+from cvxkl._solvers import systems
+from cvxkl._solvers.anchoring import Anchoring, flat, temper
+from cvxkl._solvers.conditioning import whitened
+from cvxkl._solvers.direction import newton_direction
+from cvxkl._solvers.line_search import Line, Point
+from cvxkl._solvers.linearisation import Linearisation
+from cvxkl._solvers.protocol import Algorithm, Iterate, Start
+from cvxkl._solvers.splits import merged
+from cvxkl._solvers.start import cold_start
+
+_WARM_STEPS = 25
+_LENIENT_STEPS = 10
+_STALL_STEPS = 150
+_FIRST_DAMPING = 1e-2
+_SAMPLE_FROM = 40_000
+
+
+def objection(model: Model) -> str | None:
+    if model.entropic is None:
+        return "it has no entropy or KL term"
+    return systems.too_large(model)
+
+
+def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    return merged(model, start, lambda m, s: whitened(m, s, lambda m, s: _warm_or_cold(m, s, tol)))
+
+
+def _warm_or_cold(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    if start is not None:
+        warm = _Newton(model, tol, start)
+        if warm.residual < 10:
+            yield from islice(warm.steps(), _WARM_STEPS)
+    yield from _Newton(model, tol, None).steps()
+
+
+class _Newton:
+    def __init__(self, model: Model, tol: float, start: Start | None) -> None:
+        assert model.entropic is not None
+        self.model, self.tol, self.part = model, tol, model.entropic
+        self.damping, self.taken = _FIRST_DAMPING, 0
+        self.system: Any = start.system if start else None
+        self.reuse = self.system is not None
+        large = model.n >= _SAMPLE_FROM and 100 * model.m <= model.n
+        self.draws = min(model.n // 8, max(20_000, 200 * model.m)) if large else None
+        self._begin(start)
+
+    def _begin(self, start: Start | None) -> None:
+        model, part = self.model, self.part
+        if start is None:
+            anchor = temper(model, part)
+            y, score = cold_start(model, anchor)
+        else:
+            anchor = None if np.min(part.entropy.cost) > 0 else temper(model, part)
+            y = np.where(np.isfinite(np.where(start.y > 0, model.high, model.low)), start.y, 0.0)
+            score = model.score(y)
+        self.anchoring = anchoring = Anchoring(model, anchor)
+        if start and anchor:
+            logs = part.entropy.log(part.entropy.distance(start.x[part.columns]))
+            anchoring.anchors[0] = Anchor(anchor.weight, np.maximum(logs, logs.max() - 20))
+        x, compliance = start.x if start else np.zeros(model.n), np.zeros(0)
+        if any(flat(other).any() for other in model.parts[1:]):
+            compliance = np.zeros(model.n)
+            own = part.respond(score[part.columns], y, anchoring.anchors[0])
+            compliance[part.columns] = part.compliance(own, y, anchoring.anchors[0])[0]
+        anchoring.hold_flat_parts(x, compliance)
+        self.anchors = anchoring.anchors
+        self.residual = math.inf
+        self._move(Point.at(model, y, score, self.anchors))
+
+    def _move(self, point: Point) -> None:
+        model, self.point = self.model, point
+        self.levels = model.rows.times(point.x) + point.loads
+        if self.residual > 1e-2 or self.taken > _LENIENT_STEPS:
+            self._measure()
+        errors = np.abs(model.residual(self.levels, point.y)) / self.sizes
+        self.residual = float(errors.max(initial=0.0))
+
+    def _measure(self) -> None:
+        """The rows' sizes, and from them a diagonal of the Hessian's order to damp with."""
+        part, point = self.part, self.point
+        exact = self.taken > _LENIENT_STEPS
+        self.sizes = self.model.row_sizes(point.x, self.levels, exact=exact, estimate=True)
+        anchor = self.anchors[0]
+        heat = part.entropy.weight(point.y) + (anchor.weight if anchor else 0.0)
+        energy = inner(heat, part.entropy.distance(point.x[part.columns]))
+        self.reference = self.sizes**2 / max(energy, TINY)
+
+    def steps(self) -> Iterator[Iterate]:
+        rays: tuple[Array, ...] = ()
+        best, since_best, previous = math.inf, 0, math.inf
+        while math.isfinite(self.residual) and since_best < _STALL_STEPS:
+            anchored, pull = self.anchoring.active, None
+            ready = self.residual <= self.tol
+            if anchored and self.residual <= max(self.tol, 1e-2 * 0.1**self.anchoring.stage, 1e-6):
+                pull, drift = self.anchoring.pull(self.point.x)
+                ready = ready and drift <= self.tol
+                if drift <= 0.1 * self.tol and not ready:
+                    pull = None
+            elif anchored:
+                ready = False
+            yield Iterate(self.point.x, self.point.y, self.residual, ready, rays)
+
+            if pull is not None:
+                self._next_stage(pull)
+                best, since_best, previous, rays = math.inf, 0, math.inf, ()
+                if self.anchoring.stage > 60:
+                    return
+                continue
+            lagging, previous = self.residual > 0.5 * previous, self.residual
+            d, lin = self._direction(fresh=lagging or ready)
+            if (lagging or ready) and self.residual < 1e-3 and lin is not None:
+                yield self._linear_finish(lin, d)
+            length = self._advance(d)
+            if length == 0 and self.damping >= 1e3:
+                yield Iterate(self.point.x, self.point.y, self.residual, rays=(self.point.y, d))
+                return
+            suspicious = length > 8 or (self.taken > 3 and self.residual > 0.5 * previous)
+            rays = (self.point.y, d) if suspicious and self.residual > self.tol else ()
+            best, since_best = (
+                (self.residual, 0) if self.residual < 0.9 * best else (best, since_best + 1)
+            )
+
+    def _direction(self, fresh: bool) -> tuple[Array, Linearisation | None]:
+        lin, point = None, self.point
+        if fresh and self.taken > 2:
+            self.draws = None
+        if fresh or not self.reuse:
+            lin = Linearisation(self.model, point.x, point.y, self.anchors)
+            self.system = systems.build(lin, self.draws)
+        return self._solve(self.levels), lin
+
+    def _solve(self, levels: Array) -> Array:
+        self.system.damp(self.damping * min(self.residual, 1.0) * self.reference)
+        slack = 1e-3 * self.tol * self.sizes
+        return newton_direction(self.model, self.system, levels, self.point.y, slack)
+
+    def _advance(self, d: Array) -> float:
+        """Search along `d`, and adapt the damping to the length that was needed."""
+        self.taken += 1
+        line = Line(self.model, self.anchors, self.point, self.levels, d)
+        window = (0.6, 0.3) if self.taken <= _LENIENT_STEPS else (0.02, 0.2)
+        length, point = line.search(*window) if line.slope > 0 else (0.0, self.point)
+        if length >= 0.8:
+            self.damping = max(self.damping / (10.0 * length), 1e-30)
+        elif length < 0.3:
+            self.damping = min(max(self.damping, 1e-12) / max(length, 1e-3), 1e3)
+        levels, residual = self.levels, self.residual
+        self._move(point)
+        # Close to the optimum the Hessian barely moves, and on many names it is the main cost.
+        close = residual < (0.05 if self.draws else 1e-3) and self.residual < 0.3 * residual
+        self.reuse = close and length == 1 and isinstance(self.system, systems.DenseSystem)
+        if self.reuse and self.residual > self.tol:
+            self.system.learn(d, levels - self.levels)
+        return length
+
+    def _next_stage(self, pull: Array) -> None:
+        """Weaken the anchors, and predict the multipliers that make up for their lost pull."""
+        model, point = self.model, self.point
+        self.anchoring.advance(point.x, point.y)
+        lin = Linearisation(model, point.x, point.y, self.anchors)
+        self.system, self.reuse = systems.build(lin, self.draws), False
+        self.damping = min(max(self.damping, 1e-6), _FIRST_DAMPING)
+        self.residual = max(self.residual, 1e-4)
+        d = self._solve(self.levels + lin.forward(lin.comply(pull)))
+        self.residual = math.inf
+        self._move(Point.at(model, point.y, point.score, self.anchors))
+        line = Line(model, self.anchors, self.point, self.levels, d)
+        if line.slope > 0:
+            self._move(line.search(0.3, 0.3)[1])
+
+    def _linear_finish(self, lin: Linearisation, d: Array) -> Iterate:
+        """Take the step in `x` to first order, which no rounding in the scores can disturb.
+
+        Under a weak entropy or anchor, the last digit of a score moves `x` by more than `tol`.
+        """
+        model, point = self.model, self.point
+        x = np.clip(point.x - lin.comply(lin.backward(d)), model.lower, model.upper)
+        errors = np.abs(model.residual(model.levels(x), point.y + d)) / self.sizes
+        ready = bool(errors.max(initial=0.0) <= self.tol)
+        if ready and self.anchoring.active:
+            ready = self.anchoring.pull(x)[1] <= self.tol
+        return Iterate(x, point.y + d, self.residual, ready)
+
+
+NEWTON = Algorithm("newton", iterate, objection, max_iters=1000)

@@ -1,0 +1,72 @@
+"""First multipliers for a cold solve."""
+
+import numpy as np
+
+from cvxkl._model.arrays import Array, as_indices
+from cvxkl._model.model import Model
+from cvxkl._model.parts import Anchor
+
+# exp() of minus this is exactly zero.
+_UNDERFLOW = 800.0
+
+
+def cold_start(model: Model, anchor: Anchor | None = None) -> tuple[Array, Array]:
+    """Multipliers that meet the budget and empty the excluded groups, and their score."""
+    y, score, part = np.zeros(model.m), -model.cost, model.entropic
+    if part is None:
+        return y, score
+    extra = float(np.max(anchor.weight)) if anchor else 0.0
+    heat = float(np.max(part.entropy.cost)) + extra
+    if model.budget and isinstance(part.entropy.cost, float):
+        index, value = model.budget
+        mass = model.high[index] / value - float(np.mean(part.entropy.centre)) * part.size
+        if mass > 0:
+            own = score[part.columns]
+            top = float(own.max())
+            terms = own - top
+            if heat != 1:
+                terms /= heat
+            level = top + heat * np.log(np.exp(terms, out=terms).sum() / mass) - heat + extra
+            level += extra * float(np.max(anchor.point)) if anchor else 0.0
+            y[index] = level / value
+            score[part.columns] -= level
+    for index, row in _emptying_rows(model):
+        # No finite multiplier gives zero in exact arithmetic, but this one does in floating point.
+        smallest = row[np.argmin(np.where(row != 0, np.abs(row), np.inf))]
+        y[index] = (_UNDERFLOW * heat + max(float(score.max()), 0.0)) / smallest
+        score = score - y[index] * row
+    return y, score
+
+
+def _emptying_rows(model: Model) -> list[tuple[int, Array]]:
+    """The rows that can only hold if every weight in them is zero."""
+    part = model.entropic
+    candidates = (model.high == 0) | (model.low == 0)
+    if part is None or not candidates.any() or np.any(part.entropy.centre):
+        return []
+    candidates[model.limits] = False
+    if "signs" not in model.rows.memo:
+        model.rows.memo["signs"] = _signs(model)
+    signs = model.rows.memo["signs"]
+    candidates &= ((signs > 0) & (model.high == 0)) | ((signs < 0) & (model.low == 0))
+    rows = ((int(index), model.rows.row(index)) for index in np.flatnonzero(candidates)[:1000])
+    return [
+        (index, row)
+        for index, row in rows
+        if (row * signs[index]).min() >= 0
+        and np.count_nonzero(row[part.columns]) == np.count_nonzero(row)
+    ]
+
+
+def _signs(model: Model) -> Array:
+    """For each row, the sign that its entries seem to share, or 0."""
+    assert model.entropic is not None
+    if model.n > 50_000 and all(block.dense for block in model.rows.blocks):
+        probes = as_indices(model.entropic.columns)[:: max(model.entropic.size // 2000, 1)]
+        sample = model.rows.to_dense(probes)
+        total, size = sample.sum(axis=1), np.abs(sample).sum(axis=1)
+        if size.all():
+            return np.sign(total) * (np.abs(total) >= size * (1 - 1e-12))
+    ones = np.ones(model.n)
+    total, size = model.rows.times(ones), model.rows.magnitudes(ones)
+    return np.sign(total) * (np.abs(total) >= size * (1 - 1e-12))

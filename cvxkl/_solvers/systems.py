@@ -1,0 +1,311 @@
+"""The Newton matrix `J C J'` plus damping, in the form that suits the shape of the rows."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from cvxkl._model.arrays import TINY, Array, Index, as_indices
+from cvxkl._model.model import Model
+from cvxkl._model.rows import chunks
+from cvxkl._solvers.linearisation import Linearisation
+
+# The side of the largest dense matrix that we factor: 0.5 GB, and about three copies of it.
+MAX_DENSE = 8000
+_MAX_PANEL = 4 * MAX_DENSE**2
+_ALWAYS_DENSE = 200
+_SMALL = 1 << 17
+
+
+class System:
+    """A positive semidefinite matrix, with `damping` added to its diagonal."""
+
+    diagonal: Array
+    damping: Array
+    # The least damping, relative to the diagonal, at which a solve is still meaningful.
+    floor = 1e-14
+
+    def damp(self, damping: Array) -> None:
+        self.damping = damping + self.floor * self.diagonal + TINY
+
+    def times(self, d: Array) -> Array:
+        raise NotImplementedError
+
+    def solve(self, active: Array | None, rhs: Array) -> Array:
+        """Solve on the `active` rows (None for all); the result is zero on the others."""
+        if active is None:
+            return self._solve(slice(None), rhs)
+        chosen, d = active.nonzero()[0], np.zeros(len(rhs))
+        if len(chosen):
+            d[chosen] = self._solve(chosen, rhs[chosen])
+        return d
+
+    def _solve(self, chosen: Index, rhs: Array) -> Array:
+        raise NotImplementedError
+
+
+class DenseSystem(System):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.diagonal = matrix.diagonal()
+
+    def times(self, d: Array) -> Array:
+        return self.matrix @ d + self.damping * d
+
+    def _solve(self, chosen: Index, rhs: Array) -> Array:
+        if isinstance(chosen, slice):
+            matrix = self.matrix.copy()
+        else:
+            matrix = self.matrix.take(chosen, 0).take(chosen, 1)
+        return _positive_solve(matrix, self.damping[chosen], rhs)
+
+    def learn(self, step: Array, change: Array) -> None:
+        """A BFGS update: `step` in the multipliers lowered the levels by `change`."""
+        predicted = self.matrix @ step
+        expected, seen = step @ predicted, step @ change
+        if 0.1 * expected < seen < 10 * expected:
+            self.matrix = (
+                self.matrix
+                + change[:, None] * (change / seen)
+                - predicted[:, None] * (predicted / expected)
+            )
+
+
+class TallSystem(System):
+    """Far more rows than coordinates: keep the factor `B` of `B B'`."""
+
+    def __init__(self, factor: Array) -> None:
+        self.factor = factor
+        self.diagonal = np.einsum("ij,ij->i", factor, factor)
+
+    def times(self, d: Array) -> Array:
+        return self.factor @ (d @ self.factor) + self.damping * d
+
+    def _solve(self, chosen: Index, rhs: Array) -> Array:
+        factor, damping = self.factor[chosen], self.damping[chosen]
+        if len(factor) <= 2 * factor.shape[1]:
+            return _positive_solve(factor @ factor.T, damping, rhs)
+        root = np.sqrt(damping)
+        basis, triangle = np.linalg.qr(factor / root[:, None])
+        rhs = rhs / root
+        inside = rhs @ basis
+        outside = rhs - basis @ inside
+        outside -= basis @ (outside @ basis)
+        solved = _positive_solve(triangle @ triangle.T, np.ones(len(triangle)), inside)
+        return (basis @ solved + outside) / root
+
+
+class SparseSystem(System):
+    """Many short rows: a sparse core, bordered by the heavy rows and the long columns."""
+
+    floor = 1e-12
+
+    def __init__(self, lin: Linearisation) -> None:
+        self.lin, model = lin, lin.model
+        self.split = split = model.rows.split
+        long = _long_columns(model)
+        short = lin.compliance.copy()
+        short[long] = 0.0
+        panel = _panel(lin, slice(0, model.n))
+        weighted = _scale_columns(split.light, short)
+        self.core = sp.csr_array(weighted @ split.light.T)
+        self.cross = weighted @ panel.T
+        self.corner = (panel * short) @ panel.T
+        spread = np.empty((model.m, len(long)))
+        spread[split.heavy_rows] = panel[:, long]
+        spread[split.light_rows] = split.light[:, long].toarray()
+        spread *= np.sqrt(lin.compliance[long])
+        self.spread = np.column_stack([spread, *map(lin.forward, lin.spikes)])
+        self.diagonal = (self.spread**2).sum(axis=1)
+        self.core_diagonal = self.core.diagonal()
+        self.diagonal[split.light_rows] += self.core_diagonal
+        self.diagonal[split.heavy_rows] += self.corner.diagonal()
+        self.separate = self.core.count_nonzero() == np.count_nonzero(self.core_diagonal)
+
+    def times(self, d: Array) -> Array:
+        light, heavy = self.split.light_rows, self.split.heavy_rows
+        total = self.spread @ (d @ self.spread) + self.damping * d
+        total[light] += self.core @ d[light] + self.cross @ d[heavy]
+        total[heavy] += d[light] @ self.cross + self.corner @ d[heavy]
+        return total
+
+    def solve(self, active: Array | None, rhs: Array) -> Array:
+        active = np.ones(len(rhs), bool) if active is None else active
+        kept_light = active[self.split.light_rows].nonzero()[0]
+        kept_heavy = active[self.split.heavy_rows].nonzero()[0]
+        light, heavy = self.split.light_rows[kept_light], self.split.heavy_rows[kept_heavy]
+        core_solve = self._factor_core(kept_light, self.damping[light])
+        border = np.column_stack([self.cross[kept_light][:, kept_heavy], self.spread[light]])
+        corner = self.corner[np.ix_(kept_heavy, kept_heavy)] + np.diag(self.damping[heavy])
+        edge, extra = self.spread[heavy], self.spread.shape[1]
+        solved_border = core_solve(border)
+        schur = np.block([[corner, edge], [edge.T, -np.eye(extra)]]) - border.T @ solved_border
+        scale = np.append(self.diagonal[heavy] + self.damping[heavy], np.ones(extra)) ** -0.5
+        schur *= np.outer(scale, scale)
+
+        d = np.zeros(len(rhs))
+        # Elimination loses digits when a row's curvature is all in a long column: refine once.
+        for refining in (False, True)[: 1 + bool(extra)]:
+            left = rhs - self.times(d) if refining else rhs
+            inner = core_solve(left[light, None])[:, 0]
+            small = scale * (np.append(left[heavy], np.zeros(extra)) - inner @ border)
+            try:
+                outer = scale * np.linalg.solve(schur, small)
+            except np.linalg.LinAlgError:
+                outer = np.zeros(len(small))
+            d[light] += inner - solved_border @ outer
+            d[heavy] += outer[: len(heavy)]
+        return d
+
+    def _factor_core(self, kept: Array, damping: Array) -> Any:
+        diagonal = (self.core_diagonal[kept] + damping)[:, None]
+        if not self.separate and len(kept):
+            core = sp.csc_array(self.core[kept][:, kept] + sp.diags_array(damping))
+            options = {"SymmetricMode": True}
+            try:
+                return splu(core, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
+            except RuntimeError:
+                pass
+        return lambda rhs: rhs / diagonal
+
+
+def form(model: Model) -> type[System]:
+    """The kind of system that suits the model's rows."""
+    if model.m <= _ALWAYS_DENSE:
+        return DenseSystem
+    if "form" not in model.rows.memo:
+        split = model.rows.split
+        choice: type[System] = TallSystem if model.m > 2 * model.n else DenseSystem
+        if len(split.light_rows) > max(len(split.heavy_rows), _ALWAYS_DENSE):
+            lengths = np.diff(split.light.indptr).astype(float)
+            lengths[_long_columns(model)] = 0
+            fill = float(lengths @ (lengths - 1)) / len(split.light_rows) ** 2
+            if fill < 0.02 or (model.m > MAX_DENSE and choice is DenseSystem and fill < 0.1):
+                choice = SparseSystem
+        model.rows.memo["form"] = choice
+    return model.rows.memo["form"]
+
+
+def too_large(model: Model) -> str | None:
+    """Why the model's Newton system would not fit in memory, if it would not."""
+    kind = form(model)
+    side, panel = model.m, 0
+    if kind is TallSystem:
+        side, panel = 2 * model.n, model.m * model.n
+    elif kind is SparseSystem:
+        side = len(model.rows.split.heavy_rows) + len(_long_columns(model))
+        panel = side * max(model.n, model.m)
+    if side <= MAX_DENSE and panel <= _MAX_PANEL:
+        return None
+    gigabytes = 8e-9 * max(side**2, panel)
+    return (
+        f"its {model.m:,} rows need a dense Newton system of {gigabytes:.1f} GB of memory, "
+        f"beyond the limit of {MAX_DENSE:,} dense rows"
+    )
+
+
+def build(lin: Linearisation, draws: int | None = None) -> System:
+    """Form the system. With `draws`, estimate it from that many coordinates."""
+    model, kind = lin.model, form(lin.model)
+    if kind is SparseSystem:
+        return SparseSystem(lin)
+    small = model.rows.whole and model.rows.whole.dense and model.m * model.n <= _SMALL
+    if small or kind is TallSystem:
+        factor = model.rows.blocks[0].matrix.copy() if small else model.rows.to_dense()
+        if lin.gradients is not None:
+            factor[model.limits] += lin.gradients
+        factor *= np.sqrt(lin.compliance)
+        if lin.spikes:
+            factor = np.column_stack([factor, *map(lin.forward, lin.spikes)])
+        return TallSystem(factor) if kind is TallSystem else DenseSystem(factor @ factor.T)
+    matrix = _gram(lin, *_sample(lin, draws)) if draws else _gram(lin, None, lin.compliance)
+    for spike in map(lin.forward, lin.spikes):
+        matrix += np.outer(spike, spike)
+    return DenseSystem(matrix)
+
+
+def _gram(lin: Linearisation, columns: Array | None, weights: Array) -> Array:
+    """The sum over `columns` (None for all) of `weight * outer(J[:, i], J[:, i])`."""
+    split, m = lin.model.rows.split, lin.model.m
+    heavy, light = split.heavy_rows, split.light_rows
+    sparse = split.light if columns is None or not len(light) else split.light[:, columns]
+    root = np.sqrt(weights)
+    corner, cross = np.zeros((len(heavy), len(heavy))), np.zeros((len(light), len(heavy)))
+    # Slicing a sparse matrix costs more than the cache saves, so mixed rows take long runs.
+    runs = chunks(slice(0, len(root)), 1 if len(light) else len(heavy))
+    for run in runs if len(heavy) else ():
+        panel = _panel(lin, run if columns is None else columns[run])
+        panel *= root[run]
+        corner += panel @ panel.T
+        if len(light):
+            own = sparse if run == slice(0, len(root)) else sparse[:, run]
+            cross += _scale_columns(own, root[run]) @ panel.T
+    if not len(light):
+        return corner
+    core = (_scale_columns(sparse, weights) @ sparse.T).toarray()
+    if len(light) == m and (light == np.arange(m)).all():
+        return core
+    matrix = np.empty((m, m))
+    matrix[np.ix_(light, light)] = core
+    matrix[np.ix_(heavy, heavy)] = corner
+    matrix[np.ix_(light, heavy)] = cross
+    matrix[np.ix_(heavy, light)] = cross.T
+    return matrix
+
+
+def _sample(lin: Linearisation, draws: int) -> tuple[Array, Array]:
+    """Entropic coordinates drawn evenly along their cumulative compliance, and all others."""
+    first, *others = lin.model.parts
+    own = lin.compliance[first.columns]
+    running = np.cumsum(own)
+    stride = running[-1] / draws
+    drawn = np.minimum(np.searchsorted(running, (np.arange(draws) + 0.5) * stride), len(own) - 1)
+    drawn = drawn[np.append(True, drawn[1:] != drawn[:-1])]
+    weights = np.maximum(own[drawn], stride)
+    where = first.columns
+    columns = drawn + where.start if isinstance(where, slice) else where[drawn]
+    if not others:
+        return columns, weights
+    rest = np.concatenate([as_indices(part.columns) for part in others])
+    columns, weights = np.append(columns, rest), np.append(weights, lin.compliance[rest])
+    order = np.argsort(columns)
+    return columns[order], weights[order]
+
+
+def _panel(lin: Linearisation, columns: Index) -> Array:
+    split = lin.model.rows.split
+    panel = split.panel(columns)
+    if lin.gradients is not None:
+        panel[split.position[lin.model.limits]] += lin.gradients[:, columns]
+    return panel
+
+
+def _long_columns(model: Model) -> Array:
+    split = model.rows.split
+    return np.flatnonzero(np.diff(split.light.indptr) > max(40, 0.2 * len(split.light_rows)))
+
+
+def _scale_columns(matrix: Any, weights: Array) -> Any:
+    data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return sp.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _positive_solve(matrix: Array, damping: Array, rhs: Array) -> Array:
+    """Solve by Cholesky, adding damping until rounding no longer breaks it. Alters `matrix`."""
+    diagonal = matrix.reshape(-1)[:: len(rhs) + 1]
+    diagonal += damping
+    for extra in (1e-13, 1e-11, 1e-8, 1e-4, 1.0):
+        if len(rhs) < 64:
+            _, solution, failed = lapack.dposv(matrix, rhs)
+            if not failed:
+                return solution
+        else:
+            # NumPy's factorisation, since SciPy's would wake a second pool of BLAS threads.
+            try:
+                return lapack.dpotrs(np.linalg.cholesky(matrix).T, rhs)[0]
+            except np.linalg.LinAlgError:
+                pass
+        diagonal *= 1.0 + extra
+    return np.zeros(len(rhs))
