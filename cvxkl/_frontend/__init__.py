@@ -1,0 +1,1 @@
+"""From a CVXPY problem to a model and back: the only code that knows CVXPY inside."""

@@ -1,0 +1,297 @@
+"""Turn a draft into a model. What depends on Parameters is recorded, so a replay rebuilds it."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._frontend import operations as op
+from cvxkl._frontend.affine import Affine
+from cvxkl._frontend.draft import Claim, Draft, Placed
+from cvxkl._frontend.multipliers import share_out
+from cvxkl._frontend.pieces import Dense, Diagonal, Entries, Piece, Sparse, join
+from cvxkl._frontend.tape import Traced, Value, record
+from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count, is_scalar
+from cvxkl._model.model import Model
+from cvxkl._model.parts import EntropicPart, NormPart, Part
+from cvxkl._model.rows import Block, Rows
+from cvxkl._model.slots import Slot
+from cvxkl._model.terms import Absolute, Entropy, Length, Square, Term
+
+_OBJECTIVE = -1
+
+
+@dataclass
+class _Layer:
+    """Placed terms of one kind that share no coordinate (or, for entropies, share the shift)."""
+
+    kind: type[Term]
+    used: Array
+    centres: list[tuple[Index, Value]] = field(default_factory=list)
+    costs: list[tuple[Index, Value]] = field(default_factory=list)
+    loads: list[tuple[Array, Index, Value, bool]] = field(default_factory=list)
+
+
+class Assembly:
+    def __init__(self, draft: Draft, objective: Affine) -> None:
+        self.draft = draft
+        self.slots: list[tuple[Slot, Traced]] = []
+        self._layers: list[_Layer] = []
+        self._layer_of = {id(placed): self._find_layer(placed) for placed in draft.placed}
+
+        linear: list[tuple[int, Piece]] = []
+        for first, pieces in [(_OBJECTIVE, objective.pieces)] + [
+            (group.rows.start, group.pieces) for group in draft.groups
+        ]:
+            for piece in pieces:
+                if piece.source is None:
+                    linear.append((first, piece))
+                else:
+                    self._weigh(first, piece)
+        costs = [_as_row(piece) for first, piece in linear if first == _OBJECTIVE]
+        cost = self._slot(Slot("cost"), op.scatter((draft.n,), costs))
+        lower = self._slot(Slot("lower"), _tightest(draft.n, draft.floors, -1))
+        upper = self._slot(Slot("upper"), _tightest(draft.n, draft.caps, 1))
+        low = self._slot(
+            Slot("low"), op.scatter((draft.m,), [(g.rows, g.low) for g in draft.groups])
+        )
+        high = self._slot(
+            Slot("high"), op.scatter((draft.m,), [(g.rows, g.high) for g in draft.groups])
+        )
+        self.stated_bounds = lower, upper
+        if any(claim.has_dual for claim in draft.floors + draft.caps):
+            lower = record(_uncrossed, lower, upper)
+
+        loaded = [rows for layer in self._layers for rows, *_ in layer.loads]
+        limits = np.unique(np.concatenate(loaded)) if loaded else np.arange(0)
+        blocks = self._blocks([item for item in linear if item[0] != _OBJECTIVE])
+        rows = record(Rows, (draft.m, draft.n), limits, *blocks)
+        parts = self._parts(lower, upper)
+        self.model = record(_model, cost, objective.offset, lower, upper, rows, low, high, *parts)
+
+    def _slot(self, slot: Slot, value: Value) -> Value:
+        if type(value) is Traced:
+            self.slots.append((slot, value))
+        return value
+
+    def _find_layer(self, placed: Placed) -> _Layer:
+        for layer in self._layers:
+            shared = placed.kind is Entropy
+            if layer.kind is placed.kind is not Length and (
+                shared or not layer.used[placed.columns].any()
+            ):
+                break
+        else:
+            layer = _Layer(placed.kind, np.zeros(self.draft.n, bool))
+            self._layers.append(layer)
+        if not is_scalar(placed.centre, 0.0):
+            new = as_slice(np.flatnonzero(~layer.used[placed.columns]))
+            layer.centres.append((_compose(placed.columns, new), op.take(placed.centre, new)))
+        layer.used[placed.columns] = True
+        return layer
+
+    def _weigh(self, first: int, piece: Piece) -> None:
+        """Note the weights that the objective, or rows from `first` on, put on a placed term."""
+        layer, columns = self._layer_of[id(piece.source)], piece.source.columns
+        if first == _OBJECTIVE:
+            own, weights = _as_row(piece)
+            layer.costs.append((_compose(columns, own), weights))
+        elif isinstance(piece, Dense):
+            layer.loads.append(
+                (piece.rows + first, _compose(columns, piece.columns), piece.matrix, True)
+            )
+        else:
+            listed = piece.entries()
+            layer.loads.append(
+                (listed.rows + first, _compose(columns, listed.columns), listed.values, False)
+            )
+
+    def _parts(self, lower: Value, upper: Value) -> list[Value]:
+        order = [Entropy, Square, Absolute, Length]
+        layers = sorted(self._layers, key=lambda layer: order.index(layer.kind))
+        own = [layer for layer in layers if layer.kind in (Entropy, Length)]
+        rest = (
+            ~np.logical_or.reduce([layer.used for layer in own])
+            if own
+            else np.ones(self.draft.n, bool)
+        )
+        masks: list[tuple[type[Part], Array]] = [
+            (EntropicPart, one.used) for one in own if one.kind is Entropy
+        ]
+        masks += [(Part, rest)] if rest.any() else []
+        masks += [(NormPart, layer.used) for layer in own if layer.kind is Length]
+        parts = []
+        for index, (cls, mask) in enumerate(masks):
+            columns = _columns(mask)
+            inside = [layer for layer in layers if len(masks) == 1 or layer.used[columns].any()]
+            terms = [self._term(layer, columns, index, i) for i, layer in enumerate(inside)]
+            parts.append(
+                record(cls, columns, op.take(lower, columns), op.take(upper, columns), *terms)
+            )
+        return parts
+
+    def _term(self, layer: _Layer, columns: Index, part: int, term: int) -> Value:
+        n = self.draft.n
+        rows = (
+            np.unique(np.concatenate([load[0] for load in layer.loads]))
+            if layer.loads
+            else np.arange(0)
+        )
+        items = [
+            (_place(rows.searchsorted(where), own, outer), values)
+            for where, own, values, outer in layer.loads
+        ]
+        fields = {
+            "centre": op.take(op.scatter((n,), layer.centres), columns),
+            "weight": op.take(op.scatter((n,), layer.costs), columns),
+            "loads": op.take(op.scatter((len(rows), n), items), (slice(None), columns)),
+        }
+        centre, cost, loads = (self._slot(Slot(name, part, term), v) for name, v in fields.items())
+        return record(layer.kind, centre, cost, rows, loads)
+
+    def _blocks(self, pieces: list[tuple[int, Piece]]) -> list[Value]:
+        m, n = self.draft.m, self.draft.n
+        stored = sum(piece.stored for _, piece in pieces)
+        if m <= 200 and m * n <= (1e6 if stored > 0.1 * m * n else 1e5):
+            # On a small model, one dense product is cheaper than the calls for several.
+            return [self._stacked(np.arange(m), slice(0, n), pieces)] if m else []
+        blocks, listed = [], []
+        thin: dict[tuple[int, int], list[tuple[int, Piece]]] = defaultdict(list)
+        for first, piece in pieces:
+            if isinstance(piece, Sparse) and piece.stored > 1e5:
+                blocks.append(
+                    Block(first + np.arange(piece.matrix.shape[0]), piece.columns, piece.matrix)
+                )
+            elif isinstance(piece, Dense) and count(piece.columns) > 0.05 * min(n, 20 * m + 1e4):
+                own = piece.columns
+                span = (
+                    (own.start, own.stop)
+                    if isinstance(own, slice)
+                    else (int(own.min()), int(own.max()) + 1)
+                )
+                if len(piece.rows) > 3 and isinstance(own, slice):
+                    blocks.append(self._stacked(piece.rows + first, own, [(first, piece)]))
+                else:
+                    thin[span].append((first, piece))
+            else:
+                entries = piece.entries()
+                listed.append(Entries(None, entries.rows + first, entries.columns, entries.values))
+        for span, group in thin.items():
+            rows = np.unique(np.concatenate([first + piece.rows for first, piece in group]))  # type: ignore[union-attr]
+            blocks.append(self._stacked(rows, slice(*span), group))
+        if listed:
+            entries = join(list(listed))
+            values = op.broadcast(entries.values, (entries.stored,))
+            self._slot(Slot("entries", rows=entries.rows, columns=entries.columns), values)
+            blocks.append(record(_sparse_block, values, entries.rows, entries.columns, (m, n)))
+        return blocks
+
+    def _stacked(self, rows: Array, columns: slice, pieces: list[tuple[int, Piece]]) -> Value:
+        items = []
+        for first, piece in pieces:
+            listed = piece if isinstance(piece, Dense) else piece.entries()
+            own = listed.columns
+            if columns.start:
+                own = _compose(slice(-columns.start, 0), own)
+            place = _place(rows.searchsorted(listed.rows + first), own, isinstance(listed, Dense))
+            items.append((place, listed.matrix if isinstance(listed, Dense) else listed.values))
+        matrix = op.scatter((len(rows), count(columns)), items)
+        return record(
+            Block, rows, columns, self._slot(Slot("block", rows=rows, columns=columns), matrix)
+        )
+
+
+def _model(
+    cost: Array,
+    constant: Any,
+    lower: Array,
+    upper: Array,
+    rows: Rows,
+    low: Array,
+    high: Array,
+    *parts: Part,
+) -> Model:
+    constant = float(np.ravel(constant)[0])
+    return Model(np.ascontiguousarray(cost), constant, lower, upper, list(parts), rows, low, high)
+
+
+def _sparse_block(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Block:
+    matrix = sp.csc_array((values, (rows, columns)), shape=shape)
+    return Block(np.arange(shape[0]), slice(0, shape[1]), matrix)
+
+
+def _columns(mask: Array) -> Index:
+    first, size = int(mask.argmax()), int(np.count_nonzero(mask))
+    return slice(first, first + size) if mask[first : first + size].all() else np.flatnonzero(mask)
+
+
+def _as_row(piece: Piece) -> tuple[Index, Value]:
+    """The columns and coefficients of a piece that has one row."""
+    if isinstance(piece, Dense):
+        return piece.columns, op.reshape(piece.matrix, (count(piece.columns),))
+    listed = piece if isinstance(piece, Diagonal) else piece.entries()
+    return listed.columns, listed.values
+
+
+def _compose(outer: Index, inner: Index) -> Index:
+    """`outer[inner]`."""
+    if not isinstance(outer, slice):
+        return outer[inner]
+    if isinstance(inner, slice):
+        return slice(outer.start + inner.start, outer.start + inner.stop)
+    return inner + outer.start
+
+
+def _place(rows: Array, columns: Index, outer: bool) -> tuple[Any, Any]:
+    """An index for every pairing of rows and columns, or for matched pairs."""
+    if not outer:
+        return rows, as_indices(columns)
+    return (as_slice(rows), columns) if isinstance(columns, slice) else (rows[:, None], columns)
+
+
+def _tightest(n: int, claims: list[Claim], side: int) -> Value:
+    """The bound that the claims amount to."""
+    tighter = np.minimum if side > 0 else np.maximum
+    everywhere = all(isinstance(c.columns, slice) and count(c.columns) == n for c in claims)
+
+    def merge(*values: Any) -> Array:
+        if everywhere:
+            bound = side * np.inf
+            for value in values:
+                bound = tighter(bound, value)
+            return bound if np.shape(bound) == (n,) else np.broadcast_to(bound, n)
+        merged = np.full(n, side * np.inf)
+        for claim, value in zip(claims, values):
+            if isinstance(claim.columns, slice):
+                merged[claim.columns] = tighter(merged[claim.columns], value)
+            else:
+                tighter.at(merged, claim.columns, value)
+        return merged
+
+    memo: dict[str, Any] = {}
+
+    def share(i: int, values: tuple[Any, ...]) -> Any:
+        if not all(a is b for a, b in zip(memo.get("values", [None]), values)):
+            merged = merge(*values)
+            memo.update(values=values, shares=share_out(claims, merged, np.isfinite(merged)))
+        return memo["shares"].get(claims[i], np.zeros(count(claims[i].columns)))
+
+    def push(i: int, change: Array, *values: Any) -> Array:
+        return op.scatter((n,), [(claims[i].columns, change * share(i, values))])
+
+    def pull(i: int, change: Array, *values: Any) -> Array:
+        return change[claims[i].columns] * share(i, values)
+
+    return record(merge, *(claim.values for claim in claims), push=push, pull=pull)
+
+
+def _uncrossed(lower: Array, upper: Array) -> Array:
+    """Let a floor and a cap that were meant to be equal meet, if rounding has crossed them."""
+    if not (any(lower.strides) or any(upper.strides)) and lower[0] <= upper[0]:
+        return lower
+    crossed = lower > upper
+    if not crossed.any():
+        return lower
+    return np.where(crossed & (lower - upper <= 1e-14 * np.abs(upper)), upper, lower)

@@ -1,0 +1,118 @@
+"""Finding the NaN or infinity in a problem, and saying where it is."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._frontend.nodes import kind
+from cvxkl._frontend.quoting import quote
+from cvxkl._model.model import Model
+
+_PASSES_INFINITY = ("addexpression", "negexpression", "promote", "index", "special_index")
+
+
+def is_finite(model: Model, *, rows: bool) -> bool:
+    """Whether the model's numbers are usable. Reading the `rows` costs a pass over them."""
+    total = float(model.cost.sum()) + model.constant
+    for part in model.parts:
+        for term in part.terms:
+            total += (
+                np.sum(term.centre)
+                + np.sum(term.cost)
+                + (term.loads.sum() if len(term.rows) else 0.0)
+            )
+        if not (np.all(part.lower < np.inf) and np.all(part.upper > -np.inf)):
+            return False
+    if rows:
+        total += model.rows.times(np.ones(model.n)).sum()
+    return bool(np.isfinite(total) and ((model.low < np.inf) & (model.high > -np.inf)).all())
+
+
+def raise_for_bad_data(problem: Any, *, certain: bool) -> None:
+    """Raise ValueError at the first NaN or misplaced infinity.
+
+    An infinite side of an inequality is allowed unless the data are `certain` to be at fault.
+    """
+    terms = problem.objective.expr
+    places = [
+        ("the objective's term `{}`", term, [term], False)
+        for term in (terms.args if kind(terms) == "addexpression" else [terms])
+    ]
+    for index, constraint in enumerate(problem.constraints):
+        one_sided = kind(constraint) in ("inequality", "nonpos", "nonneg")
+        places.append((f"constraint {index}, `{{}}`,", constraint, constraint.args, one_sided))
+    suspects = []
+    for template, owner, roots, one_sided in places:
+        for number, root in enumerate(roots):
+            # The sign of infinity that would leave this side with no effect.
+            harmless = (1 if number or kind(owner) == "nonneg" else -1) * one_sided
+            for node, sign in _constants(root, harmless):
+                found = _first_bad(node, sign or 0)
+                if found:
+                    message = (
+                        f"{template.format(quote(owner))} holds {found}. Remove or fill that entry; "
+                        "only a bound or a limit may be infinite, on the side where it has no effect."
+                    )
+                    if sign is not None or "NaN" in found:
+                        raise ValueError(message[0].upper() + message[1:])
+                    suspects.append(message[0].upper() + message[1:])
+    if certain:
+        raise ValueError(
+            suspects[0]
+            if suspects
+            else "The problem's data give NaN or an infinity, by overflow, by a division by zero "
+            "or in a Variable's bounds. Rescale the data, or remove that entry."
+        )
+
+
+def _constants(root: Any, harmless: int) -> Iterator[tuple[Any, int | None]]:
+    """The constant subexpressions, leaves first, each with the infinity allowed in it.
+
+    0 allows none, and None means that it cannot be told.
+    """
+    pending: list[tuple[Any, int | None]] = [(root, harmless)]
+    seen = set()
+    while pending:
+        node, sign = pending.pop()
+        if id(node) in seen or not hasattr(node, "is_constant"):
+            continue
+        seen.add(id(node))
+        name = kind(node)
+        if name == "negexpression":
+            pending.append((node.args[0], sign and -sign))
+        elif name in _PASSES_INFINITY and not (node.is_constant() and "index" in name):
+            pending += [(argument, sign) for argument in reversed(node.args)]
+        elif node.is_constant():
+            if not node.variables():
+                yield node, sign
+        else:
+            scales = name in ("mulexpression", "multiply", "rel_entr", "kl_div", "quadform")
+            inner = 0 if scales or harmless == 0 else None
+            pending += [(argument, inner) for argument in reversed(node.args)]
+
+
+def _first_bad(node: Any, allowed: int) -> str | None:
+    with np.errstate(all="ignore"):
+        value = node.value
+    if value is None:
+        return None
+    listed = sp.coo_array(value) if sp.issparse(value) else None
+    values = np.ravel(value if listed is None else listed.data)
+    bad = ~np.isfinite(values)
+    if allowed:
+        bad &= values != allowed * np.inf
+    if not bad.any():
+        return None
+    first = int(bad.argmax())
+    shape = np.shape(value)
+    index = (
+        np.unravel_index(first, shape) if listed is None else (listed.row[first], listed.col[first])
+    )
+    what = "NaN" if np.isnan(values[first]) else f"an infinity ({values[first]})"
+    owner = (
+        f"Parameter `{node.name()}`" if kind(node) == "parameter" else f"its data of shape {shape}"
+    )
+    position = str(int(index[0])) if len(index) == 1 else str(tuple(map(int, index)))
+    return f"{what} at index {position} of {owner}" if shape else what

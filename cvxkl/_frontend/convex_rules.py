@@ -1,0 +1,203 @@
+"""How CVXPY's nonlinear atoms are read. The problem is known to be DCP by now."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._frontend import affine
+from cvxkl._frontend import operations as op
+from cvxkl._frontend.affine import Affine
+from cvxkl._frontend.atoms import AbsAtom, EntropyAtom, HingeAtom, LengthAtom, SquareAtom
+from cvxkl._frontend.imposing import MaxAtom, above, at_most_zero
+from cvxkl._frontend.linear_rules import Rule, sum_by_axis
+from cvxkl._frontend.nodes import kind
+from cvxkl._frontend.quoting import decline
+from cvxkl._frontend.tape import Traced, decide
+
+if TYPE_CHECKING:
+    from cvxkl._frontend.walker import Walker
+
+_MOST_DENSE_SIDE = 8000
+_MOST_NORMS = 200
+
+
+def _entr(walker: "Walker", node: Any) -> Affine:
+    return -EntropyAtom(walker.draft, walker.read_linear(node.args[0])).form()
+
+
+def _relative_entropy(walker: "Walker", node: Any) -> Affine:
+    weights, prior = node.args
+    if not prior.is_constant():
+        if weights.is_constant():
+            raise decline(node, "it is a reverse KL divergence, with the variable as the prior")
+        raise decline(node, "it has variables in both arguments")
+    argument = walker.read_linear(weights, node.shape)
+    values = walker.constants.flat(prior, node.shape)
+    if kind(node) == "rel_entr":
+        return EntropyAtom(walker.draft, argument, values, 0.0, node).form()
+    return EntropyAtom(walker.draft, argument, values, -1.0, node).form().shift(values)
+
+
+def _magnitude(walker: "Walker", node: Any) -> Affine:
+    """The absolute value of an expression."""
+    form = walker.read(node)
+    if node.is_affine() and form.linear:
+        return AbsAtom(walker.draft, form).form()
+    # DCP lets a curved expression in only if its sign is known.
+    return form if node.is_nonneg() else -form
+
+
+def _unsigned(walker: "Walker", node: Any) -> Affine:
+    """A linear form that stands for an expression under an even, convex function."""
+    if kind(node) == "abs":
+        return _unsigned(walker, node.args[0])
+    form = walker.read(node)
+    if node.is_affine() and form.linear:
+        return form
+    return above(walker.draft, form if node.is_nonneg() else -form)
+
+
+def _squares(walker: "Walker", node: Any) -> Affine:
+    if kind(node) == "pnorm" and node.p == 2:
+        return sum_by_axis(walker, node, _squares(walker, node.args[0]))
+    return SquareAtom(walker.draft, _unsigned(walker, node)).form()
+
+
+def _power(walker: "Walker", node: Any) -> Affine:
+    exponent = decide(float, walker.constants.flat(node.p, ()))
+    if exponent == 1:
+        return walker.read(node.args[0])
+    if exponent != 2:
+        raise decline(node, "only the powers 1 and 2 have a closed form beside an entropy")
+    return _squares(walker, node.args[0])
+
+
+def _quad_over_lin(walker: "Walker", node: Any) -> Affine:
+    if not node.args[1].is_constant():
+        raise decline(node, "it divides by a variable")
+    divisor = walker.constants.flat(node.args[1], ())
+    if not decide(lambda value: bool(value > 0), divisor):
+        raise decline(node, "its divisor is not positive")
+    squares = sum_by_axis(walker, node, _squares(walker, node.args[0]))
+    return squares.scale(op.divide(1.0, divisor))
+
+
+def _quad_form(walker: "Walker", node: Any) -> Affine:
+    vector, middle = node.args
+    if not middle.is_constant():
+        raise decline(node, "its matrix is a variable")
+    form, matrix = walker.read_linear(vector), walker.constants.value(middle)
+    sign = 1.0 if node.is_atom_convex() else -1.0
+    diagonal = _diagonal(walker, middle, form.size)
+    if diagonal is not None:
+        if decide(lambda values: bool(np.min(sign * values) < 0), diagonal):
+            raise decline(node, "its matrix is not semidefinite")
+        return SquareAtom(walker.draft, form).form().scale(diagonal).total()
+    if form.size > _MOST_DENSE_SIDE:
+        raise decline(node, "its matrix is too large to factor in memory; use a factor model")
+    square = op.reshape(op.dense(matrix), (form.size, form.size))
+    root = op.square_root(op.multiply(sign, square))
+    if root is None:
+        raise decline(node, "its matrix is not semidefinite")
+    if sp.issparse(matrix) and np.count_nonzero(root) < 0.05 * root.size:
+        root = sp.csc_array(root)
+    return SquareAtom(walker.draft, form.premultiply(root)).form().total().scale(sign)
+
+
+def _diagonal(walker: "Walker", node: Any, size: int) -> Any:
+    """The diagonal of a matrix that has nothing else, or None."""
+    while kind(node) == "wrap":
+        node = node.args[0]
+    if kind(node) == "diag_vec" and not getattr(node, "k", 0):
+        return walker.constants.flat(node.args[0], (size,))
+    matrix = walker.constants.value(node)
+    if type(matrix) is Traced:
+        return None
+    if sp.issparse(matrix):
+        stored = matrix.count_nonzero()
+    else:
+        matrix = matrix.reshape(size, size)
+        stored = np.count_nonzero(matrix) if np.count_nonzero(matrix[0]) <= 1 else -1
+    return matrix.diagonal() if stored == np.count_nonzero(matrix.diagonal()) else None
+
+
+def _largest(walker: "Walker", node: Any, form: Affine) -> Affine:
+    return MaxAtom(walker.draft, form, walker.positions.members(node)).form()
+
+
+def _pnorm(walker: "Walker", node: Any) -> Affine:
+    if node.p != 2:
+        raise decline(node, "only the 1-, 2- and infinity-norms are read")
+    if node.args[0].size == node.size:
+        return _magnitude(walker, node.args[0])
+    if node.size > _MOST_NORMS:
+        raise decline(node, f"it is more than {_MOST_NORMS} separate norms")
+    form = _unsigned(walker, node.args[0])
+    groups = walker.positions.members(node)
+    lengths = [LengthAtom(walker.draft, form.take(group)).form() for group in groups]
+    return lengths[0] if len(lengths) == 1 else affine.stack(lengths)
+
+
+def _extremum(walker: "Walker", node: Any) -> Affine:
+    """`maximum` and `minimum`, entry by entry."""
+    sign = 1.0 if kind(node) == "maximum" else -1.0
+    forms = [walker.read(argument, node.shape).scale(sign) for argument in node.args]
+    if len(forms) == 2 and all(a.is_affine() and f.linear for a, f in zip(node.args, forms)):
+        moving, base = forms if forms[0].pieces else forms[::-1]
+        gap = (
+            moving if node.args[forms.index(base)].is_zero() and not base.pieces else moving - base
+        )
+        return (HingeAtom(walker.draft, gap).form() + base).scale(sign)
+    members = np.arange(len(forms) * node.size).reshape(len(forms), -1).T
+    return MaxAtom(walker.draft, affine.stack(forms), members).form().scale(sign)
+
+
+def _huber(walker: "Walker", node: Any) -> Affine:
+    """The cheapest split of the argument into a squared part and an absolute one."""
+    draft, form = walker.draft, _unsigned(walker, node.args[0])
+    inner, outer = draft.coordinates(form.size), draft.coordinates(form.size)
+    draft.add_rows(form - inner - outer, 0.0, 0.0)
+    slope = op.multiply(2.0, walker.constants.flat(node.M, ()))
+    return SquareAtom(draft, inner).form() + AbsAtom(draft, outer).form().scale(slope)
+
+
+def _sum_largest(walker: "Walker", node: Any) -> Affine:
+    """`k * threshold + sum(excess)`, for the best threshold."""
+    draft, form, members = walker.draft, walker.read(node.args[0]), walker.positions.members(node)
+    if node.k >= members.shape[1]:
+        return sum_by_axis(walker, node, form)
+    if node.k <= 1:
+        return _largest(walker, node, form).scale(float(node.k))
+    owner = np.repeat(np.arange(node.size), members.shape[1])
+    threshold, excess = draft.coordinates(node.size), draft.coordinates(form.size)
+    draft.claim(-1, draft.last(form.size), 0.0)
+    at_most_zero(draft, form.take(members.ravel()) - threshold.take(owner) - excess)
+    return threshold.scale(float(node.k)) + excess.regroup(owner, node.size)
+
+
+CONVEX_RULES: dict[str, Rule] = {
+    "entr": _entr,
+    "rel_entr": _relative_entropy,
+    "kl_div": _relative_entropy,
+    "abs": lambda walker, node: _magnitude(walker, node.args[0]),
+    "norm1": lambda walker, node: sum_by_axis(walker, node, _magnitude(walker, node.args[0])),
+    "norm_inf": lambda walker, node: _largest(walker, node, _magnitude(walker, node.args[0])),
+    "pnorm": _pnorm,
+    "max": lambda walker, node: _largest(walker, node, walker.read(node.args[0])),
+    "min": lambda walker, node: -_largest(walker, node, -walker.read(node.args[0])),
+    "maximum": _extremum,
+    "minimum": _extremum,
+    "power": _power,
+    "quad_over_lin": _quad_over_lin,
+    "quadform": _quad_form,
+    "huber": _huber,
+    "sum_largest": _sum_largest,
+}
+
+LOOK_ALIKES = {
+    "log": "a logarithm of a variable is a log barrier or a reverse KL, not a KL projection",
+    "log1p": "a logarithm of a variable is a log barrier or a reverse KL, not a KL projection",
+    "exp": "an exponential of a variable has no closed form beside an entropy",
+    "von_neumann_entr": "it is an entropy of eigenvalues, not of entries",
+}

@@ -1,0 +1,207 @@
+"""Rules that turn a condition on a form into rows and bounds. Each returns its dual."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxkl._errors import NotRecognizedError
+from cvxkl._frontend import operations as op
+from cvxkl._frontend.affine import Affine, Singles, singles
+from cvxkl._frontend.atoms import AbsAtom, Atom, HingeAtom, LengthAtom, SquareAtom, expand
+from cvxkl._frontend.draft import Draft
+from cvxkl._frontend.multipliers import Dual, Multipliers
+from cvxkl._frontend.pieces import join
+from cvxkl._frontend.tape import Value, current, decide
+from cvxkl._model.arrays import Array, count, is_scalar
+
+# Each limit holds a dense row of weights.
+_MOST_LOADS = 2e7
+
+
+def between(draft: Draft, form: Affine, low: Value, high: Value) -> Dual:
+    """`low <= form <= high` for a linear form. The dual is positive on `high`."""
+    found = singles(form)
+    parts: list[tuple[Array | None, Dual]] = []
+    rest = np.arange(form.size)
+    if count(found.columns):
+        signs = decide(np.sign, found.scale)
+        for sign in (1, -1):
+            if np.any(signs == sign):
+                chosen = found.keep(signs == sign)
+                parts.append((chosen.entries, _bounds(draft, chosen, sign, low, high)))
+        if parts and parts[0][0] is None:
+            return parts[0][1]
+        # An entry with a zero coefficient needs no row if it holds as it stands.
+        holds = (
+            decide(lambda c, lo, hi: (lo <= c) & (c <= hi), form.offset, low, high)
+            if np.any(signs == 0)
+            else False
+        )
+        holds = np.broadcast_to(holds, form.size)[
+            slice(None) if found.entries is None else found.entries
+        ]
+        rest = found.keep((np.abs(signs) == 1) | ((signs == 0) & holds)).others(form.size)
+    if len(rest):
+        bottom = op.take(low, rest)
+        rows = draft.add_rows(
+            form.take(rest), bottom, bottom if low is high else op.take(high, rest)
+        )
+        if len(rest) == form.size:
+            return lambda found: op.take(found.y, rows)
+        parts.append((rest, lambda found: op.take(found.y, rows)))
+    return lambda found: op.scatter((form.size,), [(where, dual(found)) for where, dual in parts])
+
+
+def _bounds(draft: Draft, at: Singles, sign: int, low: Value, high: Value) -> Dual:
+    claims = []
+    for side, limit in ((sign, high), (-sign, low)):
+        if not is_scalar(limit, side * sign * np.inf):
+            limit = limit if at.entries is None else op.take(limit, at.entries)
+            room = 0.0 if is_scalar(limit, 0.0) else op.divide(limit, at.scale)
+            claims.append((side, draft.claim(side, at.columns, op.add(at.centre, room), True)))
+
+    def dual(found: Multipliers) -> Value:
+        force: Value = 0.0
+        for side, claim in claims:
+            force = op.add(force, found.force(side, claim))
+        return op.divide(force, found.data(at.scale))
+
+    return dual
+
+
+def at_most_zero(draft: Draft, form: Affine) -> Dual:
+    """`form <= 0` for a convex form."""
+    if form.linear:
+        return between(draft, form, -np.inf, 0.0)
+    lone = _lone_atom(form)
+    dual = _unfold(draft, *lone) if lone else None
+    return dual or _vanishing_squares(draft, form) or _limit(draft, form)[0]
+
+
+def _limit(draft: Draft, form: Affine) -> tuple[Dual, slice, Value]:
+    if form.size > 1 and form.size * draft.n > _MOST_LOADS:
+        raise NotRecognizedError(f"it is {form.size:,} separate nonlinear limits, too many to hold")
+    form = expand(form)
+    rows = draft.add_rows(form, -np.inf, 0.0)
+    return (lambda found: op.take(found.y, rows)), rows, form.offset
+
+
+def _lone_atom(form: Affine) -> tuple[Any, Array, Value, Affine] | None:
+    """Read a form as `weight * atom[entries] + rest`, with one atom entry in each row."""
+    nonlinear = [piece for piece in form.pieces if piece.source is not None]
+    if len(nonlinear) != 1 or nonlinear[0].stored != form.size:
+        return None
+    listed = join(nonlinear)
+    order = np.argsort(listed.rows)
+    if (listed.rows[order] != np.arange(form.size)).any():
+        return None
+    weight = op.take(listed.values, order)
+    if not decide(lambda values: bool(np.min(values) > 0), weight):
+        return None
+    rest = Affine(form.size, [piece for piece in form.pieces if piece.source is None], form.offset)
+    return listed.source, listed.columns[order], weight, rest
+
+
+def _unfold(draft: Draft, atom: Atom, entries: Array, weight: Value, rest: Affine) -> Dual | None:
+    """Conditions on one atom that are simpler as conditions on its argument."""
+    if isinstance(atom, MaxAtom):
+        return _each_at_most(draft, atom, entries, weight, rest)
+    radius = None if rest.pieces else op.divide(op.negate(rest.offset), weight)
+    if isinstance(atom, LengthAtom):
+        return None if radius is None or rest.size > 1 else _ball(draft, atom, radius, weight)
+    if not isinstance(atom, AbsAtom | SquareAtom):
+        return None
+    argument = atom.argument.take(entries)
+    sign = None if radius is None else decide(lambda r: np.sign(np.min(r)), radius)
+    if isinstance(atom, SquareAtom):
+        if sign is None or sign < 0:
+            return None
+        radius = op.sqrt(radius)
+        weight = op.multiply(weight, op.maximum(op.multiply(2.0, radius), 1e-300))
+    elif sign is None or not sign >= 0 or isinstance(atom, HingeAtom):
+        rising = argument.scale(weight)
+        first = between(draft, rising + rest, -np.inf, 0.0)
+        second = between(
+            draft, rest if isinstance(atom, HingeAtom) else rest - rising, -np.inf, 0.0
+        )
+        return lambda found: op.add(first(found), second(found))
+    band = between(draft, argument, op.negate(radius), radius)
+    return lambda found: op.divide(op.absolute(band(found)), found.data(weight))
+
+
+def _each_at_most(
+    draft: Draft, atom: "MaxAtom", entries: Array, weight: Value, rest: Affine
+) -> Dual:
+    members = atom.members[entries]
+    owner = np.repeat(np.arange(rest.size), members.shape[1])
+    each = atom.argument.take(members.ravel()).scale(op.take(weight, owner))
+    dual = at_most_zero(draft, each + rest.take(owner))
+    return lambda found: op.scatter((rest.size,), [(owner, dual(found))])
+
+
+def _ball(draft: Draft, atom: LengthAtom, radius: Value, weight: Value) -> Dual:
+    """A norm within a fixed radius is a limit on a sum of squares, which is separable."""
+    if decide(lambda r: bool(np.all(r == 0)), radius):
+        pinned = between(draft, atom.argument, 0.0, 0.0)
+        return lambda found: op.divide(
+            _length(pinned(found), atom.argument.size), found.data(weight)
+        )
+    squares = SquareAtom(draft, atom.argument)
+    bound = op.multiply(radius, op.absolute(radius))
+    dual, rows, offset = _limit(draft, squares.form().total().shift(op.negate(bound)))
+
+    def norm_dual(found: Multipliers) -> Value:
+        if not np.any(current(dual(found))):
+            return 0.0
+        # At an optimum the length is the radius; in a proof of infeasibility it is longer.
+        over = op.add(op.take(found.levels, rows), found.data(offset))
+        squared = op.add(op.absolute(found.data(bound)), op.maximum(over, 0.0))
+        slope = op.divide(op.multiply(2.0, op.sqrt(squared)), found.data(weight))
+        return op.multiply(dual(found), slope)
+
+    return norm_dual
+
+
+def _length(values: Value, size: int) -> Value:
+    return op.sqrt(op.total(op.broadcast(op.multiply(values, values), (size,)), 0))
+
+
+def _vanishing_squares(draft: Draft, form: Affine) -> Dual | None:
+    """A sum of squares that may not exceed zero is a set of equalities, with no finite dual."""
+    pieces: list[Any] = form.pieces
+    if form.size > 1 or not all(isinstance(piece.source, SquareAtom) for piece in pieces):
+        return None
+    if not decide(lambda offset: bool(np.all(offset == 0)), form.offset):
+        return None
+    duals = []
+    for piece in pieces:
+        listed = piece.entries()
+        used = np.broadcast_to(decide(lambda values: values != 0, listed.values), listed.stored)
+        duals.append(between(draft, piece.source.argument.take(listed.columns[used]), 0.0, 0.0))
+    return lambda found: np.inf if any(np.any(current(dual(found))) for dual in duals) else 0.0
+
+
+def above(draft: Draft, form: Affine) -> Affine:
+    """New coordinates that lie above a convex form. An increasing use presses them onto it."""
+    ceiling = draft.coordinates(form.size)
+    at_most_zero(draft, form - ceiling)
+    return ceiling
+
+
+@dataclass(eq=False)
+class MaxAtom(Atom):
+    """Entry `i` is the largest of `argument[members[i]]`."""
+
+    members: Array
+
+    label = "maximum"
+
+    @property
+    def size(self) -> int:
+        return len(self.members)
+
+    def _expand(self) -> Affine:
+        top = self.draft.coordinates(self.size)
+        _each_at_most(self.draft, self, np.arange(self.size), 1.0, -top)
+        return top

@@ -1,0 +1,221 @@
+"""Arithmetic on values that may be traced, each with its derivative."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from cvxkl._frontend.tape import Traced, Value, current, record
+from cvxkl._model.arrays import Array, is_scalar
+
+
+def shape_of(value: Value) -> tuple[int, ...]:
+    return getattr(value, "shape", ())
+
+
+def elementwise(compute: Callable[..., Any], *partials: Callable[..., Any]) -> Callable[..., Value]:
+    def derivative(i: int, change: Array, *values: Any) -> Array:
+        # An infinite bound has infinite partials, and nothing may come of them.
+        return np.where(
+            change == 0, 0.0, change * np.nan_to_num(partials[i](*values), posinf=0, neginf=0)
+        )
+
+    return lambda *values: record(compute, *values, push=derivative, pull=derivative)
+
+
+def _same(i: int, change: Array, *values: Any) -> Array:
+    return change
+
+
+def _opposite(i: int, change: Array, *values: Any) -> Array:
+    return -change
+
+
+_multiply = elementwise(operator.mul, lambda a, b: b, lambda a, b: a)
+_divide = elementwise(np.true_divide, lambda a, b: 1 / b, lambda a, b: -a / b**2)
+sqrt = elementwise(np.sqrt, lambda a: 0.5 / np.sqrt(a))
+log = elementwise(np.log, lambda a: 1 / a)
+exp = elementwise(np.exp, np.exp)
+absolute = elementwise(np.abs, np.sign)
+maximum = elementwise(np.maximum, np.greater_equal, np.less)
+
+
+def add(a: Value, b: Value) -> Value:
+    if is_scalar(a, 0.0) or is_scalar(b, 0.0):
+        return b if is_scalar(a, 0.0) else a
+    return record(operator.add, a, b, push=_same, pull=_same)
+
+
+def negate(a: Value) -> Value:
+    return 0.0 if is_scalar(a, 0.0) else record(operator.neg, a, push=_opposite, pull=_opposite)
+
+
+def subtract(a: Value, b: Value) -> Value:
+    return add(a, negate(b))
+
+
+def multiply(a: Value, b: Value) -> Value:
+    if is_scalar(a, 1.0) or is_scalar(b, 1.0):
+        return b if is_scalar(a, 1.0) else a
+    return _multiply(a, b)
+
+
+def divide(a: Value, b: Value) -> Value:
+    return a if is_scalar(b, 1.0) else _divide(a, b)
+
+
+def linear(value: Value, apply: Callable[[Any], Any], adjoint: Callable[[Array], Array]) -> Value:
+    if type(value) is not Traced:
+        return apply(value)
+    return record(apply, value, push=lambda i, t, v: apply(t), pull=lambda i, c, v: adjoint(c))
+
+
+def reshape(value: Value, shape: tuple[int, ...]) -> Value:
+    before = shape_of(value)
+    if before == shape:
+        return value
+    return linear(value, lambda v: np.asarray(v).reshape(shape), lambda c: c.reshape(before))
+
+
+def transpose(value: Value) -> Value:
+    return linear(value, lambda v: v.T, lambda c: c.T)
+
+
+def broadcast(value: Value, shape: tuple[int, ...]) -> Value:
+    if shape_of(value) == shape:
+        return value
+    return linear(value, lambda v: np.broadcast_to(v, shape), lambda c: c)
+
+
+def total(value: Value, axis: int) -> Value:
+    shape = shape_of(value)
+    return linear(
+        value, lambda v: v.sum(axis), lambda c: np.broadcast_to(np.expand_dims(c, axis), shape)
+    )
+
+
+def take(value: Value, index: Any) -> Value:
+    """`value[index]`, where a scalar stands for any number of copies of itself."""
+    shape = shape_of(value)
+    if not shape:
+        return value
+    return linear(value, lambda v: v[index], lambda c: _scatter(shape, [index], [c]))
+
+
+def _scatter(shape: tuple[int, ...], places: Sequence[Any], values: Sequence[Any]) -> Array:
+    out = np.zeros(shape)
+    for place, value in zip(places, values):
+        indices = place if isinstance(place, tuple) else (place,)
+        if all(isinstance(index, slice) for index in indices):
+            out[place] += value
+        elif len(indices) == len(shape) and not any(isinstance(i, slice) for i in indices):
+            # ufunc.at is fast only in one dimension.
+            flat = indices[0] if len(shape) == 1 else indices[0] * shape[1] + indices[1]
+            spread = (
+                value if shape_of(value) in ((), flat.shape) else np.broadcast_to(value, flat.shape)
+            )
+            np.add.at(
+                out.reshape(-1), flat.ravel(), np.ravel(spread) if np.ndim(spread) else spread
+            )
+        else:
+            np.add.at(out, place, value)
+    return out
+
+
+def scatter(shape: tuple[int, ...], items: Sequence[tuple[Any, Value]]) -> Value:
+    """Zeros, plus each value at its index. Repeated indices add up."""
+    if len(items) == 1:
+        place, value = items[0]
+        indices = place if isinstance(place, tuple) else (place,)
+        if all(
+            isinstance(i, slice) and (i.start, i.stop) == (0, n) for i, n in zip(indices, shape)
+        ):
+            return broadcast(value, shape)
+    fixed = [item for item in items if type(item[1]) is not Traced]
+    moving = [item for item in items if type(item[1]) is Traced]
+    base = _scatter(shape, *zip(*fixed)) if fixed else np.broadcast_to(0.0, shape)
+    if not moving:
+        return base
+    places = [place for place, _ in moving]
+    return record(
+        lambda *values: base + _scatter(shape, places, values),
+        *(value for _, value in moving),
+        push=lambda i, t, *values: _scatter(shape, [places[i]], [t]),
+        pull=lambda i, c, *values: c[places[i]],
+    )
+
+
+def concatenate(values: Sequence[Value], sizes: Sequence[int]) -> Value:
+    """Join vectors; a scalar fills its whole size."""
+    items, start = [], 0
+    for value, size in zip(values, sizes):
+        items.append((slice(start, start + size), value))
+        start += size
+    return scatter((start,), items)
+
+
+def matmul(a: Value, b: Value) -> Value:
+    """The product of vectors and matrices. A sparse one cannot be traced."""
+
+    def pull(i: int, change: Array, left: Any, right: Any) -> Array:
+        other = right if i == 0 else left
+        if np.ndim(change) == 0:
+            return change * other
+        if other.ndim == 1:
+            return np.outer(change, other) if i == 0 else np.outer(other, change)
+        if np.ndim(left if i == 0 else right) == 1:
+            return other @ change if i == 0 else change @ other
+        return change @ other.T if i == 0 else other.T @ change
+
+    def push(i: int, change: Array, left: Any, right: Any) -> Array:
+        return change @ right if i == 0 else left @ change
+
+    return record(operator.matmul, a, b, push=push, pull=pull)
+
+
+def dense(value: Value) -> Value:
+    return value.toarray() if sp.issparse(value) else value
+
+
+def square_root(matrix: Value) -> Value | None:
+    """A factor `R` with `R.T @ R == matrix`, or None if the matrix is not semidefinite."""
+    values = current(matrix)
+    if not np.isfinite(values).all():
+        return matrix
+    factor = _pivoted_cholesky(0.5 * (values + values.T))
+    if factor is None or type(matrix) is not Traced:
+        return factor
+
+    # The symmetric root keeps its shape as the rank changes, and has a simple derivative.
+    def root(m: Array) -> Array:
+        roots, vectors = _spectrum(m)
+        return (vectors * roots) @ vectors.T
+
+    def derivative(i: int, change: Array, m: Array) -> Array:
+        roots, vectors = _spectrum(m)
+        inside = vectors.T @ (0.5 * (change + change.T)) @ vectors
+        return vectors @ (inside / np.maximum(roots[:, None] + roots, 1e-8 * roots[-1])) @ vectors.T
+
+    return record(root, matrix, push=derivative, pull=derivative)
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.T))
+    return np.sqrt(np.maximum(values, 0.0)), vectors
+
+
+def _pivoted_cholesky(matrix: Array) -> Array | None:
+    try:
+        return np.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:
+        pass
+    # A unit diagonal keeps the rank decision free of the units.
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1.0
+    unit = matrix / scale / scale[:, None]
+    triangle, order, rank, _ = lapack.dpstrf(unit)
+    factor = np.triu(triangle)[:rank][:, np.argsort(order)]
+    return factor * scale if np.abs(factor.T @ factor - unit).max() <= 1e-9 else None

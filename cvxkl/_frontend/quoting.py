@@ -1,0 +1,21 @@
+"""Naming parts of the user's problem in messages."""
+
+import re
+from typing import Any
+
+from cvxkl._errors import NotRecognizedError
+
+_ARRAY = re.compile(r"\[[-+.,\[\] 0-9eEinfaTruFls]{24,}\]")
+_SPARSE = re.compile(r"<[^<>]*sparse[^<>]*>( Coords Values)?( \(\d+, \d+\) \S+| : :)*", re.I)
+
+
+def quote(node: Any, width: int = 160) -> str:
+    """An expression or constraint as CVXPY prints it, with long arrays left out."""
+    text = str(node)
+    if len(text) > width or "\n" in text:
+        text = _ARRAY.sub("[...]", _SPARSE.sub("[...]", " ".join(text.split())))
+    return text if len(text) <= width else f"{text[: width - 35]} ... {text[-30:]}"
+
+
+def decline(node: Any, reason: str) -> NotRecognizedError:
+    return NotRecognizedError(f"cvxkl does not recognise `{quote(node)}`: {reason}")

@@ -1,0 +1,95 @@
+"""The walk over an expression tree. Every node is read by a rule, or declined with a reason."""
+
+from typing import Any
+
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+
+from cvxkl._frontend.affine import Affine
+from cvxkl._frontend.constants import Constants
+from cvxkl._frontend.convex_rules import CONVEX_RULES, LOOK_ALIKES
+from cvxkl._frontend.draft import Draft
+from cvxkl._frontend.linear_rules import LINEAR_RULES, by_probing
+from cvxkl._frontend.nodes import Positions, kind
+from cvxkl._frontend.quoting import decline
+
+_RULES = LINEAR_RULES | CONVEX_RULES
+_SIGNS = {"nonneg": -1, "pos": -1, "nonpos": 1, "neg": 1}
+
+
+class Walker:
+    def __init__(self, variables: list[Any]) -> None:
+        self.draft, self.positions = Draft(), Positions()
+        self.constants = Constants(self.positions)
+        self.columns: dict[int, slice] = {}
+        # Holds each node beside its form, so that its id cannot be reused.
+        self._memo: dict[int, tuple[Any, Affine]] = {}
+        for variable in variables:
+            self._declare(variable)
+        self.draft.user_size = self.draft.n
+
+    def _declare(self, variable: Any) -> None:
+        draft = self.draft
+        draft.coordinates(variable.size)
+        self.columns[variable.id] = columns = draft.last(variable.size)
+        for name, setting in variable.attributes.items():
+            if setting is None or setting is False:
+                continue
+            if name in _SIGNS:
+                draft.claim(_SIGNS[name], columns, 0.0)
+            elif name == "bounds":
+                for side, bound in zip((-1, 1), variable.bounds):
+                    if bound is not None:
+                        draft.claim(side, columns, self._bound(bound, variable.shape))
+            elif name in ("integer", "boolean"):
+                raise decline(variable, f"it is {name}, and KL projections are continuous")
+            else:
+                raise decline(variable, f"the Variable attribute `{name}` is not supported")
+
+    def _bound(self, bound: Any, shape: tuple[int, ...]) -> Any:
+        if hasattr(bound, "is_constant"):
+            return self.constants.flat(bound, shape)
+        self.constants.leaves.append(bound)
+        values = np.asarray(bound.toarray() if hasattr(bound, "toarray") else bound, dtype=float)
+        return float(values) if values.ndim == 0 else np.broadcast_to(values, shape).flatten()
+
+    def read(self, node: Any, shape: tuple[int, ...] | None = None) -> Affine:
+        """The node's form, broadcast to `shape` if one is given."""
+        shape = node.shape if shape is None else shape
+        size = node.size if shape == node.shape else int(np.prod(shape))
+        if node.is_constant():
+            return Affine(size, [], self.constants.flat(node, shape))
+        if id(node) not in self._memo:
+            self._memo[id(node)] = node, self._apply_rule(node)
+        form = self._memo[id(node)][1]
+        if size == form.size:
+            return form
+        sources = np.broadcast_to(self.positions.of(node.shape), shape).ravel()
+        return self.spread(form, size).take(sources)
+
+    def read_linear(self, node: Any, shape: tuple[int, ...] | None = None) -> Affine:
+        form = self.read(node, shape)
+        if not form.linear:
+            raise decline(node, "it holds a nonlinear atom where an affine expression is needed")
+        return form
+
+    def _apply_rule(self, node: Any) -> Affine:
+        name = kind(node)
+        if name == "variable":
+            return Affine.of(None, self.columns[node.id].start, node.size)
+        if name in _RULES:
+            return _RULES[name](self, node)
+        if isinstance(node, AffAtom) and node.is_atom_affine():
+            return by_probing(self, node)
+        # An argument may be to blame, and is the smaller thing to quote.
+        for argument in node.args:
+            if hasattr(argument, "is_constant"):
+                self.read(argument)
+        raise decline(node, LOOK_ALIKES.get(name, f"there is no rule for the atom `{name}`"))
+
+    def spread(self, form: Affine, size: int) -> Affine:
+        """Name a few long rows before they are copied into many, as in `w - mean(w)`."""
+        length = form.stored / max(form.size, 1)
+        if size > 4 * form.size and length > 8 and length * size > 1e5 and form.linear:
+            return Affine.of(None, self.draft.name(form)[0].start, form.size)
+        return form

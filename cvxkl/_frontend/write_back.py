@@ -1,0 +1,91 @@
+"""Leave a Problem as one of CVXPY's own solvers would. All writes to its internals are here."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from cvxkl._errors import warn
+from cvxkl._frontend.reading import Reading
+from cvxkl._frontend.session import Solved, memory
+from cvxkl._solvers.driver import Outcome
+
+
+def write_back(problem: Any, reading: Reading, outcome: Outcome, setup_time: float) -> Any:
+    """Set status, value, variables, duals and statistics, and return the value."""
+    name = f"CVXKL_{outcome.algorithm.upper()}"
+    if outcome.status == "solver_error":
+        raise cp.SolverError(
+            f"Solver '{name}' stalled before reaching the tolerance, with no proof of "
+            "infeasibility. Allow the fallback, loosen `tol`, or solve with verbose=True."
+        )
+    extra: dict[str, Any] = {}
+    with np.errstate(all="ignore"):
+        if proof := outcome.certificate:
+            value, primal = reading.sense * np.inf, {}
+            found = reading.multipliers(
+                proof.y, proof.levels, proof.lower_forces, proof.upper_forces
+            )
+        else:
+            verdict = outcome.verdict
+            assert verdict is not None
+            value, primal = np.float64(reading.sense * verdict.objective), reading.values(outcome.x)
+            found = reading.multipliers(outcome.y, verdict.levels, verdict.forces, verdict.forces)
+            extra = {
+                "primal_residual": verdict.primal,
+                "dual_residual": verdict.dual,
+                "gap": verdict.gap,
+            }
+        duals = reading.duals(found)
+    attributes = {
+        "solve_time": outcome.seconds,
+        "setup_time": setup_time,
+        "num_iters": outcome.iterations,
+        "solver_specific_stats": extra,
+    }
+    stats = SolverStats.from_dict(attributes, name)
+
+    # `Problem.unpack` would evaluate the objective again, which costs more than a Newton step.
+    for variable in reading.variables:
+        variable.save_value(primal.get(variable.id))
+    for imposed in reading.imposed:
+        imposed.constraint.save_dual_value(duals[imposed.constraint.id])
+    problem._value, problem._status = value, outcome.status
+    problem._solution = Solution(outcome.status, value, primal, duals, attributes)
+    problem._solver_stats = stats
+    problem._compilation_time, problem._solve_time = setup_time, outcome.seconds
+    # Or else CVXPY's `backward` would silently differentiate an earlier solve.
+    problem._solver_cache.pop("DIFFCP", None)
+
+    if outcome.status == "optimal":
+        values = [(parameter, node.value) for parameter, node in reading.parameters.values()]
+        memory(problem).solved = Solved(reading, reading.model, outcome.x, outcome.y, values, stats)
+    elif outcome.status != "infeasible":
+        message = (
+            f"Solution may be inaccurate. {name} ended with status {outcome.status}. "
+            "Raise `max_iters` or `time_limit`, or allow the fallback."
+        )
+        warn(UserWarning(message))
+    return problem.value
+
+
+@contextmanager
+def preserved(problem: Any) -> Iterator[None]:
+    """Put back the values of the problem's variables and duals, whatever happens inside."""
+    leaves = list(problem.variables())
+    leaves += [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+    values = [leaf._value for leaf in leaves]
+    try:
+        yield
+    finally:
+        for leaf, value in zip(leaves, values):
+            leaf._value = value
+
+
+def set_value(variable: Any, value: Any) -> None:
+    """Assign without CVXPY's validation, which refuses a conic solver's -1e-9."""
+    variable.save_value(value)
