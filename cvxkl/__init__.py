@@ -6,9 +6,33 @@ Importing the package registers `problem.solve(method="cvxkl")`.
 import cvxpy as _cp
 
 from cvxkl import mirror
+from cvxkl._analysis.compare import compare
+from cvxkl._analysis.diagnose import diagnose
+from cvxkl._analysis.explain import explain
+from cvxkl._analysis.path import path
+from cvxkl._analysis.report import report
+from cvxkl._analysis.sensitivity import backward, derivative, jacobian
 from cvxkl._api import kl, solve
 from cvxkl._errors import FallbackWarning, NotRecognizedError
+from cvxkl._many import solve_many
+from cvxkl._trust_region import trust_region
 
-__all__ = ["FallbackWarning", "NotRecognizedError", "kl", "mirror", "solve"]
+__all__ = [
+    "FallbackWarning",
+    "NotRecognizedError",
+    "backward",
+    "compare",
+    "derivative",
+    "diagnose",
+    "explain",
+    "jacobian",
+    "kl",
+    "mirror",
+    "path",
+    "report",
+    "solve",
+    "solve_many",
+    "trust_region",
+]
 
 _cp.Problem.register_solve("cvxkl", solve)

@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._analysis import validation
 from cvxkl._options import parse
 from cvxkl._solve import solve_with
 
@@ -80,4 +81,7 @@ def solve(
         verbose,
         **solver_options,
     )
-    return solve_with(problem, options)
+    value = solve_with(problem, options)
+    if options.validate:
+        validation.validate(problem, options)
+    return value

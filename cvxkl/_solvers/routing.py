@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from cvxkl._model.model import Model
+from cvxkl._solvers.mirror import MIRROR, beats_conic
 from cvxkl._solvers.newton import NEWTON
 from cvxkl._solvers.protocol import Algorithm
 
-ALGORITHMS = {algorithm.name: algorithm for algorithm in (NEWTON,)}
+ALGORITHMS = {algorithm.name: algorithm for algorithm in (NEWTON, MIRROR)}
 
 
 @dataclass
@@ -20,5 +21,10 @@ class Route:
 
 
 def route(model: Model, name: str = "auto") -> Route:
-    objection = NEWTON.objection(model)
-    return Route([], objection) if objection else Route([NEWTON], "")
+    if name == "auto" and model.entropic is None and not MIRROR.objection(model):
+        if beats_conic(model):
+            return Route([MIRROR], "it is a large quadratic on the simplex")
+        return Route([MIRROR], "a conic solver is faster on this quadratic", conic_first=True)
+    algorithm = ALGORITHMS.get(name, NEWTON)
+    objection = algorithm.objection(model)
+    return Route([], objection) if objection else Route([algorithm], "it takes every KL model")
