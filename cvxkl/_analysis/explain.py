@@ -1,7 +1,51 @@
-"""Not written yet."""
+"""The route that a solve would take, and how it reads the problem."""
 
-from typing import Any
+from dataclasses import dataclass
+
+import cvxpy as cp
+
+from cvxkl._errors import NotRecognizedError
+from cvxkl._frontend.describing import describe
+from cvxkl._options import parse
+from cvxkl._solve import plan
+from cvxkl._table import Table, Tabular
 
 
-def explain(*args: Any, **kwargs: Any) -> Any:
-    raise NotImplementedError
+@dataclass(frozen=True, repr=False)
+class Explanation(Tabular):
+    """Prints the route, and how each term and constraint was read.
+
+    Attributes
+    ----------
+    algorithm
+        What `algorithm="auto"` tries first; "conic" if the problem goes to the fallback.
+    reason
+        Why. For the fallback, this quotes the subexpression to blame.
+    """
+
+    algorithm: str
+    reason: str
+    _readings: list[tuple[str, str, str]]
+    _notes: list[str]
+
+    def _tables(self) -> list[Table]:
+        title = f"Algorithm: {self.algorithm}, because {self.reason}."
+        return [Table(title, ("part", "as written", "read as"), self._readings, self._notes)]
+
+
+def explain(problem: cp.Problem) -> Explanation:
+    """Say how `solve` would go about a problem, without solving or changing it.
+
+    A problem that cvxkl does not recognise is explained too. One that no solver could take (not
+    DCP, a Parameter without a value, NaN in the data) raises the error that `solve` would.
+    """
+    try:
+        reading, chosen = plan(problem, parse())
+    except NotRecognizedError as reason:
+        return Explanation("conic", str(reason), list(describe(problem)), [])
+    first, *others = (algorithm.name for algorithm in chosen.algorithms)
+    notes = [
+        f"Variables: {reading.model.n:,}. Rows, each with one multiplier: {reading.model.m:,}.",
+        f"If it stalls: {', then '.join([*others, 'the conic solver'])}.",
+    ]
+    return Explanation(first, chosen.reason, list(describe(problem)), notes)

@@ -17,7 +17,7 @@ from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count, is_sc
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart, Part
 from cvxkl._model.rows import Block, Rows
-from cvxkl._model.slots import Slot
+from cvxkl._model.slots import Field, Slot
 from cvxkl._model.terms import Absolute, Entropy, Length, Square, Term
 
 _OBJECTIVE = -1
@@ -143,7 +143,7 @@ class Assembly:
             (_place(rows.searchsorted(where), own, outer), values)
             for where, own, values, outer in layer.loads
         ]
-        fields = {
+        fields: dict[Field, Value] = {
             "centre": op.take(op.scatter((n,), layer.centres), columns),
             "weight": op.take(op.scatter((n,), layer.costs), columns),
             "loads": op.take(op.scatter((len(rows), n), items), (slice(None), columns)),
@@ -258,7 +258,7 @@ def _tightest(n: int, claims: list[Claim], side: int) -> Value:
 
     def merge(*values: Any) -> Array:
         if everywhere:
-            bound = side * np.inf
+            bound: Any = side * np.inf
             for value in values:
                 bound = tighter(bound, value)
             return bound if np.shape(bound) == (n,) else np.broadcast_to(bound, n)

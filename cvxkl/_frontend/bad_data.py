@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._frontend.nodes import kind
+from cvxkl._frontend.nodes import kind, summands
 from cvxkl._frontend.quoting import quote
 from cvxkl._model.model import Model
 
 _PASSES_INFINITY = ("addexpression", "negexpression", "promote", "index", "special_index")
+_REMEDY = (
+    "Remove or fill that entry; only a bound or a limit may be infinite, "
+    "on the side where it has no effect."
+)
 
 
 def is_finite(model: Model, *, rows: bool) -> bool:
@@ -35,10 +39,9 @@ def raise_for_bad_data(problem: Any, *, certain: bool) -> None:
 
     An infinite side of an inequality is allowed unless the data are `certain` to be at fault.
     """
-    terms = problem.objective.expr
     places = [
         ("the objective's term `{}`", term, [term], False)
-        for term in (terms.args if kind(terms) == "addexpression" else [terms])
+        for term in summands(problem.objective.expr)
     ]
     for index, constraint in enumerate(problem.constraints):
         one_sided = kind(constraint) in ("inequality", "nonpos", "nonneg")
@@ -51,10 +54,7 @@ def raise_for_bad_data(problem: Any, *, certain: bool) -> None:
             for node, sign in _constants(root, harmless):
                 found = _first_bad(node, sign or 0)
                 if found:
-                    message = (
-                        f"{template.format(quote(owner))} holds {found}. Remove or fill that entry; "
-                        "only a bound or a limit may be infinite, on the side where it has no effect."
-                    )
+                    message = f"{template.format(quote(owner))} holds {found}. {_REMEDY}"
                     if sign is not None or "NaN" in found:
                         raise ValueError(message[0].upper() + message[1:])
                     suspects.append(message[0].upper() + message[1:])

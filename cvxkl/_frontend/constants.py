@@ -23,8 +23,8 @@ _RULES: dict[str, Callable[..., Value]] = {
     "log": op.log,
     "exp": op.exp,
     "abs": op.absolute,
-    "wrap": lambda value: value,
-    "conj": lambda value: value,
+    "wrap": lambda *values: values[0],
+    "conj": lambda *values: values[0],
 }
 
 

@@ -157,7 +157,7 @@ def _huber(walker: "Walker", node: Any) -> Affine:
     """The cheapest split of the argument into a squared part and an absolute one."""
     draft, form = walker.draft, _unsigned(walker, node.args[0])
     inner, outer = draft.coordinates(form.size), draft.coordinates(form.size)
-    draft.add_rows(form - inner - outer, 0.0, 0.0)
+    draft.tie(form - inner - outer)
     slope = op.multiply(2.0, walker.constants.flat(node.M, ()))
     return SquareAtom(draft, inner).form() + AbsAtom(draft, outer).form().scale(slope)
 

@@ -41,6 +41,8 @@ class RowGroup:
     pieces: list[Piece]
     low: Value
     high: Value
+    # These rows only tie coordinates of ours to the user's.
+    defines: bool = False
 
 
 @dataclass(eq=False)
@@ -85,8 +87,14 @@ class Draft:
 
     def name(self, form: Affine) -> tuple[slice, slice]:
         """New coordinates equal to a linear form: their columns, and the rows that tie them."""
-        rows = self.add_rows(form - self.coordinates(form.size), 0.0, 0.0)
+        rows = self.tie(form - self.coordinates(form.size))
         return self.last(form.size), rows
+
+    def tie(self, form: Affine) -> slice:
+        """Require `form == 0`, as the definition of coordinates of ours."""
+        rows = self.add_rows(form, 0.0, 0.0)
+        self.groups[-1].defines = True
+        return rows
 
     def claim(self, side: int, columns: Index, values: Value, has_dual: bool = False) -> Claim:
         claim = Claim(columns, values, has_dual)

@@ -37,6 +37,11 @@ def kind(node: Any) -> str:
     return _kind(type(node))  # type: ignore[arg-type]
 
 
+def summands(node: Any) -> list[Any]:
+    """The terms of a sum."""
+    return list(node.args) if kind(node) == "addexpression" else [node]
+
+
 class Positions:
     """Row-major positions in an expression's arguments, shared so that indexing costs O(1)."""
 

@@ -10,11 +10,15 @@ _SPARSE = re.compile(r"<[^<>]*sparse[^<>]*>( Coords Values)?( \(\d+, \d+\) \S+| 
 
 
 def quote(node: Any, width: int = 160) -> str:
-    """An expression or constraint as CVXPY prints it, with long arrays left out."""
-    text = str(node)
+    """An expression or constraint as CVXPY prints it, with long arrays and default axes left out."""
+    try:
+        text = str(node)
+    except RecursionError:
+        text = f"{type(node).__name__}(...)"
+    text = text.replace(", None, False)", ")")
     if len(text) > width or "\n" in text:
         text = _ARRAY.sub("[...]", _SPARSE.sub("[...]", " ".join(text.split())))
-    return text if len(text) <= width else f"{text[: width - 35]} ... {text[-30:]}"
+    return text if len(text) <= width else f"{text[: width * 3 // 4 - 5]} ... {text[-width // 4 :]}"
 
 
 def decline(node: Any, reason: str) -> NotRecognizedError:

@@ -2,7 +2,6 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -25,7 +24,7 @@ from cvxkl._model.model import Model
 class Reading:
     """Holds no reference to the Problem, so that it can be kept for as long as that lives."""
 
-    def __init__(self, problem: Any, inspect: Callable[[Walker], None] | None = None) -> None:
+    def __init__(self, problem: Any) -> None:
         self.variables = list(problem.variables())
         if not self.variables:
             raise NotRecognizedError("cvxkl does not recognise a problem with no variables")
@@ -37,8 +36,6 @@ class Reading:
         distinct = {constraint.id: constraint for constraint in self.constraints}
         self.imposed = [impose(walker, constraint) for constraint in distinct.values()]
         assembly = Assembly(walker.draft, objective)
-        if inspect:
-            inspect(walker)
 
         self.columns, self.user_size = walker.columns, walker.draft.user_size
         self.tape, self.parameters = walker.constants.tape, walker.constants.parameters
