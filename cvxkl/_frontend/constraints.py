@@ -44,14 +44,13 @@ def _comparison(walker: Walker, constraint: Any) -> Dual:
         raise decline(constraint, f"there is no rule for {type(constraint).__name__} constraints")
     if constraint.size == 0:
         return lambda found: np.zeros(0)
-    sides = [walker.read(argument, constraint.shape) for argument in constraint.args]
     equal = name in ("equality", "zero")
+    read = walker.read_linear if equal else walker.read
+    sides = [read(argument, constraint.shape) for argument in constraint.args]
     # Keep the side with the variables as it is: negating it would copy its matrix.
     flipped = name == "nonneg" or (len(sides) == 2 and not sides[0].pieces)
     form = sides[0] if len(sides) == 1 else sides[flipped] - sides[not flipped]
     if not form.linear:
-        if equal:
-            raise decline(constraint, "it holds a nonlinear atom in an equality")
         try:
             return at_most_zero(draft, -form if flipped else form)
         except NotRecognizedError as reason:

@@ -41,21 +41,20 @@ def _relative_entropy(walker: "Walker", node: Any) -> Affine:
 
 def _magnitude(walker: "Walker", node: Any) -> Affine:
     """The absolute value of an expression."""
-    form = walker.read(node)
-    if node.is_affine() and form.linear:
-        return AbsAtom(walker.draft, form).form()
-    # DCP lets a curved expression in only if its sign is known.
-    return form if node.is_nonneg() else -form
+    if node.is_affine():
+        return AbsAtom(walker.draft, walker.read_linear(node)).form()
+    if not (node.is_nonneg() or node.is_nonpos()):
+        raise decline(node, "it is curved, and its sign is not known")
+    return walker.read(node) if node.is_nonneg() else -walker.read(node)
 
 
 def _unsigned(walker: "Walker", node: Any) -> Affine:
     """A linear form that stands for an expression under an even, convex function."""
     if kind(node) == "abs":
         return _unsigned(walker, node.args[0])
-    form = walker.read(node)
-    if node.is_affine() and form.linear:
-        return form
-    return above(walker.draft, form if node.is_nonneg() else -form)
+    if node.is_affine():
+        return walker.read_linear(node)
+    return above(walker.draft, _magnitude(walker, node))
 
 
 def _squares(walker: "Walker", node: Any) -> Affine:
@@ -142,8 +141,10 @@ def _pnorm(walker: "Walker", node: Any) -> Affine:
 def _extremum(walker: "Walker", node: Any) -> Affine:
     """`maximum` and `minimum`, entry by entry."""
     sign = 1.0 if kind(node) == "maximum" else -1.0
-    forms = [walker.read(argument, node.shape).scale(sign) for argument in node.args]
-    if len(forms) == 2 and all(a.is_affine() and f.linear for a, f in zip(node.args, forms)):
+    hinge = len(node.args) == 2 and all(argument.is_affine() for argument in node.args)
+    read = walker.read_linear if hinge else walker.read
+    forms = [read(argument, node.shape).scale(sign) for argument in node.args]
+    if hinge:
         moving, base = forms if forms[0].pieces else forms[::-1]
         gap = (
             moving if node.args[forms.index(base)].is_zero() and not base.pieces else moving - base

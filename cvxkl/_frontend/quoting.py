@@ -10,7 +10,7 @@ _SPARSE = re.compile(r"<[^<>]*sparse[^<>]*>( Coords Values)?( \(\d+, \d+\) \S+| 
 
 
 def quote(node: Any, width: int = 160) -> str:
-    """An expression or constraint as CVXPY prints it, with long arrays and default axes left out."""
+    """An expression or constraint as CVXPY prints it, less long arrays and default axes."""
     try:
         text = str(node)
     except RecursionError:

@@ -69,9 +69,12 @@ class Walker:
 
     def read_linear(self, node: Any, shape: tuple[int, ...] | None = None) -> Affine:
         form = self.read(node, shape)
-        if not form.linear:
+        if form.linear:
+            return form
+        if not node.is_affine():
             raise decline(node, "it holds a nonlinear atom where an affine expression is needed")
-        return form
+        # CVXPY calls a curved expression affine only if each atom in it is multiplied by zero.
+        return Affine(form.size, [p for p in form.pieces if p.source is None], form.offset)
 
     def _apply_rule(self, node: Any) -> Affine:
         name = kind(node)
