@@ -102,7 +102,7 @@ def linear_program(case: Case, cost: np.ndarray | None = None) -> Any:
 def violation(case: Case, w: np.ndarray) -> float:
     """The worst violation, each relative to the size of what its constraint adds up."""
     levels, mean = case.rows @ w, case.mass / len(w)
-    sizes = np.abs(case.rows) @ (np.abs(w) + mean) + 1e-300
+    sizes = np.abs(case.rows) @ (np.abs(w) + mean) + 1e-100
     inside = np.where(case.prior > 0, np.maximum(w, 0.0), 0.0)
     return float(
         max(

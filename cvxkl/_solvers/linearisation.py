@@ -40,6 +40,10 @@ class Linearisation:
                 self.spikes.append(np.zeros(model.n))
                 self.spikes[-1][part.columns] = spike
 
+    def outer_columns(self) -> list[Array]:
+        """The vectors whose outer products the Hessian has beside `J diag(compliance) J'`."""
+        return [self.forward(spike) for spike in self.spikes]
+
     def forward(self, dx: Array) -> Array:
         levels = self.model.rows.times(dx)
         if self.gradients is not None:

@@ -14,6 +14,7 @@ from cvxkl._solvers import systems
 from cvxkl._solvers.anchoring import Anchoring, flat, temper
 from cvxkl._solvers.conditioning import whitened
 from cvxkl._solvers.direction import newton_direction
+from cvxkl._solvers.interior import interior_steps
 from cvxkl._solvers.line_search import Line, Point
 from cvxkl._solvers.linearisation import Linearisation
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
@@ -21,6 +22,7 @@ from cvxkl._solvers.splits import merged
 from cvxkl._solvers.start import cold_start
 
 _WARM_STEPS = 25
+_COLD_STEPS = 50
 _LENIENT_STEPS = 10
 _STALL_STEPS = 150
 _FIRST_DAMPING = 1e-2
@@ -34,15 +36,23 @@ def objection(model: Model) -> str | None:
 
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
-    return merged(model, start, lambda m, s: whitened(m, s, lambda m, s: _warm_or_cold(m, s, tol)))
+    return merged(model, start, lambda m, s: whitened(m, s, lambda m, s: _attempts(m, s, tol)))
 
 
-def _warm_or_cold(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+def _attempts(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    """Start warm, then cold, then from the end of an interior path; the caller stops us."""
     if start is not None:
         warm = _Newton(model, tol, start)
         if warm.residual < 10:
             yield from islice(warm.steps(), _WARM_STEPS)
-    yield from _Newton(model, tol, None).steps()
+    cold = _Newton(model, tol, None).steps()
+    yield from islice(cold, _COLD_STEPS)
+    close = None
+    for close in interior_steps(model):
+        yield close
+    if close is not None:
+        yield from islice(_Newton(model, tol, Start(close.x, close.y)).steps(), 2 * _COLD_STEPS)
+    yield from cold
 
 
 class _Newton:
@@ -100,7 +110,7 @@ class _Newton:
     def steps(self) -> Iterator[Iterate]:
         rays: tuple[Array, ...] = ()
         best, since_best, previous = math.inf, 0, math.inf
-        while math.isfinite(self.residual) and since_best < _STALL_STEPS:
+        while since_best < _STALL_STEPS:
             anchored, pull = self.anchoring.active, None
             ready = self.residual <= self.tol
             if anchored and self.residual <= max(self.tol, 1e-2 * 0.1**self.anchoring.stage, 1e-6):
@@ -111,6 +121,8 @@ class _Newton:
             elif anchored:
                 ready = False
             yield Iterate(self.point.x, self.point.y, self.residual, ready, rays)
+            if not math.isfinite(self.residual):
+                return
 
             if pull is not None:
                 self._next_stage(pull)

@@ -10,7 +10,9 @@ from cvxkl._model.parts import Anchor
 _UNDERFLOW = 800.0
 
 
-def cold_start(model: Model, anchor: Anchor | None = None) -> tuple[Array, Array]:
+def cold_start(
+    model: Model, anchor: Anchor | None = None, *, empty: bool = True
+) -> tuple[Array, Array]:
     """Multipliers that meet the budget and empty the excluded groups, and their score."""
     y, score, part = np.zeros(model.m), -model.cost, model.entropic
     if part is None:
@@ -30,7 +32,7 @@ def cold_start(model: Model, anchor: Anchor | None = None) -> tuple[Array, Array
             level += extra * float(np.max(anchor.point)) if anchor else 0.0
             y[index] = level / value
             score[part.columns] -= level
-    for index, row in _emptying_rows(model):
+    for index, row in _emptying_rows(model) if empty else ():
         # No finite multiplier gives zero in exact arithmetic, but this one does in floating point.
         smallest = row[np.argmin(np.where(row != 0, np.abs(row), np.inf))]
         y[index] = (_UNDERFLOW * heat + max(float(score.max()), 0.0)) / smallest

@@ -36,7 +36,7 @@ class System:
     def solve(self, active: Array | None, rhs: Array) -> Array:
         """Solve on the `active` rows (None for all); the result is zero on the others."""
         if active is None:
-            return self._solve(slice(None), rhs)
+            return self._solve(slice(None), rhs) if len(rhs) else rhs
         chosen, d = active.nonzero()[0], np.zeros(len(rhs))
         if len(chosen):
             d[chosen] = self._solve(chosen, rhs[chosen])
@@ -117,7 +117,7 @@ class SparseSystem(System):
         spread[split.heavy_rows] = panel[:, long]
         spread[split.light_rows] = split.light[:, long].toarray()
         spread *= np.sqrt(lin.compliance[long])
-        self.spread = np.column_stack([spread, *map(lin.forward, lin.spikes)])
+        self.spread = np.column_stack([spread, *lin.outer_columns()])
         self.diagonal = (self.spread**2).sum(axis=1)
         self.core_diagonal = self.core.diagonal()
         self.diagonal[split.light_rows] += self.core_diagonal
@@ -217,11 +217,11 @@ def build(lin: Linearisation, draws: int | None = None) -> System:
         if lin.gradients is not None:
             factor[model.limits] += lin.gradients
         factor *= np.sqrt(lin.compliance)
-        if lin.spikes:
-            factor = np.column_stack([factor, *map(lin.forward, lin.spikes)])
+        if extra := lin.outer_columns():
+            factor = np.column_stack([factor, *extra])
         return TallSystem(factor) if kind is TallSystem else DenseSystem(factor @ factor.T)
     matrix = _gram(lin, *_sample(lin, draws)) if draws else _gram(lin, None, lin.compliance)
-    for spike in map(lin.forward, lin.spikes):
+    for spike in lin.outer_columns():
         matrix += np.outer(spike, spike)
     return DenseSystem(matrix)
 
