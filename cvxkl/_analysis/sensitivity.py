@@ -1,15 +1,161 @@
-"""Not written yet."""
+"""Derivatives of a solution with respect to its Parameters."""
 
 from typing import Any
 
+import cvxpy as cp
+import numpy as np
 
-def jacobian(*args: Any, **kwargs: Any) -> Any:
-    raise NotImplementedError
+from cvxkl._analysis.kinks import differentiate, size_of
+from cvxkl._analysis.solution_map import SolutionMap, uneven
+from cvxkl._frontend.constants import parameter_value
+from cvxkl._frontend.derivatives import ByParameter
+from cvxkl._frontend.reading import Reading
+from cvxkl._frontend.session import Solved, memory
+from cvxkl._model.arrays import Array
+
+_SOLVE = 'Call problem.solve(method="cvxkl")'
 
 
-def backward(*args: Any, **kwargs: Any) -> Any:
-    raise NotImplementedError
+def jacobian(problem: cp.Problem, of: cp.Variable | cp.Constraint, wrt: cp.Parameter) -> Array:
+    """The derivative of a Variable, or of a constraint's dual, with respect to a Parameter.
+
+    Returns a dense `(of.size, wrt.size)` array. Matrices are flattened by columns, as in CVXPY.
+    At a kink it warns, and gives the side on which `wrt` increases.
+    """
+    solved = _last_optimum(problem)
+    reading, is_dual = solved.reading, isinstance(of, cp.Constraint)
+    if not (is_dual or isinstance(of, cp.Variable)):
+        raise TypeError(f"`of` must be a Variable or a constraint; got {type(of).__name__}.")
+    if not any(of.id == own.id for own in (reading.constraints if is_dual else reading.variables)):
+        raise ValueError("`of` is not in this problem. Pass one of its Variables or constraints.")
+    require_parameter(problem, wrt, "wrt")
+    with np.errstate(all="ignore"):
+        return differentiate(
+            problem,
+            solved,
+            lambda at: [at.jacobian(of, wrt)],
+            _upward(reading, [wrt]),
+            (f"{wrt.name()} increases", f"{wrt.name()} decreases"),
+            of if is_dual else None,
+        )[0]
 
 
-def derivative(*args: Any, **kwargs: Any) -> Any:
-    raise NotImplementedError
+def backward(problem: cp.Problem) -> None:
+    """Set each Parameter's `.gradient` from the Variables', as `Problem.backward` does.
+
+    A Variable whose `.gradient` is None counts as all ones. At a kink it warns, and gives the
+    side on which the Parameters increase.
+    """
+    solved = _last_optimum(problem)
+    reading, parameters = solved.reading, _parameters(problem, solved.reading)
+    seeds = {v.id: _given(v, "gradient", 1.0).ravel() for v in reading.variables}
+
+    def gradients(at: SolutionMap) -> list[Array]:
+        seed = np.zeros(at.reading.model.n)
+        for key, values in seeds.items():
+            seed[at.reading.columns[key]] = values
+        found = at.pull(seed)
+        return [found.get(p.id, 0.0) + np.zeros(p.shape) for p in parameters]
+
+    sides = ("the Parameters increase", "the Parameters decrease")
+    with np.errstate(all="ignore"):
+        results = differentiate(problem, solved, gradients, _upward(reading, parameters), sides)
+    for parameter, gradient in zip(parameters, results):
+        parameter.gradient = gradient
+
+
+def derivative(problem: cp.Problem) -> None:
+    """Set each Variable's `.delta` from the Parameters', as `Problem.derivative` does.
+
+    A Parameter whose `.delta` is None stays put. At a kink it warns, and gives the side that the
+    deltas point to.
+    """
+    solved = _last_optimum(problem)
+    reading = solved.reading
+    given = {key: _given(p, "delta", 0.0) for key, (p, _) in reading.parameters.items()}
+    deltas = {key: delta for key, delta in given.items() if delta.any()}
+
+    def changes(at: SolutionMap) -> list[Array]:
+        found = at.reading.values(at.push(deltas))
+        return [found[variable.id] for variable in reading.variables]
+
+    sides = ("the Parameters move by their deltas", "the Parameters move against their deltas")
+    with np.errstate(all="ignore"):
+        results = differentiate(problem, solved, changes, deltas, sides)
+    for variable, delta in zip(reading.variables, results):
+        variable.delta = delta
+
+
+def require_parameter(problem: cp.Problem, parameter: Any, argument: str) -> None:
+    if not isinstance(parameter, cp.Parameter):
+        raise TypeError(
+            f"`{argument}` must be a cvxpy.Parameter; got {type(parameter).__name__}. "
+            "Write that number as a Parameter in the model."
+        )
+    own = _parameters(problem, memory(problem).reading)
+    if not any(parameter.id == other.id for other in own):
+        names = ", ".join(other.name() for other in own[:10]) or "none"
+        raise ValueError(
+            f"The Parameter {parameter.name()} is not in this problem, whose own are: {names}."
+        )
+
+
+def _parameters(problem: cp.Problem, reading: Reading | None) -> list[Any]:
+    # Older CVXPY leaves some out of its list, such as the threshold of `huber`.
+    read = [parameter for parameter, _ in reading.parameters.values()] if reading else []
+    return list({p.id: p for p in [*problem.parameters(), *read]}.values())
+
+
+def _last_optimum(problem: cp.Problem) -> Solved:
+    """The optimum that the problem now holds, with its reading at the same Parameter values."""
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"`problem` must be a cvxpy.Problem; got {type(problem).__name__}.")
+    solved, stats = memory(problem).solved, problem.solver_stats
+    if problem.status is None or stats is None:
+        raise ValueError(f"The problem has not been solved. {_SOLVE} first.")
+    if not str(stats.solver_name).startswith("CVXKL_"):
+        raise ValueError(
+            f"The last solve was by {stats.solver_name}, as a fallback or by choice, and "
+            f"sensitivities need one of cvxkl's own algorithms. {_SOLVE}; if that falls back, "
+            "cvxkl.explain(problem) says why."
+        )
+    if problem.status != "optimal":
+        raise ValueError(
+            f"The problem's status is {problem.status}, and only an optimal solution has "
+            "derivatives. Solve it to optimality first."
+        )
+    if solved is None or solved.stats is not stats:
+        raise ValueError(f"This copy of the problem has not been solved itself. {_SOLVE} first.")
+    for parameter, value in solved.parameters:
+        if parameter.value is None or not np.array_equal(parameter_value(parameter), value):
+            raise ValueError(
+                f"The Parameter {parameter.name()} has changed since the solve. {_SOLVE} again."
+            )
+    with np.errstate(all="ignore"):
+        if solved.parameters and not solved.reading.refresh(problem):
+            raise ValueError(f"The problem's data have changed since the solve. {_SOLVE} again.")
+    return solved
+
+
+def _upward(reading: Reading, parameters: list[Any]) -> ByParameter:
+    """A direction in which every entry rises, each by its own amount."""
+    values = {
+        p.id: reading.parameters[p.id][1].value for p in parameters if p.id in reading.parameters
+    }
+    return {
+        key: size_of(value) * uneven(np.shape(value), place)
+        for place, (key, value) in enumerate(values.items())
+    }
+
+
+def _given(leaf: Any, attribute: str, default: float) -> Array:
+    value = getattr(leaf, attribute, None)
+    value = value.toarray() if hasattr(value, "toarray") else value  # type: ignore[union-attr]
+    array = np.asarray(default if value is None else value, dtype=float)
+    if array.ndim and np.squeeze(array).shape != tuple(n for n in leaf.shape if n != 1):
+        raise ValueError(
+            f"{leaf.name()}.{attribute} has shape {array.shape}. Give it the shape {leaf.shape}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{leaf.name()}.{attribute} holds NaN or an infinity. Make it finite.")
+    return array.reshape(leaf.shape) if array.ndim else np.full(leaf.shape, array)

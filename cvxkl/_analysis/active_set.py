@@ -1,0 +1,151 @@
+"""What holds an optimum in place: the rows that bind, and the coordinates on a bound or a kink."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxkl._model.arrays import EPS, TINY, Array, Number, as_indices, inner
+from cvxkl._model.model import Model
+from cvxkl._model.parts import EntropicPart, NormPart, Part
+
+# A relative distance or force below this is zero, as far as a solve to 1e-9 can tell.
+TIE = 1e-7
+
+# A mark is named as the slot that holds it: (field, part, term).
+Key = tuple[str, int, int]
+LOWER: Key = ("lower", 0, 0)
+UPPER: Key = ("upper", 0, 0)
+
+
+@dataclass
+class Mark:
+    """A bound or a kink: the coordinates that lie on it, and those of them that it holds."""
+
+    key: Key
+    touched: Array
+    held: Array
+
+
+class ActiveSet:
+    """A *tie* is on its limit with no force behind it. Ties are taken to be free to move.
+
+    `x` is the optimum, with a coordinate that is about to leave a kink put just past it, so that
+    the terms' slopes are those of the side that it is on.
+    """
+
+    def __init__(self, model: Model, x: Array, y: Array) -> None:
+        self.model, self.x = model, x.copy()
+        self.levels = model.levels(x)
+        self.sizes = model.row_sizes(x, self.levels, estimate=True)
+        self._classify_rows(y)
+        self.free, self.tied = np.ones(model.n, bool), np.zeros(model.n, bool)
+        self.marks: list[Mark] = []
+        for index, part in enumerate(model.parts):
+            if isinstance(part, NormPart):
+                self._classify_norm(part)
+            else:
+                self._classify_coordinates(index, part)
+
+    def _classify_rows(self, y: Array) -> None:
+        model, part = self.model, self.model.entropic
+        energy = 0.0
+        if part:
+            energy = inner(part.entropy.weight(y), part.entropy.distance(self.x[part.columns]))
+        energy = max(energy, 1e-3 * float(np.abs(y) @ self.sizes), TINY)
+        force = np.abs(y) * self.sizes / energy
+        slack = np.minimum(model.high - self.levels, self.levels - model.low) / self.sizes
+        binding = (y != 0) & (slack <= np.maximum(force, TIE))
+        self.rows = binding | model.equality
+        self.tied_rows = (slack <= TIE) & (force <= TIE) & ~model.equality
+        self.y = np.where(self.rows, y, 0.0)
+
+    @cached_property
+    def _score(self) -> Array:
+        return self.model.score(self.y)
+
+    @cached_property
+    def _reach(self) -> Array:
+        """How far each coordinate would move to change its rows by their own size."""
+        shares = np.where(self.sizes > TINY, 1.0 / self.sizes, 0.0)
+        leverage = self.model.rows.magnitudes(shares, transposed=True)
+        return np.where(leverage > 0, 1.0 / leverage, 0.0)
+
+    @cached_property
+    def _gross_score(self) -> Array:
+        return self.model.rows.magnitudes(np.abs(self.y), transposed=True) + np.abs(self.model.cost)
+
+    def _classify_norm(self, part: NormPart) -> None:
+        weight = float(np.max(part.terms[0].weight(self.y)))
+        if weight and np.linalg.norm(self.x[part.columns]) <= TIE * self._reach[part.columns].max():
+            self.x[part.columns], self.free[part.columns] = 0.0, False
+            self.tied[part.columns] = np.linalg.norm(self._score[part.columns]) >= weight * (
+                1 - TIE
+            )
+
+    def _classify_coordinates(self, index: int, part: Part) -> None:
+        own, y = self.x[part.columns], self.y
+        heat = part.entropy.weight(y) if isinstance(part, EntropicPart) else 0.0
+        warm = bool(np.min(heat) > 0)
+        vanished = np.zeros(part.size, bool)
+        if isinstance(part, EntropicPart):
+            vanished = part.entropy.distance(own) <= part.entropy.resolution
+            if warm and not (part.floored or part.capped or part.kinks or vanished.any()):
+                return
+        elif not (part.floored or part.capped or part.kinks):
+            return
+        near = self._nearness(part, own, heat, warm)
+        floor = (own - part.lower <= near) | vanished
+        cap = part.upper - own <= near
+        kinks = {
+            place: (np.abs(term.distance(own)) <= near) & (term.weight(y) > 0)
+            for place, term in enumerate(part.terms)
+            if term.kinked
+        }
+        on = np.flatnonzero(np.logical_or.reduce([floor, cap, *kinks.values()]))
+        if not len(on):
+            return
+        columns = as_indices(part.columns)[on]
+        floor, cap, kinks = floor[on], cap[on], {place: at[on] for place, at in kinks.items()}
+
+        # The force that the marks have to bear, and the most that the kinks among them can.
+        excess, width, mark = self._score[columns], np.zeros(len(on)), own[on]
+        for place, term in enumerate(part.terms):
+            weight, centre = _pick(term.weight(y), on), _pick(term.centre, on)
+            slope = term.slope(own[on] - centre)
+            if place in kinks:
+                slope[kinks[place]] = 0.0
+                width += weight * kinks[place]
+                mark = np.where(kinks[place], centre, mark)
+            excess = excess - weight * slope
+        margin = TIE * (width + (_pick(heat, on) if warm else self._gross_score[columns]))
+
+        by_kink = np.abs(excess) < width - margin
+        by_floor = floor & ~by_kink & (excess < -margin)
+        by_cap = cap & ~by_kink & (excess > margin)
+        forced = by_kink | by_floor | by_cap
+        stuck = (floor & cap) | (vanished[on] & (_pick(heat, on) > 0))
+        by_floor |= stuck & ~forced
+        self.free[columns] = ~(forced | stuck)
+        self.tied[columns] = ~(forced | stuck)
+        past = np.nextafter(mark, np.copysign(np.inf, excess))
+        self.x[columns] = np.where(by_kink | (width == 0), mark, past)
+        self.marks += [
+            Mark(LOWER, columns[floor], columns[by_floor]),
+            Mark(UPPER, columns[cap], columns[by_cap]),
+        ]
+        for place, at in kinks.items():
+            self.marks.append(Mark(("centre", index, place), columns[at], columns[at & by_kink]))
+            by_kink = by_kink & ~at
+
+    def _nearness(self, part: Part, own: Array, heat: Number, warm: bool) -> Array:
+        """How close to a mark counts as on it. Under an entropy, that is a share of the weight."""
+        if not isinstance(part, EntropicPart):
+            return TIE * (np.abs(own) + self._reach[part.columns])
+        u = part.entropy.distance(own)
+        scale = u if warm else np.where(np.greater(heat, 0), u, u + u.mean())
+        return TIE * scale + 4 * EPS * np.abs(part.entropy.centre)
+
+
+def _pick(values: Number, where: Array) -> Number:
+    return values[where] if np.ndim(values) else values  # type: ignore[index]

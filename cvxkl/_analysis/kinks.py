@@ -1,0 +1,173 @@
+"""Derivatives where the solution may have a kink, which are taken a small step to one side.
+
+An optimum is suspect if it has a tie, if two limits that hold a weight are about to part, or if
+the data have a kink of their own. Only then are both sides solved, and only if their derivatives
+differ is there a kink to warn of.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cvxkl._analysis.active_set import ActiveSet
+from cvxkl._analysis.solution_map import SolutionMap
+from cvxkl._errors import NotRecognizedError, warn
+from cvxkl._frontend import derivatives
+from cvxkl._frontend.derivatives import ByParameter
+from cvxkl._frontend.reading import Reading
+from cvxkl._frontend.session import Solved
+from cvxkl._model.arrays import EPS, Array
+from cvxkl._model.slots import Slot
+from cvxkl._solvers.driver import Limits, run
+from cvxkl._solvers.protocol import Start
+from cvxkl._solvers.routing import route
+
+# The step to the side, as a share of the Parameters' size.
+_STEP = 1e-6
+_SAME = 1e-3
+
+Compute = Callable[[SolutionMap], list[Array]]
+
+
+def differentiate(
+    problem: Any,
+    solved: Solved,
+    compute: Compute,
+    direction: ByParameter,
+    sides: tuple[str, str],
+    constraint: Any = None,
+) -> list[Array]:
+    """`compute` at the optimum; at a kink, just along `direction` or else just against it.
+
+    `sides` describes those two for the warning.
+    """
+    reading = solved.reading
+    here = SolutionMap(reading, solved.x, solved.y, constraint)
+    result = compute(here)
+    exact = here.optimum.conditions.exact
+    steps = [_stepped(reading, direction, sign) for sign in (1.0, -1.0)]
+    if not direction or (exact and not _suspect(reading, here.optimum.active, steps)):
+        return result
+
+    ahead, behind = (_beside(problem, solved, compute, values, constraint) for values in steps)
+    found = [side for side in (ahead, behind) if side is not None]
+    if not found:
+        if not exact:
+            message = (
+                "The constraints that bind depend on each other, and this change alone would make "
+                "the problem infeasible. The derivative is a least-squares one: it is exact for "
+                "changes that keep those constraints consistent, such as margins with equal totals."
+            )
+            warn(UserWarning(message))
+        return result
+    if all(_agree(result, side) for side in found):
+        return result
+    if len(found) == 1 or not _agree(*found):
+        cause = "has a kink here" if len(found) == 2 else "exists on one side only"
+        message = (
+            f"The solution {cause}{_tie(reading, here.optimum.active)}, so its derivative is "
+            f"one-sided. The side given is the one on which {sides[ahead is None]}."
+        )
+        warn(UserWarning(message))
+    return found[0]
+
+
+def _stepped(reading: Reading, direction: ByParameter, sign: float) -> ByParameter:
+    """The Parameters' values after a step that moves none by more than its share."""
+    values = {key: reading.parameters[key][1].value for key in direction}
+    pace = max((np.abs(direction[key]).max() / size_of(values[key]) for key in values), default=1)
+    return {key: values[key] + direction[key] * (sign * _STEP / pace) for key in values}
+
+
+def size_of(value: Array) -> float:
+    """A typical entry of a Parameter, or 1 if it has nothing to go by."""
+    sizes = np.abs(value)
+    usable = (sizes > 0) & (sizes < np.inf)
+    return float(sizes.sum(where=usable)) / int(np.count_nonzero(usable)) if usable.any() else 1.0
+
+
+def _suspect(reading: Reading, active: ActiveSet, steps: list[ByParameter]) -> bool:
+    if active.tied.any() or active.tied_rows.any():
+        return True
+    ahead, behind = (derivatives.slots_after(reading, values) for values in steps)
+    if ahead is None or behind is None:
+        return True
+    shifts = {}
+    for slot, node in reading.slots:
+        if slot in ahead:
+            shift, back = ahead[slot] - node.value, node.value - behind[slot]
+            if _bends(slot, shift, back, node.value, active):
+                return True
+            shifts[slot.field, slot.part, slot.term] = shift
+    return _marks_part(active, shifts)
+
+
+def _bends(slot: Slot, shift: Array, back: Array, value: Array, active: ActiveSet) -> bool:
+    """Whether the data have a kink, as where two caps on one weight are equal."""
+    bent = np.abs(shift - back) > 0.5 * np.abs(shift + back) + 1e3 * EPS * np.abs(value)
+    if slot.field in ("lower", "upper"):
+        bent = bent & ~active.free
+    return bool(np.any(bent))
+
+
+def _marks_part(active: ActiveSet, shifts: dict[Any, Array]) -> bool:
+    """Whether a coordinate lies on two marks, such as its cap and its holding, that move apart."""
+    if not any(mark.key in shifts for mark in active.marks):
+        return False
+    model = active.model
+    least, most = np.full(model.n, np.inf), np.full(model.n, -np.inf)
+    for mark in active.marks:
+        field, part, _ = mark.key
+        shift = np.zeros(model.n)
+        shift[model.parts[part].columns if field == "centre" else slice(None)] = shifts.get(
+            mark.key, 0.0
+        )
+        least[mark.touched] = np.minimum(least[mark.touched], shift[mark.touched])
+        most[mark.touched] = np.maximum(most[mark.touched], shift[mark.touched])
+    return bool((most - least > _SAME * np.maximum(np.abs(most), np.abs(least))).any())
+
+
+def _beside(
+    problem: Any, solved: Solved, compute: Compute, values: ByParameter, constraint: Any
+) -> list[Array] | None:
+    """`compute` at the optimum for nearby values, or None if they have none."""
+    parameters = [solved.reading.parameters[key][0] for key in values]
+    with derivatives.borrowed(*parameters):
+        try:
+            for parameter in parameters:
+                parameter.value = parameter.project(values[parameter.id])
+            reading = Reading(problem)
+        except (ValueError, NotRecognizedError):
+            return None
+    before = solved.reading.parameters
+    if all(
+        np.array_equal(reading.parameters[key][1].value, before[key][1].value) for key in values
+    ):
+        return None
+    algorithms = route(reading.model).algorithms
+    if not algorithms:
+        return None
+    fits = reading.model.rows.shape == solved.model.rows.shape
+    start = Start(solved.x, solved.y) if fits else None
+    # The step is small, so the solve has to be tight to land on its side.
+    outcome = run(reading.model, algorithms, Limits(tol=1e-11, max_iters=200), start)
+    if outcome.status not in ("optimal", "optimal_inaccurate"):
+        return None
+    return compute(SolutionMap(reading, outcome.x, outcome.y, constraint))
+
+
+def _agree(first: list[Array], second: list[Array]) -> bool:
+    return all(
+        np.abs(a - b).max(initial=0.0) <= _SAME * np.abs([a, b]).max(initial=0.0) + 1e-10
+        for a, b in zip(first, second)
+    )
+
+
+def _tie(reading: Reading, active: ActiveSet) -> str:
+    for variable in reading.variables:
+        tied = np.argwhere(active.tied[reading.columns[variable.id]].reshape(variable.shape))
+        if len(tied):
+            entry = tied[0].tolist() if variable.shape else ""
+            return f" ({variable.name()}{entry} is on a limit that is about to bind)"
+    return " (a constraint is about to bind)" if active.tied_rows.any() else ""

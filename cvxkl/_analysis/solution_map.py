@@ -1,0 +1,79 @@
+"""The derivative of a problem's solution with respect to its Parameters, on one active set."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxkl._analysis.optimum import Motion, Optimum
+from cvxkl._frontend import derivatives
+from cvxkl._frontend.derivatives import ByParameter, TracedDual
+from cvxkl._frontend.reading import Reading
+from cvxkl._model.arrays import Array
+from cvxkl._model.check import check
+
+
+class SolutionMap:
+    """Outputs are the model's coordinates, or the dual of `constraint` if one is given."""
+
+    def __init__(self, reading: Reading, x: Array, y: Array, constraint: Any = None) -> None:
+        self.reading, self.optimum = reading, Optimum(reading.model, x, y)
+        self.dual = None
+        if constraint is not None:
+            verdict = check(reading.model, x, y, 1.0)
+            self.dual = TracedDual(reading, constraint, y, verdict.levels, verdict.forces)
+
+    def push(self, deltas: ByParameter) -> Array:
+        tangents = derivatives.push(self.reading, deltas)
+        slots = derivatives.by_slot(self.reading, tangents)
+        moved = self.optimum.push(slots, duals=self.dual is not None)
+        if self.dual is None:
+            return moved.x
+        return self.dual.push([moved.y, moved.levels, moved.forces], tangents)
+
+    def pull(self, seed: Array, slots: list[Any] | None = None) -> ByParameter:
+        m, n = self.reading.model.rows.shape
+        if self.dual is None:
+            motion, direct = Motion(seed, np.zeros(m), np.zeros(m), np.zeros(n)), {}
+        else:
+            inputs, direct = self.dual.pull(seed)
+            motion = Motion(np.zeros(n), *inputs)
+        slots = [slot for slot, _ in self.reading.slots] if slots is None else slots
+        return derivatives.pull(self.reading, self.optimum.pull(motion, slots), direct)
+
+    def jacobian(self, of: Any, wrt: cp.Parameter) -> Array:
+        """By columns or by rows, whichever are fewer. Both are counted in column-major order."""
+        if self.dual is None:
+            shape, first, of_shape = (self.reading.model.n,), self.reading.columns[of.id], of.shape
+            outputs = first.start + _column_major(of_shape)
+        else:
+            shape = self.dual.shape
+            outputs = _column_major(shape)
+        matrix = np.zeros((len(outputs), wrt.size))
+        if wrt.size <= len(outputs):
+            for column, index in enumerate(_column_major(wrt.shape)):
+                matrix[:, column] = np.ravel(self.push({wrt.id: _unit(wrt.shape, index)}))[outputs]
+            return matrix
+        # One column shows which slots move, and whether the rows let every entry move alone.
+        probe = {wrt.id: uneven(wrt.shape)}
+        self.push(probe)
+        slots = list(derivatives.by_slot(self.reading, derivatives.push(self.reading, probe)))
+        for row, index in enumerate(outputs):
+            matrix[row] = np.ravel(self.pull(_unit(shape, index), slots).get(wrt.id, 0.0), "F")
+        return matrix
+
+
+def uneven(shape: tuple[int, ...], start: int = 0) -> Array:
+    """Numbers between 1 and 2 in no pattern, so that no symmetry of a model cancels them."""
+    steps = np.arange(start, start + int(np.prod(shape))) * 0.6180339887498949
+    return (1.0 + steps - np.floor(steps)).reshape(shape)
+
+
+def _column_major(shape: tuple[int, ...]) -> Array:
+    return np.arange(int(np.prod(shape))).reshape(shape).ravel("F")
+
+
+def _unit(shape: tuple[int, ...], index: int) -> Array:
+    unit = np.zeros(shape)
+    unit.flat[index] = 1.0
+    return unit
