@@ -1,0 +1,123 @@
+"""A model's objective as a function on its simplex."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import bandwidth, blas
+
+from cvxkl._model.arrays import EPS, Array
+from cvxkl._solvers.simplex import Simplex
+
+Product = Callable[[Array], Array]
+
+
+class Quadratic:
+    """`|F u - target|^2 / 2 + ridge @ u**2 / 2 + linear @ u`, up to a constant.
+
+    `F` is the model's own matrix between two diagonal scalings, and is never formed.
+    """
+
+    def __init__(self, simplex: Simplex) -> None:
+        model, tied, columns = simplex.model, simplex.ties.columns, simplex.columns
+        no_multipliers = np.zeros(model.m)
+        stiffness = np.broadcast_to(model.parts[0].stiffness(no_multipliers), model.n)
+        slope = -model.parts[0].imbalance(simplex.origin, -model.cost, no_multipliers)
+        factors, self._matrix = simplex.ties.response(columns)
+        self._times, self._transposed_times = _products(self._matrix)
+        self._edges, self.size = simplex.edges, simplex.size
+
+        root = np.sqrt(stiffness[tied])
+        self._heights = root * factors
+        self._target = -np.where(root > 0, slope[tied] / root, 0.0)
+        flat = self._transposed_times(np.where(root > 0, 0.0, slope[tied] * factors))
+        self._linear = self._padded(self._edges * (slope[columns] + flat))
+        self._ridge = self._padded(stiffness[columns] * self._edges**2)
+
+    def _padded(self, values: Array) -> Array:
+        """The unspent share of the budget costs nothing."""
+        return values if len(values) == self.size else np.append(values, 0.0)
+
+    def _forward(self, u: Array) -> Array:
+        return self._heights * self._times(self._edges * u[: len(self._edges)])
+
+    def _backward(self, residual: Array) -> Array:
+        return self._padded(self._edges * self._transposed_times(self._heights * residual))
+
+    def __call__(self, u: Array) -> tuple[float, Array]:
+        residual, pull = self._forward(u) - self._target, self._ridge * u
+        value = float(residual @ residual / 2 + u @ (pull / 2 + self._linear))
+        return value, self._backward(residual) + pull + self._linear
+
+    def hessian_times(self, move: Array) -> Array:
+        return self._backward(self._forward(move)) + self._ridge * move
+
+    def curvature(self, move: Array) -> float:
+        """`move @ hessian @ move`."""
+        image = self._forward(move)
+        return float(image @ image + move @ (self._ridge * move))
+
+    def hessian(self, indices: Array) -> Array:
+        """The dense block on the sorted `indices`."""
+        own = indices[indices < len(self._edges)]
+        panel = self._matrix[:, own]
+        if sp.issparse(panel):
+            panel = sp.diags_array(self._heights) @ panel
+            block = (panel.T @ panel).toarray()
+        else:
+            panel *= self._heights[:, None]
+            block = panel.T @ panel
+        block *= self._edges[own]
+        block *= self._edges[own, None]
+        if len(own) < len(indices):
+            block = np.pad(block, (0, 1))
+        block[np.diag_indices_from(block)] += self._ridge[indices]
+        return block
+
+    @cached_property
+    def _lengths(self) -> Array:
+        """The norms of the columns of `F`."""
+        matrix, weights = self._matrix, self._heights**2
+        if sp.issparse(matrix):
+            squares = matrix.power(2).T @ weights
+        else:
+            squares = np.einsum("ij,ij,i->j", matrix, matrix, weights)
+        return self._padded(np.sqrt(squares) * np.abs(self._edges))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self._lengths**2 + self._ridge
+
+    def noise(self, u: Array) -> Array:
+        """How far rounding may move each entry of the gradient."""
+        spread = self._lengths * (self._lengths @ u + np.linalg.norm(self._target))
+        return 4 * EPS * (spread + self._ridge * u + np.abs(self._linear))
+
+    def fits_perfectly(self, u: Array) -> bool:
+        """Whether `F u` equals the target to rounding."""
+        size = self._lengths @ u + np.linalg.norm(self._target)
+        return bool(np.linalg.norm(self._forward(u) - self._target) <= 1e3 * EPS * size)
+
+    def products_per_factorisation(self, size: int) -> float:
+        """The cost of forming and factoring a block of the Hessian, in calls of `hessian_times`."""
+        matrix = self._matrix
+        # Level-3 BLAS does about ten operations in the time that a product reads one entry.
+        dense = not sp.issparse(matrix)
+        work = size**2 * (dense * matrix.shape[0] + size / 2 + 100) / 10
+        return work / ((matrix.size if dense else 5 * matrix.nnz) + 30 * self.size + 3e4)
+
+
+def _products(matrix: Any) -> tuple[Product, Product]:
+    """Products with a matrix and its transpose. Those of a Cholesky factor skip its zeros."""
+    transposed = matrix.T
+    square = isinstance(matrix, np.ndarray) and matrix.shape[0] == matrix.shape[1] > 100
+    if square and matrix.flags.forc and bandwidth(matrix)[0] == 0:
+        flipped = not matrix.flags.f_contiguous
+        triangle = transposed if flipped else matrix
+        return (
+            lambda v: blas.dtrmv(triangle, v, lower=flipped, trans=flipped),
+            lambda v: blas.dtrmv(triangle, v, lower=flipped, trans=not flipped),
+        )
+    return matrix.__matmul__, transposed.__matmul__
