@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 from cvxkl._model.model import Model
+from cvxkl._solvers.dykstra import DYKSTRA
+from cvxkl._solvers.ipf import IPF
 from cvxkl._solvers.mirror import MIRROR, beats_conic
 from cvxkl._solvers.newton import NEWTON
 from cvxkl._solvers.protocol import Algorithm
+from cvxkl._solvers.proxgrad import PROXGRAD
 
-ALGORITHMS = {algorithm.name: algorithm for algorithm in (NEWTON, MIRROR)}
+ALGORITHMS = {algorithm.name: algorithm for algorithm in (NEWTON, IPF, DYKSTRA, PROXGRAD, MIRROR)}
 
 
 @dataclass

@@ -1,0 +1,160 @@
+"""Iterative proportional fitting: cyclic KL projections onto equalities.
+
+Indicator rows and table margins have a closed-form projection, which scales each group to its
+target. Any other row takes a one-dimensional search.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxkl._model.arrays import EPS, Array, is_scalar
+from cvxkl._model.model import Model
+from cvxkl._solvers.ascent import Visit, accelerated
+from cvxkl._solvers.dykstra import project_cyclically
+from cvxkl._solvers.margins import Table, tables
+from cvxkl._solvers.preparation import cooled, needs_entropy, prepared
+from cvxkl._solvers.protocol import Algorithm, Iterate, Start
+
+# Scalings further than this from 1, in logs, are absorbed into the weights.
+_ABSORB = 50.0
+# One step may empty a group exactly, but fills one that has underflowed only by stages.
+_LEAST_STEP, _MOST_STEP = -800.0, 200.0
+
+
+def objection(model: Model) -> str | None:
+    if reason := needs_entropy(model):
+        return reason
+    if any(part.terms for part in model.parts[1:]):
+        return "it has elastic, soft or robust targets, and IPF takes only equalities"
+    if len(model.limits) or len(model.parts[0].terms) > 1:
+        return "it has turnover or another nonlinear term, and IPF takes only equalities"
+    if not (model.equality | (np.isinf(model.low) & np.isinf(model.high))).all():
+        return "it has inequalities or bands, and IPF takes only equalities"
+    return None
+
+
+def scalable(model: Model) -> bool:
+    """Whether the weights are a prior times scalings, with no bounds but the prior's zeros."""
+    part = model.entropic
+    return (
+        part is not None
+        and len(model.parts) == len(part.terms) == 1
+        and not len(model.limits)
+        and bool(model.equality.all())
+        and isinstance(part.entropy.cost, float)
+        and is_scalar(part.entropy.centre, 0.0)
+        and not part.floored
+        and (not part.capped or bool(np.all((part.upper == 0) | (part.upper == np.inf))))
+    )
+
+
+def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    found = tables(model.rows) if scalable(model) else None
+    factors = [factor for table in found or () for factor in table.factors]
+    if factors and all((model.high[each.rows] * each.coefficients >= 0).all() for each in factors):
+        return cooled(model, start, tol, _scale_cyclically)
+    return prepared(model, start, tol, project_cyclically)
+
+
+def _scale_cyclically(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    scaling = _Scaling(model, tol)
+    y = np.zeros(model.m) if start is None else start.y
+    return accelerated(scaling.sweep, y, np.zeros(model.m, bool), lambda: scaling.metric)
+
+
+class _Scaling:
+    """The weights as a base times one scaling for each level of each factor.
+
+    The levels of all factors lie end to end in one vector.
+    """
+
+    def __init__(self, model: Model, tol: float) -> None:
+        assert model.entropic is not None
+        self.model, self.tol, self.tables = model, tol, tables(model.rows) or []
+        self.heat = float(model.entropic.entropy.cost)
+        self.spans: list[list[slice]] = []
+        self.place, coefficients, size = np.empty(model.m, int), np.empty(model.m), 0
+        for table in self.tables:
+            self.spans.append([])
+            for factor in table.factors:
+                self.place[factor.rows] = size + np.arange(len(factor.rows))
+                coefficients[factor.rows] = factor.coefficients
+                self.spans[-1].append(slice(size, size + factor.size))
+                size += factor.size
+        # A multiplier times its rate is the log of its scaling. A level with no row has no target.
+        self.rate = -coefficients / self.heat
+        self.own_targets = model.high / coefficients
+        self.targets = np.full(size, np.nan)
+        self.targets[self.place] = self.own_targets
+        self.metric = np.sqrt(self.own_targets) * np.abs(self.rate)
+        self.plain = bool((self.targets > 0).all())
+        self.absorbed, self.last_error = np.full(model.m, np.inf), 0.0
+
+    def _absorb(self, y: Array) -> None:
+        model = self.model
+        score = model.score(y) if y.any() else -model.cost
+        self.absorbed, self.base = y, model.respond(score, y)
+        # With one table, the sweeps never return to the coordinates.
+        self.kernel = self.tables[0].tabulate(self.base) if len(self.tables) == 1 else None
+
+    def sweep(self, y: Array) -> Visit:
+        logs = (y - self.absorbed) * self.rate
+        if not np.abs(logs).max() <= _ABSORB:
+            self._absorb(y)
+            logs = np.zeros(len(y))
+        scalings, ratios = np.ones(len(self.targets)), np.empty(len(self.targets))
+        scalings[self.place] = np.exp(logs)
+        weights, pending = self.base, self.spans[0]
+        if self.kernel is not None:
+            mass = self._fit(self.kernel, pending, scalings, ratios)
+        else:
+            for table, spans in zip(self.tables[1:] if logs.any() else (), self.spans[1:]):
+                weights = _scaled(table, weights, scalings, spans)
+                for span in spans:
+                    scalings[span] = 1.0
+            for index, (table, pending) in enumerate(zip(self.tables, self.spans)):
+                if index:
+                    previous = self.tables[index - 1], self.spans[index - 1]
+                    weights = _scaled(previous[0], weights, scalings, previous[1])
+                mass = self._fit(table.tabulate(weights), pending, scalings, ratios)
+
+        steps = np.maximum(np.log(ratios[self.place]), _LEAST_STEP)
+        y, error = y + steps / self.rate, float(np.abs(steps).max())
+        visit = Visit(lambda: _scaled(self.tables[-1], weights, scalings, pending), y, error)  # type: ignore[arg-type]
+        priced = y * self.model.high
+        visit.value = -self.heat * mass - float(priced.sum())
+        visit.noise = 50 * EPS * (self.heat * mass + float(np.abs(priced).sum()))
+        # The steps measure the errors before this sweep, so under fast convergence look ahead.
+        visit.ready = error <= self.tol or 3 * error * error <= self.tol * self.last_error
+        self.last_error = min(error, 1.0)
+        return visit
+
+    def _fit(self, cells: Array, spans: list[slice], scalings: Array, ratios: Array) -> float:
+        """Scale a table to each of its margins in turn, and return its total.
+
+        The table itself is only read, by two matrix products. With two margins this is Sinkhorn's.
+        """
+        partial = [cells]
+        for span in spans[:0:-1]:
+            partial.append(partial[-1].reshape(-1, span.stop - span.start) @ scalings[span])
+        before = None
+        for span, rest in zip(spans, partial[::-1]):
+            own, ratio = scalings[span], ratios[span]
+            sums = rest if before is None else before @ rest.reshape(len(before), -1)
+            np.divide(self.targets[span], own * sums, out=ratio)
+            np.minimum(ratio, math.exp(_MOST_STEP), out=ratio)
+            if not self.plain:
+                ratio[np.isnan(ratio)] = 1.0
+            own *= ratio
+            if rest is not cells:
+                before = own if before is None else np.multiply.outer(before, own).ravel()
+        return float(own @ sums)
+
+
+def _scaled(table: Table, weights: Array, scalings: Array, spans: list[slice]) -> Array:
+    return table.scaled(weights, [scalings[span] for span in spans])
+
+
+IPF = Algorithm("ipf", iterate, objection, max_iters=10_000)
