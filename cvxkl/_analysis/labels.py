@@ -17,6 +17,8 @@ _TIDY = [
     (r"Promote\(([^(),]*), \([\d, ]*\)\)", r"\1"),
     (r"\+ -", "- "),
     (r"Sum\(", "sum("),
+    (r", (\d), False\)", r", axis=\1)"),
+    (r"quad_over_lin\((.*?), 1\.0\)", r"sum_squares(\1)"),
     (r"PnormApprox\(|Pnorm\(", "norm("),
     (r"(\.\d{6})\d+", r"\1"),
 ]

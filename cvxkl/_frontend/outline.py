@@ -58,7 +58,7 @@ class Outline:
         )
 
     @cached_property
-    def _priors(self) -> tuple[Array, Array]:
+    def priors(self) -> tuple[Array, Array]:
         """The first and the second prior stated for each column."""
         first, second = np.full((2, self.layout.size), np.nan)
         for entropy in self.entropies:
@@ -74,7 +74,7 @@ class Outline:
 
     @cached_property
     def benchmark(self) -> Array:
-        stated = self._priors[0]
+        stated = self.priors[0]
         return self._implied_prior() if np.isnan(stated).all() else stated
 
     def _implied_prior(self) -> Array:
@@ -131,7 +131,7 @@ class Outline:
         held = np.full(self.layout.size, np.nan)
         for lone in apart or centres:
             _fill(held, lone.columns, lone.centre)
-        return held if np.nan_to_num(held).any() else self._priors[1]
+        return held if np.nan_to_num(held).any() else self.priors[1]
 
     def _is_benchmark(self, lone: Lone) -> bool:
         return np.allclose(lone.centre, self.benchmark[lone.columns], rtol=1e-12, atol=0.0)

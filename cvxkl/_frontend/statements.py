@@ -53,6 +53,13 @@ class Statement:
             over = levels - self.limit
         return np.abs(over) if self.sense == "==" else over if self.sense == "<=" else -over
 
+    def restated(self, limit: Array) -> Any:
+        """A new constraint with other limits."""
+        level, limit = self.level, limit.reshape(self.shape)
+        if self.sense == "==":
+            return level == limit
+        return level <= limit if self.sense == "<=" else level >= limit
+
     def duals(self, by_id: dict[int, Any] | None) -> Array:
         """The dual of each row in a solution's `dual_vars`, or NaN."""
         dual = (by_id or {}).get(self.owner.id) if self.is_constraint else None
