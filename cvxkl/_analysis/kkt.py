@@ -35,6 +35,8 @@ class Conditions:
         anchors = self._anchors()
         self._borrows = any(anchors)
         self.lin = Linearisation(self.model, active.x, active.y, anchors, active.free)
+        # For a nearby Newton solve to start with, unless it holds borrowed curvature.
+        self.newton_system: systems.System | None = None
         self._invert = self._inverse()
 
     def _find_curvature(self) -> None:
@@ -78,6 +80,7 @@ class Conditions:
         if not rows.any():
             return np.zeros_like
         system = systems.build(self.lin)
+        self.newton_system = None if self._borrows else system
         rows = rows & (system.diagonal > TINY)
         if isinstance(system, systems.DenseSystem) and rows.sum() <= _MOST_EIGENVALUES:
             root = self._inverse_root(system.matrix, np.flatnonzero(rows))
