@@ -35,8 +35,7 @@ class Conditions:
         anchors = self._anchors()
         self._borrows = any(anchors)
         self.lin = Linearisation(self.model, active.x, active.y, anchors, active.free)
-        # For a nearby Newton solve to start with, unless it holds borrowed curvature.
-        self.newton_system: systems.System | None = None
+        self._root: Array | None = None
         self._invert = self._inverse()
 
     def _find_curvature(self) -> None:
@@ -78,12 +77,12 @@ class Conditions:
     def _inverse(self) -> Callable[[Array], Array]:
         rows = self.active.rows
         if not rows.any():
+            self._root = np.zeros((self.model.m, 0))
             return np.zeros_like
         system = systems.build(self.lin)
-        self.newton_system = None if self._borrows else system
         rows = rows & (system.diagonal > TINY)
         if isinstance(system, systems.DenseSystem) and rows.sum() <= _MOST_EIGENVALUES:
-            root = self._inverse_root(system.matrix, np.flatnonzero(rows))
+            self._root = root = self._inverse_root(system.matrix, np.flatnonzero(rows))
             return lambda rhs: root @ (rhs @ root)
         system.damp(_DAMPING * system.diagonal)
         return lambda rhs: system.solve(rows, rhs)
@@ -106,6 +105,12 @@ class Conditions:
         values, vectors = np.linalg.eigh(again)
         kept = values > 1e-9
         return root @ (vectors[:, kept] / np.sqrt(values[kept]))
+
+    def newton_inverse(self) -> Array | None:
+        """The dual's inverse Hessian on the active rows, if it is small and borrows nothing."""
+        if self._root is None or self._borrows or self.model.m > _MOST_EIGENVALUES:
+            return None
+        return self._root @ self._root.T
 
     def bend(self, dx: Array) -> Array:
         """`H dx`."""

@@ -7,19 +7,20 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.arguments import require_problem
+from cvxkl._analysis.continuation import Continuation
 from cvxkl._analysis.path_result import Ending, Path, Point, Recorder
-from cvxkl._analysis.predictor import Predictor
 from cvxkl._analysis.sensitivity import require_parameter
 from cvxkl._errors import NotRecognizedError, warn
 from cvxkl._frontend.derivatives import borrowed
 from cvxkl._frontend.session import confirm_finite, recognise
 from cvxkl._frontend.tape import StructureChangedError
+from cvxkl._frontend.write_back import set_value
 from cvxkl._model.arrays import Array
 from cvxkl._options import parse
 from cvxkl._progress import Progress
 from cvxkl._solvers.driver import Limits, Outcome, run
 from cvxkl._solvers.newton import NEWTON
-from cvxkl._solvers.protocol import Start
+from cvxkl._solvers.protocol import Algorithm, Start
 from cvxkl._solvers.routing import route
 
 # The edge of feasibility is located to this share of the line.
@@ -96,8 +97,9 @@ class _Line:
     def value(self, share: float) -> Array:
         return self.stop if share == 1 else self.start + share * (self.stop - self.start)
 
-    def solve(self, share: float, start: Start | None) -> Outcome:
-        self.parameter.value = self.value(share)
+    def solve(self, share: float, start: Start | None, *first: Algorithm) -> Outcome:
+        # Both ends have been validated, and what lies between them is as valid.
+        set_value(self.parameter, self.value(share))
         try:
             self.reading.tape.replay()
         except StructureChangedError:
@@ -105,7 +107,8 @@ class _Line:
             start = None
         model = self.reading.model
         fits = start is not None and (len(start.y), len(start.x)) == model.rows.shape
-        outcome = run(model, self._algorithms, self._limits, start if fits else None)
+        algorithms = [*first, *self._algorithms] if fits else self._algorithms
+        outcome = run(model, algorithms, self._limits, start if fits else None)
         if not outcome.settled:
             confirm_finite(self.problem, model)
         return outcome
@@ -113,13 +116,13 @@ class _Line:
 
 def _trace(line: _Line, num: int, verbose: bool) -> Path:
     shares, parameter = np.linspace(0.0, 1.0, num), line.parameter
-    predictor = Predictor({parameter.id: (line.stop - line.start) / max(num - 1, 1)})
+    continuation = Continuation({parameter.id: (line.stop - line.start) / max(num - 1, 1)})
     recorder, progress = Recorder(line.problem, parameter), Progress("path", num, verbose)
     points: list[Point] = []
     start, ending = None, None
     for index, share in enumerate(shares):
         reading = line.reading
-        outcome = line.solve(share, start)
+        outcome = line.solve(share, start, *continuation.correctors)
         if outcome.status != "optimal":
             if start is None:
                 raise _no_first_point(parameter, outcome)
@@ -128,11 +131,11 @@ def _trace(line: _Line, num: int, verbose: bool) -> Path:
             warn(UserWarning(f"The path has {index} of its {num} points. {ending.note}"))
             break
         if line.reading is not reading:
-            predictor.forget()
+            continuation.forget()
         points.append(recorder.record(line.reading, share, outcome))
         progress.advance(f"objective {points[-1].value:.6g}, {outcome.iterations} Newton steps")
         if index + 1 < num:
-            start = predictor.predict(line.reading, outcome)
+            start = continuation.predict(line.reading, outcome)
     return Path(recorder, points, ending)
 
 

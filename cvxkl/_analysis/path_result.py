@@ -59,7 +59,7 @@ class Recorder:
     def record(self, reading: Reading, share: float, outcome: Outcome) -> Point:
         model, x, y, verdict = reading.model, outcome.x, outcome.y, outcome.verdict
         assert verdict is not None
-        trades = []
+        trades, bounded = [], any(part.capped for part in model.parts)
         for part in model.parts:
             own = x[part.columns]
             for term in part.kinks:
@@ -75,7 +75,7 @@ class Recorder:
             reading.duals(reading.multipliers(y, verdict.levels, verdict.forces, verdict.forces)),
             (Outline(self.problem) if self._prior_moves else self.outline).benchmark,
             _signs(y, ~model.equality),
-            _signs(verdict.forces, model.lower < model.upper),
+            _signs(verdict.forces, model.lower < model.upper if bounded else True),
             trades,
         )
 
