@@ -14,7 +14,7 @@ from cvxkl._solvers.driver import Outcome
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
 # The ODE's matrix is formed anew once a correction takes more steps than this.
-_CHEAP_STEPS = 3
+_CHEAP_STEPS = 4
 _MOST_STEPS = 8
 _MOST_POINTS = 7
 

@@ -44,6 +44,13 @@ def differentiate(
     """
     reading = solved.reading
     here = SolutionMap(reading, solved.x, solved.y, constraint)
+    if not here.dual_is_unique():
+        message = (
+            "This constraint's dual is not unique or not finite, because the constraints that bind "
+            "depend on each other. The derivative given is that of one choice among them."
+        )
+        warn(UserWarning(message))
+        return compute(here)
     result = compute(here)
     exact = here.optimum.conditions.exact
     steps = [_stepped(reading, direction, sign) for sign in (1.0, -1.0)]

@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._analysis.arguments import require_problem
 from cvxkl._analysis.kinks import differentiate, size_of
 from cvxkl._analysis.solution_map import SolutionMap, uneven
 from cvxkl._frontend.constants import parameter_value
@@ -22,7 +23,7 @@ def jacobian(problem: cp.Problem, of: cp.Variable | cp.Constraint, wrt: cp.Param
     Returns a dense `(of.size, wrt.size)` array. Matrices are flattened by columns, as in CVXPY.
     At a kink it warns, and gives the side on which `wrt` increases.
     """
-    solved = _last_optimum(problem)
+    solved = _last_optimum(problem, "jacobian")
     reading, is_dual = solved.reading, isinstance(of, cp.Constraint)
     if not (is_dual or isinstance(of, cp.Variable)):
         raise TypeError(f"`of` must be a Variable or a constraint; got {type(of).__name__}.")
@@ -46,7 +47,7 @@ def backward(problem: cp.Problem) -> None:
     A Variable whose `.gradient` is None counts as all ones. At a kink it warns, and gives the
     side on which the Parameters increase.
     """
-    solved = _last_optimum(problem)
+    solved = _last_optimum(problem, "backward")
     reading, parameters = solved.reading, _parameters(problem, solved.reading)
     seeds = {v.id: _given(v, "gradient", 1.0).ravel() for v in reading.variables}
 
@@ -70,7 +71,7 @@ def derivative(problem: cp.Problem) -> None:
     A Parameter whose `.delta` is None stays put. At a kink it warns, and gives the side that the
     deltas point to.
     """
-    solved = _last_optimum(problem)
+    solved = _last_optimum(problem, "derivative")
     reading = solved.reading
     given = {key: _given(p, "delta", 0.0) for key, (p, _) in reading.parameters.items()}
     deltas = {key: delta for key, delta in given.items() if delta.any()}
@@ -106,10 +107,9 @@ def _parameters(problem: cp.Problem, reading: Reading | None) -> list[Any]:
     return list({p.id: p for p in [*problem.parameters(), *read]}.values())
 
 
-def _last_optimum(problem: cp.Problem) -> Solved:
+def _last_optimum(problem: cp.Problem, function: str) -> Solved:
     """The optimum that the problem now holds, with its reading at the same Parameter values."""
-    if not isinstance(problem, cp.Problem):
-        raise TypeError(f"`problem` must be a cvxpy.Problem; got {type(problem).__name__}.")
+    require_problem(problem, function)
     solved, stats = memory(problem).solved, problem.solver_stats
     if problem.status is None or stats is None:
         raise ValueError(f"The problem has not been solved. {_SOLVE} first.")

@@ -23,6 +23,12 @@ class SolutionMap:
             verdict = check(reading.model, x, y, 1.0)
             self.dual = TracedDual(reading, constraint, y, verdict.levels, verdict.forces)
 
+    def dual_is_unique(self) -> bool:
+        """Whether redundant rows leave the dual no freedom. Ask before anything else is solved."""
+        if self.dual is not None:
+            self.pull(uneven(self.dual.shape), [])
+        return self.optimum.conditions.exact
+
     def push(self, deltas: ByParameter) -> Array:
         tangents = derivatives.push(self.reading, deltas)
         slots = derivatives.by_slot(self.reading, tangents)

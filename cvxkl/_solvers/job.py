@@ -1,0 +1,46 @@
+"""A solve as plain arrays, to be run in another thread, process or machine."""
+
+import io
+import pickle
+from functools import cached_property
+from typing import Any
+
+from cvxkl._model.model import Model
+from cvxkl._solvers.driver import Limits, Outcome, run
+from cvxkl._solvers.protocol import Algorithm, Start
+
+
+class Job:
+    # Not a dataclass, because Dask takes those apart in search of futures.
+    def __init__(
+        self, model: Model, algorithms: list[Algorithm], limits: Limits, start: Start | None
+    ) -> None:
+        self._arguments = model, algorithms, limits, start
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        packed = io.BytesIO()
+        _WithoutCaches(packed, pickle.HIGHEST_PROTOCOL).dump(self._arguments)
+        return _unpack, (packed.getvalue(),)
+
+
+def run_job(job: Job) -> Outcome:
+    return run(*job._arguments)
+
+
+def _unpack(packed: bytes) -> Job:
+    return Job(*pickle.loads(packed))
+
+
+class _WithoutCaches(pickle.Pickler):
+    """Leaves out what earlier solves have cached on a model, which is several times its size."""
+
+    def reducer_override(self, item: Any) -> Any:
+        kind = type(item)
+        if not kind.__module__.startswith("cvxkl._model") or not hasattr(item, "__dict__"):
+            return NotImplemented
+        state = {
+            name: {} if name == "memo" else value
+            for name, value in vars(item).items()
+            if not isinstance(getattr(kind, name, None), cached_property)
+        }
+        return object.__new__, (kind,), state
