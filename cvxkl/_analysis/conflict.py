@@ -10,9 +10,9 @@ from cvxkl._analysis.trials import attempt
 from cvxkl._frontend.twin import Sides, Twin
 from cvxkl._model.arrays import Array
 
-# The work spent on single rows, in solves times coordinates. Whole constraints have no limit.
-_ROW_WORK, _SOLVE_OVERHEAD, _LEAST_SOLVES = 6e5, 1500, 30
-_EVALUATIONS_PER_SOLVE, _MOST_MISSES = 40, 12
+# The work allowed for single rows, a few seconds' worth. Whole constraints have no limit.
+_ROW_WORK = 2e7
+_MOST_MISSES = 12
 
 
 class Conflict:
@@ -21,10 +21,10 @@ class Conflict:
     def __init__(self, twin: Twin, sides: Sides, support: Array) -> None:
         self.twin, self.sides, self._support = twin, sides, support
         self.minimal = self.rows_minimal = True
-        self._solves_left = np.inf
+        self._work_left = np.inf
         # The user's constraints are minimal given all that the Variables and priors imply.
-        stated = np.array([s.is_constraint for s in twin.statements], bool)[twin.owners]
-        for chosen in (stated, ~stated):
+        self._stated = np.array([s.is_constraint for s in twin.statements], bool)[twin.owners]
+        for chosen in (self._stated, ~self._stated):
             self.minimal &= self._prune(twin.owners, chosen)
 
     @property
@@ -32,21 +32,26 @@ class Conflict:
         return np.unique(self.twin.owners[self.sides.active]).tolist()
 
     def rows(self, statement: int) -> Array:
-        return np.flatnonzero(self.sides.active[self.twin.rows(statement)])
+        """The rows that are left of a constraint; of anything else, those in the last proof."""
+        span = self.twin.rows(statement)
+        active = self.sides.active[span]
+        used = active & (self._stated[span] | (self._support[span] > 0))
+        return np.flatnonzero(used if used.any() else active)
 
     def narrow_to_rows(self) -> None:
         twin = self.twin
-        several = (np.diff(twin.starts) > 1)[twin.owners]
+        several = (np.diff(twin.starts) > 1)[twin.owners] & self._stated
         for chosen in (twin.columns < 0, twin.columns >= 0):
-            budget = _ROW_WORK / (twin.layout.size + _SOLVE_OVERHEAD)
-            self._solves_left = max(budget, _LEAST_SOLVES)
+            # A few dozen rows, such as factors and sectors, are worth trying at any size.
+            few = np.count_nonzero(chosen & several & self.sides.active) <= 50
+            self._work_left = np.inf if few else _ROW_WORK
             self.rows_minimal &= self._prune(np.arange(len(chosen)), chosen & several)
 
     def _prune(self, units: Array, chosen: Array) -> bool:
         """Drop what can be dropped of the chosen rows, a unit at a time. True if that is sure."""
         pending = np.unique(units[chosen & self.sides.active])
         batch, fresh, sure = 1, True, True
-        while len(pending) and self._solves_left > 0:
+        while len(pending) and self._work_left > 0:
             idle = 0
             if fresh:
                 weights = np.bincount(units, self._support)[pending]
@@ -55,7 +60,7 @@ class Conflict:
             dropped = pending[: idle or batch]
             sides = self.sides.lifted(np.isin(units, dropped))
             trial = attempt(self.twin, sides)
-            self._solves_left -= 1
+            self._work_left -= min(trial.work, _ROW_WORK / 10)
             if trial.support is not None:
                 self.sides, self._support, fresh = sides, trial.support, True
                 pending, batch = pending[len(dropped) :], batch if idle else 2 * batch
@@ -97,13 +102,13 @@ class Conflict:
         for row in rows[twin.columns[rows] != column]:
             other, moved = twin.columns[row], base.copy()
             moved[other] += excess
-            self._solves_left -= 1 / _EVALUATIONS_PER_SOLVE
+            self._work_left -= 500 + len(x) / 10
             if lower[other] <= moved[other] <= upper[other] and self._hold(general, moved):
                 needed.append(int(units[row]))
                 misses = 0
             else:
                 misses += 1
-            if misses >= _MOST_MISSES or self._solves_left <= 0:
+            if misses >= _MOST_MISSES or self._work_left <= 0:
                 break
         return needed
 

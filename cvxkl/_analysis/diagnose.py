@@ -17,6 +17,7 @@ from cvxkl._errors import NotRecognizedError
 from cvxkl._extras import require
 from cvxkl._frontend.outline import Outline
 from cvxkl._frontend.session import recognise
+from cvxkl._frontend.statements import SIGNS
 from cvxkl._frontend.twin import Twin
 from cvxkl._model.arrays import Array
 from cvxkl._table import Table, Tabular
@@ -174,8 +175,10 @@ class Diagnosis(Tabular):
         def sentences(found: Any) -> list[list[str]]:
             return [[remedy(self._twin.statements[r.statement], r, self._labels)] for r in found]
 
-        tables, alone = [], list(filter(None, map(self._relaxation, self._shown)))
-        stuck = [str(self._line(i)[1]) for i in self._shown if not self._relaxation(i)]
+        # A sign says what a Variable is; it is not a limit to tune.
+        movable = [i for i in self._shown if self._twin.statements[i].origin not in SIGNS]
+        tables, alone = [], list(filter(None, map(self._relaxation, movable)))
+        stuck = [shorten(self._line(i)[1], 44) for i in movable if not self._relaxation(i)]
         notes = [f"Not enough alone, however loose: {'; '.join(stuck)}."] if stuck else []
         if alone:
             tables.append(Table("Any one of these mends the problem:", ("",), sentences(alone), notes))

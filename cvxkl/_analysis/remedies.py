@@ -8,16 +8,18 @@ from cvxkl._analysis.labels import Labels, position, shorten, spelled
 from cvxkl._analysis.relaxation import LISTED_ROWS, Relaxation
 from cvxkl._frontend.evaluation import prior_of
 from cvxkl._frontend.outline import Outline
-from cvxkl._frontend.statements import Statement
+from cvxkl._frontend.statements import SIGNS, Statement
 from cvxkl._frontend.twin import ZERO_PRIOR
 
 
 def subject(statement: Statement, labels: Labels) -> str:
     if statement.origin == ZERO_PRIOR:
         return f"zeros in the prior of {spelled(statement.level)}"
+    if statement.origin in SIGNS:
+        return f"the attribute {statement.origin}=True of {statement.owner.name()}"
     if not statement.is_constraint:
         side = "lower" if statement.sense == ">=" else "upper"
-        return f"the {side} bound of {statement.owner.name()} ({statement.origin}=...)"
+        return f"the {side} bound of {statement.owner.name()} (bounds=...)"
     return labels.given_title(statement) or spelled(statement.owner)
 
 

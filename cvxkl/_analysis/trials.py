@@ -22,6 +22,8 @@ class Trial:
 
     x: Array | None = None
     support: Array | None = None
+    # Roughly what it cost, in passes over one coordinate. Unlike seconds, it is reproducible.
+    work: float = 0.0
 
     @property
     def feasible(self) -> bool:
@@ -40,13 +42,17 @@ def attempt(twin: Twin, sides: Sides, *, own_objective: bool = False) -> Trial:
     else:
         native = None if variant.divergence is None else cp.Minimize(variant.divergence)
         conic = cp.Minimize(0)
+    rows, work = np.count_nonzero(sides.active & (twin.columns < 0)), 0.0
     for problem in _solved(native, conic, variant.constraints):
+        stats = problem.solver_stats
+        step = (twin.layout.size + 20 * rows) * (1 if "CVXKL" in stats.solver_name else 30) + 2000
+        work += step * (5 + (stats.num_iters or 0))
         if problem.status == "infeasible":
-            return Trial(support=variant.support())
+            return Trial(support=variant.support(), work=work)
         if problem.status == "optimal":
             values = {variable.id: np.zeros(variable.size) for variable in twin.layout.variables}
-            return Trial(x=twin.layout.join(values | problem.solution.primal_vars))
-    return Trial()
+            return Trial(x=twin.layout.join(values | problem.solution.primal_vars), work=work)
+    return Trial(work=np.inf)
 
 
 def _solved(native: Any, conic: Any, constraints: list[Any]) -> Iterator[cp.Problem]:

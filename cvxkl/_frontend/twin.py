@@ -53,17 +53,15 @@ class Variant:
 class Twin:
     def __init__(self, outline: Outline) -> None:
         problem = outline.problem
-        self.layout = Layout(map(_plain, outline.layout.variables))
-        self._x = _joined(self.layout.variables)
-        leaves = dict(zip(map(id, outline.layout.variables), self.layout.variables))
-        leaves |= {id(p): cp.Constant(dense(p.value).copy()) for p in problem.parameters()}
         domain = outline.entropies_in([problem.objective.expr])
         self.statements = outline.statements + [s for e in domain for s in _zero_prior(e)]
         self._index_rows()
 
         general = [(i, s) for i, s in enumerate(self.statements) if not s.is_bound]
         trees = [s.owner if s.level is None else s.level for _, s in general]
-        objective, *trees = substitute([problem.objective.expr, *trees], leaves)
+        leaves, (objective, *trees) = _copied(problem, [problem.objective.expr, *trees])
+        self.layout = Layout(leaves[id(variable)] for variable in outline.layout.variables)
+        self._x = _joined(self.layout.variables)
         self.objective = type(problem.objective)(objective)
         self._general = {
             i: replace(s, owner=tree) if s.level is None else replace(s, level=tree)
@@ -168,10 +166,18 @@ class Twin:
         return cp.sum(cp.kl_div(_take(self._x, columns) - floor[columns], prior))
 
 
-def _plain(variable: Any) -> Any:
-    """The Variable without the signs and bounds, which are statements of their own."""
-    kept = {k: v for k, v in variable.attributes.items() if v and k not in (*SIGNS, "bounds")}
-    return cp.Variable(variable.shape, name=variable.name(), **kept)
+def _copied(problem: Any, trees: list[Any]) -> tuple[dict[int, Any], list[Any]]:
+    """The trees with Parameters frozen, on Variables whose signs and bounds are left to rows."""
+    leaves = {id(p): cp.Constant(dense(p.value).copy()) for p in problem.parameters()}
+    for lifted in ((*SIGNS, "bounds"), ("bounds",)):
+        for variable in problem.variables():
+            kept = {k: v for k, v in variable.attributes.items() if v and k not in lifted}
+            leaves[id(variable)] = cp.Variable(variable.shape, name=variable.name(), **kept)
+        copies = substitute(trees, leaves)
+        # CVXPY may need a sign to see that an expression is convex.
+        if all(tree.is_dcp() for tree in copies):
+            break
+    return leaves, copies
 
 
 def _zero_prior(entropy: Entropic) -> list[Statement]:
