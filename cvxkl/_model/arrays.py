@@ -25,6 +25,19 @@ def is_scalar(value: Any, number: float) -> bool:
     return isinstance(value, float) and value == number
 
 
+def least(values: Number) -> float:
+    return values if isinstance(values, float) else float(values.min())
+
+
+def most(values: Number) -> float:
+    return values if isinstance(values, float) else float(values.max())
+
+
+def pick(values: Number, kept: Index) -> Number:
+    """Index an array, or pass on the one number that stands for all of its entries."""
+    return values if isinstance(values, float) else values[kept]
+
+
 def as_slice(indices: Array) -> Index:
     """Turn a run of consecutive indices into a slice, so that indexing gives a view."""
     size = len(indices)
@@ -43,6 +56,20 @@ def as_indices(index: Index) -> Array:
 
 def count(index: Index) -> int:
     return index.stop - index.start if isinstance(index, slice) else len(index)
+
+
+def overlap(inner: Index, outer: Index) -> tuple[Index, Index]:
+    """The positions, in `outer` and then in `inner`, of what two sorted indices share."""
+    if not isinstance(inner, slice):
+        both = np.intersect1d(as_indices(outer), inner, assume_unique=True, return_indices=True)
+        return as_slice(both[1]), as_slice(both[2])
+    first, last = inner.start, inner.stop
+    if isinstance(outer, slice):
+        start = max(first, outer.start)
+        stop = max(min(last, outer.stop), start)
+        return slice(start - outer.start, stop - outer.start), slice(start - first, stop - first)
+    where = slice(*map(int, outer.searchsorted([first, last])))
+    return where, outer[where] - first if first else outer[where]
 
 
 def inner(weight: Number, values: Array) -> float:

@@ -34,45 +34,53 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
 
     `tol` only lets the check stop at upper bounds on the errors once those are small enough.
     """
-    levels, objective = model.levels(x), model.objective(x)
-    violation = np.maximum(np.maximum(levels - model.high, model.low - levels), 0.0)
-    sizes = model.row_sizes(x, levels)
-    primal = float((violation / sizes).max(initial=0.0))
-    if primal > tol:
-        sizes = model.row_sizes(x, levels, exact=True)
-        primal = float((violation / sizes).max(initial=0.0))
+    levels, objective, forces = np.zeros(model.m), 0.0, np.zeros(model.n)
+    mass, gap, outside, unexplained = 0.0, 0.0, False, []
+    for columns, piece in model.pieces:
+        score = piece.score(y)
+        levels += piece.levels(x[columns])
+        objective += piece.objective(x[columns], constant=False)
+        for part in piece.parts:
+            own = x[columns][part.columns]
+            outside |= not _within_bounds(part, own)
+            if isinstance(part, EntropicPart):
+                mass += inner(part.entropy.cost, part.entropy.distance(own))
+            excess = part.imbalance(own, score[part.columns], y)
+            part_gap, rest = _stationarity(part, own, y, excess, forces[columns])
+            gap += part_gap
+            if rest is not None:
+                unexplained.append((columns, part, rest))
+    scale, objective = abs(objective) + mass, objective + model.constant
 
-    score, forces = model.score(y), np.zeros(model.n)
-    scale, gap, unexplained = abs(objective - model.constant), 0.0, []
-    for part in model.parts:
-        own = x[part.columns]
-        if not ((own >= part.lower).all() and (own <= part.upper).all()):
-            primal = np.inf
-        if isinstance(part, EntropicPart):
-            scale += inner(part.entropy.cost, part.entropy.distance(own))
-        excess = part.imbalance(own, score[part.columns], y)
-        part_gap, rest = _stationarity(part, own, y, excess, forces)
-        gap += part_gap
-        if rest is not None:
-            unexplained.append((part, rest))
+    violation = np.maximum(np.maximum(levels - model.high, model.low - levels), 0.0)
+    for sizes in model.rising_row_sizes(x, levels):
+        primal = float((violation / sizes).max(initial=0.0))
+        if primal <= tol:
+            break
 
     slackness = y * model.residual(levels, y)
     dual = 0.0
     if unexplained or gap + abs(slackness.sum()) > tol * scale:
         reach = _reach(model, x, model.row_sizes(x, levels, exact=True))
         scale = max(scale, _natural_scale(model, x, reach))
-        for part, rest in unexplained:
-            dual += float(np.sum(np.abs(rest) * reach[part.columns], where=rest != 0))
+        for columns, part, rest in unexplained:
+            dual += float(np.sum(np.abs(rest) * reach[columns][part.columns], where=rest != 0))
     # Slack under a multiplier always counts. What a row's own rounding adds cannot be removed
     # by any solver, and is forgiven while it leaves six digits of the objective.
     rounding = min(8 * EPS * float(np.abs(y) @ sizes), 1e-6 * scale)
     inside = (violation == 0) & ~model.equality
     gap += max(abs(slackness[~inside].sum()) - slackness[inside].sum() - rounding, 0.0)
     scale = max(scale, TINY)
-    errors = [primal, dual / scale, gap / scale]
+    errors = [np.inf if outside else primal, dual / scale, gap / scale]
     if not np.isfinite(objective + sum(errors)):
         errors = [error if np.isfinite(error + objective) else np.inf for error in errors]
     return Verdict(errors[0], errors[1], errors[2], objective, levels, forces)
+
+
+def _within_bounds(part: Part, x: Array) -> bool:
+    if isinstance(part.lower, float) and isinstance(part.upper, float):
+        return bool(part.lower <= x.min() and (not part.capped or x.max() <= part.upper))
+    return bool(((x >= part.lower) & (x <= part.upper)).all())
 
 
 def _stationarity(

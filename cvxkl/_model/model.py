@@ -8,18 +8,22 @@ A row that carries terms is a *limit*, and has `low = -inf`. Multipliers follow 
 presses against `high` and `y < 0` against `low`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, as_indices, count, inner
+from cvxkl._model.arrays import TINY, Array, Index, as_indices, count, inner, overlap
 from cvxkl._model.parts import Anchor, EntropicPart, Part
 from cvxkl._model.rows import Rows
 
 Anchors = list[Anchor | None]
 
 _SAMPLE = 4096
+# Seven megabytes: within the last cache, yet enough for BLAS to use all cores.
+_PIECE_ENTRIES = 900_000
 # A row whose weights all vanish is judged against this share of the mean weight.
 _VANISHING = 1e-3
 
@@ -42,6 +46,36 @@ class Model:
         first = self.parts[0]
         self.entropic = first if isinstance(first, EntropicPart) else None
 
+    def restricted(self, columns: Index) -> "Model":
+        """The sorted `columns` alone, with every row. A norm's coordinates must stay together."""
+        parts = []
+        for part in self.parts:
+            where, kept = overlap(part.columns, columns)
+            if count(where):
+                parts.append(part.restricted(kept, where))
+        cost, lower, upper = self.cost[columns], self.lower[columns], self.upper[columns]
+        rows = self.rows.restricted(columns)
+        return Model(cost, 0.0, lower, upper, parts, rows, self.low, self.high)
+
+    @property
+    def pieces(self) -> list[tuple[slice, "Model"]]:
+        """Runs of columns whose rows and vectors fit in cache together. Their levels add up."""
+        return self._cut or [(slice(0, self.n), self)]
+
+    @cached_property
+    def _cut(self) -> list[tuple[slice, "Model"]]:
+        width, columns = max(_PIECE_ENTRIES // (self.m + 8), 1 << 14), self.parts[0].columns
+        if not (self.entropic and isinstance(columns, slice) and columns.start == 0):
+            return []
+        names = [block for block in self.rows.blocks if block.columns.start < columns.stop]
+        # Slicing a sparse matrix copies it, which costs as much as the cache saves.
+        thick = any(not block.dense and block.matrix.nnz > self.n // 4 for block in names)
+        if thick or columns.stop < 2 * width:
+            return []
+        ends = np.linspace(0, columns.stop, columns.stop // width + 1).astype(int).tolist()
+        runs = [slice(*pair) for pair in pairwise([*ends, self.n]) if pair[1] > pair[0]]
+        return [(run, self.restricted(run)) for run in runs]
+
     def score(self, y: Array, objective: float = 1.0) -> Array:
         score = self.rows.transposed_times(-y)
         return np.subtract(score, self.cost, out=score) if objective else score
@@ -63,11 +97,11 @@ class Model:
         for part in self.parts:
             for term in part.terms:
                 if len(term.rows):
-                    loads[term.rows] += term.loads @ term.value(term.distance(x[part.columns]))
+                    loads[term.rows] += term.totals(term.value(term.distance(x[part.columns])))
         return loads
 
     def levels(self, x: Array) -> Array:
-        return self.rows.times(x) + self.loads(x)
+        return self.rows.times(x) + self.loads(x) if len(self.limits) else self.rows.times(x)
 
     def load_gradients(self, x: Array) -> Array:
         """The gradient of `loads`, with one row for each limit."""
@@ -83,8 +117,8 @@ class Model:
                         gradients[np.ix_(places, as_indices(part.columns))] += rise
         return gradients
 
-    def objective(self, x: Array) -> float:
-        total = self.constant + float(self.cost @ x)
+    def objective(self, x: Array, *, constant: bool = True) -> float:
+        total = constant * self.constant + float(self.cost @ x)
         for part in self.parts:
             for term in part.terms:
                 if not isinstance(term.cost, float) or term.cost:
@@ -118,8 +152,18 @@ class Model:
             for part_ in self.parts:
                 for term in part_.kinks:
                     if len(term.rows):
-                        sizes[term.rows] += term.loads @ weights[part_.columns]
+                        sizes[term.rows] += term.totals(weights[part_.columns])
         return np.maximum(np.maximum(sizes, np.abs(levels)), self._bound_sizes)
+
+    def rising_row_sizes(self, x: Array, levels: Array) -> Iterator[Array]:
+        """Lower bounds on `row_sizes` that cost more and more, ending with the exact one."""
+        if self.n > 8 * _SAMPLE:
+            floor, partial = np.maximum(np.abs(levels), self._bound_sizes), np.zeros(self.m)
+            yield floor
+            for columns, _ in self._cut:
+                partial += self.rows.restricted(columns).magnitudes(np.abs(x[columns]))
+                yield np.maximum(floor, partial)
+        yield self.row_sizes(x, levels, exact=True)
 
     @cached_property
     def _bound_sizes(self) -> Array:

@@ -4,13 +4,15 @@ The score of a coordinate is minus its linear cost, minus its column of the rows
 multipliers. Its response minimises `terms(x) - score * x` between its bounds.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import wrightomega
 
-from cvxkl._model.arrays import TINY, Array, Index, Number, compact, count, is_scalar
+from cvxkl._model.arrays import TINY, Array, Index, Number, compact, count, is_scalar, pick
 from cvxkl._model.terms import Absolute, Entropy, Square, Term
 
 # Stands in for zero curvature, so that a linear coordinate runs to its bound without a branch.
@@ -37,11 +39,23 @@ class Part:
         self.size = count(columns)
         self.lower = compact(lower)
         self.upper = compact(upper)
+        self.floored = not is_scalar(self.lower, -np.inf)
+        self.capped = not is_scalar(self.upper, np.inf)
+        self._hold(terms)
+
+    def _hold(self, terms: tuple[Term, ...]) -> None:
         self.terms = terms
         self.squares = [term for term in terms if isinstance(term, Square)]
         self.kinks = [term for term in terms if isinstance(term, Absolute)]
-        self.floored = not is_scalar(self.lower, -np.inf)
-        self.capped = not is_scalar(self.upper, np.inf)
+
+    def restricted(self, kept: Index, columns: Index) -> Self:
+        """The `kept` coordinates, which take the given `columns` in a smaller model."""
+        twin = copy(self)
+        vars(twin).pop("_kink_order", None)
+        twin.columns, twin.size = columns, count(columns)
+        twin.lower, twin.upper = pick(self.lower, kept), pick(self.upper, kept)
+        twin._hold(tuple(term.restricted(kept) for term in self.terms))
+        return twin
 
     def respond(
         self, score: Array, y: Array, anchor: Anchor | None = None, objective: float = 1.0
@@ -78,7 +92,10 @@ class Part:
 
     def stiffness(self, y: Array, objective: float = 1.0) -> Number:
         """The second derivative of the squares."""
-        return sum((2.0 * term.weight(y, objective) for term in self.squares), 0.0)
+        total: Number = 0.0
+        for term in self.squares:
+            total = total + 2.0 * term.weight(y, objective)
+        return total
 
     @cached_property
     def _kink_order(self) -> tuple[Array, Array]:
@@ -146,9 +163,13 @@ class EntropicPart(Part):
         self, columns: Index, lower: Array, upper: Array, entropy: Entropy, *terms: Term
     ) -> None:
         super().__init__(columns, lower, upper, entropy, *terms)
-        self.entropy = entropy
         # The exponential keeps to the entropy's own domain unaided.
         self.floored = not is_scalar(self.lower - entropy.centre, 0.0)
+
+    def _hold(self, terms: tuple[Term, ...]) -> None:
+        super()._hold(terms)
+        assert isinstance(terms[0], Entropy)
+        self.entropy = terms[0]
 
     def _invert(
         self,

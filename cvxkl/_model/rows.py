@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, Index, as_indices, count
+from cvxkl._model.arrays import Array, Index, Number, as_slice, count, overlap
 
 _CHUNK_ENTRIES = 1 << 16  # half a megabyte: a chunk and its scaled copy stay in cache
 _KEEP_MAGNITUDES = 1 << 20
@@ -22,9 +23,18 @@ class Block:
     columns: slice
     matrix: Any
 
-    @property
-    def dense(self) -> bool:
-        return isinstance(self.matrix, np.ndarray)
+    def __post_init__(self) -> None:
+        self.dense = isinstance(self.matrix, np.ndarray)
+        # BLAS is slow on a row that is one repeated number, as the budget row is.
+        self.repeats = self.dense and not self.matrix.strides[1] and self.matrix.size > 0
+
+    def times(self, x: Array) -> Array:
+        return self.matrix[:, 0] * x.sum() if self.repeats else self.matrix @ x
+
+    def transposed_times(self, y: Array) -> Number:
+        if self.repeats:
+            return float(y @ self.matrix[:, 0])
+        return y[0] * self.matrix[0] if self.dense and len(y) == 1 else self.transposed @ y
 
     @cached_property
     def transposed(self) -> Any:
@@ -39,14 +49,9 @@ class Block:
 
     def locate(self, columns: Index) -> tuple[slice, Index]:
         """Where this block falls among the sorted `columns`, and which of its own those are."""
-        first, last = self.columns.start, self.columns.stop
-        if isinstance(columns, slice):
-            start = max(first, columns.start)
-            stop = max(min(last, columns.stop), start)
-            where = slice(start - columns.start, stop - columns.start)
-            return where, slice(start - first, stop - first)
-        where = slice(*np.searchsorted(columns, [first, last]))
-        return where, columns[where] - first
+        where, own = overlap(self.columns, columns)
+        assert isinstance(where, slice)
+        return where, own
 
 
 class Rows:
@@ -60,31 +65,35 @@ class Rows:
         self.whole = blocks[0] if single else None
         # Results that depend on the rows alone, shared by the re-solves of a problem.
         self.memo: dict[Any, Any] = {}
+        self._widest_first = sorted(blocks, key=lambda b: (b.repeats, -count(b.columns)))
 
     @classmethod
     def of(cls, matrix: Any, nonlinear: Array) -> "Rows":
         m, n = matrix.shape
         return cls((m, n), nonlinear, Block(np.arange(m), slice(0, n), matrix))
 
+    def restricted(self, columns: Index) -> "Rows":
+        """The rows on the sorted `columns`. A slice gives views of the dense blocks."""
+        blocks = []
+        for block in self.blocks:
+            where, own = block.locate(columns)
+            if where.stop > where.start:
+                blocks.append(Block(block.rows, where, take_columns(block.matrix, own)))
+        return Rows((self.shape[0], count(columns)), self.nonlinear, *blocks)
+
     def times(self, x: Array) -> Array:
         if self.whole:
-            return self.whole.matrix @ x
+            return self.whole.times(x)
         levels = np.zeros(self.shape[0])
         for block in self.blocks:
-            levels[block.rows] += block.matrix @ x[block.columns]
+            levels[block.rows] += block.times(x[block.columns])
         return levels
 
     def transposed_times(self, y: Array) -> Array:
         total = None
-        for block in self.blocks:
-            weights = y if self.whole else y[block.rows]
-            if block.dense and len(weights) == 1:
-                # BLAS is slow on a single row, and the budget row is one repeated number.
-                row = block.matrix[0]
-                part = weights[0] * (row if row.strides[0] else row[0])
-            else:
-                part = block.transposed @ weights
-            if total is None and np.shape(part) == self.shape[1:]:
+        for block in self._widest_first:
+            part = block.transposed_times(y if self.whole else y[block.rows])
+            if total is None and not isinstance(part, float) and len(part) == self.shape[1]:
                 total = part
                 continue
             if total is None:
@@ -177,23 +186,47 @@ class Split:
         self.heavy_rows = np.flatnonzero(heavy)
         self.position = np.cumsum(heavy) - 1
 
-    def panel(self, columns: Index) -> Array:
-        """The heavy rows on the sorted `columns`, as a new array."""
+    def panel(self, columns: Index, scale: Array | None = None) -> Array:
+        """The heavy rows on the sorted `columns`, each column times `scale`, as a new array."""
         shape = (len(self.heavy_rows), count(columns))
         panel = np.zeros(shape) if self._spill is None else self._spill[:, columns].toarray("C")
-        for block in self._dense:
+        direct = scale is not None and self._disjoint
+        for block, places in self._dense_places:
             where, own = block.locate(columns)
-            places = self.position[block.rows]
-            run = places[-1] - places[0] == len(places) - 1
             piece = take_columns(block.matrix, own)
-            panel[slice(places[0], places[-1] + 1) if run else places, where] += piece
+            if direct:
+                np.multiply(piece, scale[where], out=panel[places, where])  # type: ignore[index]
+            else:
+                panel[places, where] += piece
+        if scale is not None and not direct:
+            panel *= scale
         return panel
 
+    @cached_property
+    def _dense_places(self) -> list[tuple[Block, Index]]:
+        return [(block, as_slice(self.position[block.rows])) for block in self._dense]
 
-def take_columns(matrix: Array, columns: Index) -> Array:
-    if isinstance(columns, slice) or not matrix.flags.c_contiguous:
+    @cached_property
+    def _disjoint(self) -> bool:
+        """Whether each dense block has a rectangle of the panel to itself."""
+        taken = [(places, block.columns) for block, places in self._dense_places]
+        if self._spill is not None or not all(isinstance(rows, slice) for rows, _ in taken):
+            return False
+        return len(taken) <= 20 and not any(
+            all(a.start < b.stop and b.start < a.stop for a, b in zip(one, other))  # type: ignore[union-attr]
+            for one, other in combinations(taken, 2)
+        )
+
+
+def take_columns(matrix: Any, columns: Index) -> Any:
+    if isinstance(columns, slice) or not isinstance(matrix, np.ndarray):
         return matrix[:, columns]
-    return matrix.take(as_indices(columns), axis=1)
+    if not matrix.strides[1]:
+        return np.broadcast_to(matrix[:, :1], (len(matrix), len(columns)))
+    # `take` is the faster, but would copy a matrix that lies the other way in memory.
+    if matrix.flags.c_contiguous:
+        return matrix.take(columns, axis=1)
+    return matrix.T.take(columns, axis=0).T if matrix.flags.f_contiguous else matrix[:, columns]
 
 
 def chunks(columns: slice, height: int) -> Iterator[slice]:

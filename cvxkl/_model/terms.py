@@ -1,11 +1,13 @@
 """Convex functions of one coordinate, weighted in the objective and in limit rows."""
 
+from copy import copy
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
-from cvxkl._model.arrays import EPS, TINY, Array, Number, compact, is_scalar
+from cvxkl._model.arrays import EPS, TINY, Array, Index, Number, compact, inner, is_scalar, pick
+from cvxkl._model.rows import take_columns
 
 
 @dataclass(eq=False)
@@ -34,6 +36,18 @@ class Term:
             return cost + float(y[self.rows[0]]) * self._one_load
         return cost + y[self.rows] @ self.loads if len(self.rows) else cost
 
+    def restricted(self, kept: Index) -> Self:
+        twin = copy(self)
+        twin.centre, twin.cost = pick(self.centre, kept), pick(self.cost, kept)
+        twin.loads = take_columns(self.loads, kept)
+        if self._one_load is not None:
+            twin._one_load = pick(self._one_load, kept)
+        return twin
+
+    def totals(self, values: Array) -> Array | float:
+        """What the term adds to its rows, given its `values`."""
+        return self.loads @ values if self._one_load is None else inner(self._one_load, values)
+
     def distance(self, x: Array) -> Array:
         return x if is_scalar(self.centre, 0.0) else x - self.centre
 
@@ -54,17 +68,19 @@ class Entropy(Term):
     @property
     def resolution(self) -> Number:
         """The distance from the centre below which floating point sees only zero."""
-        return TINY + 4 * EPS * np.abs(self.centre)
+        return TINY + 4 * EPS * abs(self.centre)
 
     def log(self, u: Array) -> Array:
         logs = np.maximum(u, self.resolution)
         return np.log(logs, out=logs)
 
     def value(self, u: Array) -> Array:
-        return u * self.log(u)
+        logs = self.log(u)
+        return np.multiply(logs, u, out=logs)
 
     def slope(self, u: Array) -> Array:
-        return self.log(u) + 1.0
+        logs = self.log(u)
+        return np.add(logs, 1.0, out=logs)
 
     def curvature(self, u: Array) -> Array:
         return 1.0 / np.maximum(u, self.resolution)

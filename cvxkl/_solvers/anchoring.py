@@ -56,16 +56,16 @@ class Anchoring:
         self.anchors: Anchors = [None] * len(model.parts)
         self.anchors[0] = tempered
         self.first_heat = float(np.max(tempered.weight)) if tempered else 0.0
-        self.stage = 0
+        self.stage, self._give = 0, _FIRST_GIVE
         self._natural: dict[int, Number] = {}
 
     @property
     def active(self) -> bool:
         return any(self.anchors)
 
-    def hold_flat_parts(self, x: Array, compliance: Array, give: float = _FIRST_GIVE) -> None:
+    def hold_flat_parts(self, x: Array, compliance: Array) -> None:
         """Anchor the flat coordinates at `x`; `compliance` is that of the entropic ones."""
-        self._give, natural = give, None
+        natural = None
         for index, part in enumerate(self.model.parts):
             if part is self.model.entropic or not (loose := flat(part)).any():
                 continue
@@ -73,7 +73,7 @@ class Anchoring:
             weight = loose / natural[part.columns]
             one_for_all = isinstance(part, NormPart)
             self._natural[index] = float(np.exp(np.log(weight).mean())) if one_for_all else weight
-            self.anchors[index] = Anchor(self._natural[index] / give, x[part.columns])
+            self.anchors[index] = Anchor(self._natural[index] / self._give, x[part.columns])
 
     def pull(self, x: Array) -> tuple[Array, float]:
         """The anchors' force on `x`, and its size relative to the model's own forces."""

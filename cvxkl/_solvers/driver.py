@@ -14,8 +14,8 @@ from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
 # `optimal_inaccurate` is the same check with this many times the tolerance.
 _INACCURATE = 1e3
-# Algorithms that have a successor hand over when their rate predicts more steps than this.
-_PATIENCE = 400
+# A successor starts where the last algorithm gave up, if that had come this close.
+_WORTH_CONTINUING = 0.1
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,13 @@ def run(
     # Overflow and 0/0 are part of the closed forms; the check rejects what they spoil.
     with np.errstate(all="ignore"):
         for algorithm in algorithms:
-            impatient = algorithm.name != "newton" and algorithm is not algorithms[-1]
-            outcomes.append(_run_one(model, algorithm, limits, start, log, deadline, impatient))
-            if outcomes[-1].settled or outcomes[-1].out_of_time:
+            patience = None if algorithm is algorithms[-1] else algorithm.patience
+            outcome = _run_one(model, algorithm, limits, start, log, deadline, patience)
+            outcomes.append(outcome)
+            if outcome.settled or outcome.out_of_time:
                 break
+            if _error(outcome) < _WORTH_CONTINUING:
+                start = Start(outcome.x, outcome.y)
     best = outcomes[-1] if outcomes[-1].settled else min(outcomes, key=_error)
     best.handed_over = [outcome.algorithm for outcome in outcomes if outcome is not best]
     best.out_of_time = outcomes[-1].out_of_time
@@ -85,13 +88,14 @@ def _run_one(
     start: Start | None,
     log: Log | None,
     deadline: float,
-    impatient: bool,
+    patience: int | None,
 ) -> Outcome:
     name, tol = algorithm.name, limits.tol
     if proof := crossed_bounds(model):
         return Outcome(name, "infeasible", 0, np.zeros(model.n), proof.y, certificate=proof)
     max_iters = algorithm.max_iters if limits.max_iters is None else limits.max_iters
-    best, rays, status, out_of_time = None, (), "solver_error", False
+    best, status, out_of_time = None, "solver_error", False
+    rays: tuple[Array, ...] = ()
     residuals: list[float] = []
     for steps, iterate in enumerate(algorithm.iterate(model, start, tol)):
         if log:
@@ -103,12 +107,12 @@ def _run_one(
         for ray in iterate.rays:
             if proof := certify(model, ray, tol):
                 return Outcome(name, "infeasible", steps, iterate.x, proof.y, certificate=proof)
-        rays = iterate.rays or rays  # type: ignore[assignment]
+        rays = iterate.rays or rays
         if best is None or not iterate.residual > best.residual:
             best = iterate
         residuals.append(best.residual)
         out_of_time = time.perf_counter() > deadline
-        if steps >= max_iters or out_of_time or (impatient and _too_slow(residuals, tol)):
+        if steps >= max_iters or out_of_time or (patience and _too_slow(residuals, tol, patience)):
             status = "user_limit"
             break
 
@@ -126,8 +130,9 @@ def _run_one(
     return Outcome(name, status, steps, best.x, best.y, verdict, out_of_time=out_of_time)
 
 
-def _too_slow(residuals: list[float], tol: float, window: int = 10) -> bool:
+def _too_slow(residuals: list[float], tol: float, patience: int) -> bool:
+    window = max(10, patience // 10)
     if len(residuals) <= 2 * window or residuals[-1] <= tol:
         return False
     rate = np.log(residuals[-1 - window] / residuals[-1]) / window
-    return not len(residuals) + np.log(residuals[-1] / tol) / rate < _PATIENCE
+    return not len(residuals) + np.log(residuals[-1] / tol) / rate < patience

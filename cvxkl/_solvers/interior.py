@@ -164,7 +164,7 @@ class _Interior:
                     curvature, spike = 1 / length, np.zeros(model.n)
                     # The norm is flat along `u` only as far as the multipliers point that way.
                     pull = -self.gradient[part.columns]
-                    flat = max(float(pull @ slope) / max(weight, np.linalg.norm(pull)), 0.0)
+                    flat = max(float(pull @ slope) / max(weight, float(np.linalg.norm(pull))), 0.0)
                     give = length / weight * flat / max(1 - flat, 1e-14)
                     spike[part.columns] = u * np.sqrt(give / max(float(u @ u), TINY))
                     spikes.append(spike)

@@ -1,73 +1,49 @@
-"""A line search on the dual that uses slopes alone.
-
-Values of the dual cancel badly near the optimum, and its slope along a line needs no product
-with the rows.
-"""
+"""A line search on the dual that uses slopes alone, since its values cancel near the optimum."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Anchors, Model
+from cvxkl._solvers.dual_point import DualPoint
 
 _TRIALS = 60
 
 
-@dataclass
-class Point:
-    y: Array
-    # Carried along rather than recomputed, so that its rounding acts as a fixed, tiny change of
-    # the costs instead of as fresh noise in every step.
-    score: Array
-    x: Array
-    loads: Array
-
-    @classmethod
-    def at(cls, model: Model, y: Array, score: Array, anchors: Anchors | None) -> "Point":
-        x = model.respond(score, y, anchors)
-        return cls(y, score, x, model.loads(x))
-
-
 class Line:
-    """The dual along `y + t * d`."""
+    """The dual along `y + t * d`. `full_step` is the point at `t = 1`, if that is known."""
 
     def __init__(
-        self, model: Model, anchors: Anchors | None, origin: Point, levels: Array, d: Array
+        self,
+        model: Model,
+        anchors: Anchors,
+        origin: DualPoint,
+        d: Array,
+        full_step: DualPoint | None = None,
     ) -> None:
         self.model, self.anchors, self.origin, self.d = model, anchors, origin, d
-        self.d_score = model.rows.transposed_times(-d)
-        self.rise = levels - origin.loads
-        self.longest = math.inf
+        self.full_step = full_step
         self.bounds = self._bounds(np.where(origin.y == 0, d, origin.y))
-        self.slope = float(d @ (levels - self.bounds))
-        self._base = float(self.d_score @ origin.x)
-        self._turning = (origin.y * d < 0) & ~model.equality
-        self._turns = bool(self._turning.any())
-        if self._turns:
-            self._zeros = np.where(self._turning, -origin.y / d, math.inf)
-            self.longest = float(self._zeros.min(where=self._zeros >= 1, initial=math.inf))
+        self.slope = float(d @ (origin.levels - self.bounds))
+        self._zeros = np.where((origin.y * d < 0) & ~model.equality, -origin.y / d, math.inf)
+        self.longest = float(self._zeros.min(where=self._zeros >= 1, initial=math.inf))
 
     def _bounds(self, side: Array) -> Array:
         return np.where(self.d == 0, 0.0, np.where(side > 0, self.model.high, self.model.low))
 
-    def visit(self, t: float) -> tuple[Point, float]:
+    def visit(self, t: float) -> tuple[DualPoint, float]:
         """The point at `t`, and the slope on arriving there."""
-        origin, d = self.origin, self.d
-        y, slope = origin.y + t * d, self.slope
-        if self._turns:
-            y[self._zeros == t] = 0.0
-            if (passed := self._zeros < t).any():
-                slope -= float(d[passed] @ (self._bounds(d) - self.bounds)[passed])
-        score = origin.score + (self.d_score if t == 1 else t * self.d_score)
-        point = Point.at(self.model, y, score, self.anchors)
-        slope += self._base - float(self.d_score @ point.x)
-        if len(self.model.limits):
-            slope += float(d @ (point.loads - origin.loads))
+        point, bounds, step = self.full_step, self.bounds, t * self.d
+        if t != 1 or point is None:
+            y = np.where(self._zeros == t, 0.0, self.origin.y + step)
+            point = self.origin.shifted(self.model, y, step, self.anchors)
+        if (passed := self._zeros < t).any():
+            bounds = np.where(passed, self._bounds(self.d), bounds)
+        slope = float(self.d @ (point.levels - bounds))
         return point, slope if math.isfinite(slope) else -math.inf
 
-    def search(self, overshoot: float, undershoot: float) -> tuple[float, Point]:
+    def search(self, overshoot: float, undershoot: float) -> tuple[float, DualPoint]:
         """Find a step whose slope, relative to the first, lies in `[-overshoot, undershoot]`."""
         short, short_ratio, best = 0.0, 1.0, self.origin
         long, long_ratio, t = math.inf, -math.inf, 1.0

@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, inner
+from cvxkl._model.arrays import TINY, Array, inner, least
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Anchor
 from cvxkl._solvers import systems
 from cvxkl._solvers.anchoring import Anchoring, flat, temper
 from cvxkl._solvers.conditioning import whitened
 from cvxkl._solvers.direction import newton_direction
+from cvxkl._solvers.dual_point import DualPoint, meet_budget, scales_freely
 from cvxkl._solvers.interior import interior_steps
-from cvxkl._solvers.line_search import Line, Point
+from cvxkl._solvers.line_search import Line
 from cvxkl._solvers.linearisation import Linearisation
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
+from cvxkl._solvers.sampling import sampled_system, worth_sampling
 from cvxkl._solvers.splits import merged
 from cvxkl._solvers.start import cold_start
 
@@ -26,7 +28,6 @@ _COLD_STEPS = 50
 _LENIENT_STEPS = 10
 _STALL_STEPS = 150
 _FIRST_DAMPING = 1e-2
-_SAMPLE_FROM = 40_000
 
 
 def objection(model: Model) -> str | None:
@@ -62,46 +63,55 @@ class _Newton:
         self.damping, self.taken = _FIRST_DAMPING, 0
         self.system: Any = start.system if start else None
         self.reuse = self.system is not None
-        large = model.n >= _SAMPLE_FROM and 100 * model.m <= model.n
-        self.draws = min(model.n // 8, max(20_000, 200 * model.m)) if large else None
+        self.scalable = scales_freely(model)
         self._begin(start)
+        self.sampling = self.anchors[0] is None and worth_sampling(model)
 
     def _begin(self, start: Start | None) -> None:
         model, part = self.model, self.part
+        score: Array | None = None
         if start is None:
             anchor = temper(model, part)
             y, score = cold_start(model, anchor)
         else:
-            anchor = None if np.min(part.entropy.cost) > 0 else temper(model, part)
+            anchor = None if least(part.entropy.cost) > 0 else temper(model, part)
             y = np.where(np.isfinite(np.where(start.y > 0, model.high, model.low)), start.y, 0.0)
-            score = model.score(y)
         self.anchoring = anchoring = Anchoring(model, anchor)
+        self.anchors = anchoring.anchors
         if start and anchor:
             logs = part.entropy.log(part.entropy.distance(start.x[part.columns]))
-            anchoring.anchors[0] = Anchor(anchor.weight, np.maximum(logs, logs.max() - 20))
-        x, compliance = start.x if start else np.zeros(model.n), np.zeros(0)
+            self.anchors[0] = Anchor(anchor.weight, np.maximum(logs, logs.max() - 20))
         if any(flat(other).any() for other in model.parts[1:]):
+            score = model.score(y) if score is None else score
+            own = part.respond(score[part.columns], y, self.anchors[0])
             compliance = np.zeros(model.n)
-            own = part.respond(score[part.columns], y, anchoring.anchors[0])
-            compliance[part.columns] = part.compliance(own, y, anchoring.anchors[0])[0]
-        anchoring.hold_flat_parts(x, compliance)
-        self.anchors = anchoring.anchors
-        self.residual = math.inf
-        self._move(Point.at(model, y, score, self.anchors))
+            compliance[part.columns] = part.compliance(own, y, self.anchors[0])[0]
+            anchoring.hold_flat_parts(start.x if start else np.zeros(model.n), compliance)
+        piecewise = anchor is None and len(model.pieces) > 1
+        point = DualPoint.at(
+            model, y, model.score(y) if score is None and not piecewise else score, self.anchors
+        )
+        if piecewise:
+            point.score = None
+        self.residual = self.least_residual = math.inf
+        self._move(point)
 
-    def _move(self, point: Point) -> None:
-        model, self.point = self.model, point
-        self.levels = model.rows.times(point.x) + point.loads
+    def _move(self, point: DualPoint, residual: float | None = None) -> None:
+        self.point = point
         if self.residual > 1e-2 or self.taken > _LENIENT_STEPS:
             self._measure()
-        errors = np.abs(model.residual(self.levels, point.y)) / self.sizes
-        self.residual = float(errors.max(initial=0.0))
+            residual = None
+        self.residual = self._error(point.levels, point.y) if residual is None else residual
+        self.least_residual = min(self.least_residual, self.residual)
+
+    def _error(self, levels: Array, y: Array) -> float:
+        return float((np.abs(self.model.residual(levels, y)) / self.sizes).max(initial=0.0))
 
     def _measure(self) -> None:
         """The rows' sizes, and from them a diagonal of the Hessian's order to damp with."""
         part, point = self.part, self.point
         exact = self.taken > _LENIENT_STEPS
-        self.sizes = self.model.row_sizes(point.x, self.levels, exact=exact, estimate=True)
+        self.sizes = self.model.row_sizes(point.x, point.levels, exact=exact, estimate=True)
         anchor = self.anchors[0]
         heat = part.entropy.weight(point.y) + (anchor.weight if anchor else 0.0)
         energy = inner(heat, part.entropy.distance(point.x[part.columns]))
@@ -147,11 +157,14 @@ class _Newton:
     def _direction(self, fresh: bool) -> tuple[Array, Linearisation | None]:
         lin, point = None, self.point
         if fresh and self.taken > 2:
-            self.draws = None
+            self.sampling = False
         if fresh or not self.reuse:
-            lin = Linearisation(self.model, point.x, point.y, self.anchors)
-            self.system = systems.build(lin, self.draws)
-        return self._solve(self.levels), lin
+            if self.sampling:
+                self.system = sampled_system(self.model, point.x, point.y, self.anchors)
+            else:
+                lin = Linearisation(self.model, point.x, point.y, self.anchors)
+                self.system = systems.build(lin)
+        return self._solve(point.levels), lin
 
     def _solve(self, levels: Array) -> Array:
         self.system.damp(self.damping * min(self.residual, 1.0) * self.reference)
@@ -161,34 +174,50 @@ class _Newton:
     def _advance(self, d: Array) -> float:
         """Search along `d`, and adapt the damping to the length that was needed."""
         self.taken += 1
-        line = Line(self.model, self.anchors, self.point, self.levels, d)
-        window = (0.6, 0.3) if self.taken <= _LENIENT_STEPS else (0.02, 0.2)
-        length, point = line.search(*window) if line.slope > 0 else (0.0, self.point)
+        model, origin, residual = self.model, self.point, self.residual
+        if self.taken > _LENIENT_STEPS:
+            self._carry_score()
+        length, point = 1.0, self._rescaled(origin.shifted(model, origin.y + d, d, self.anchors))
+        # A step that halves the least residual so far cannot cycle, and needs no search.
+        reached: float | None = self._error(point.levels, point.y)
+        if not reached < 0.5 * self.least_residual:
+            line = Line(model, self.anchors, origin, d, None if self.scalable else point)
+            window = (0.6, 0.3) if self.taken <= _LENIENT_STEPS else (0.02, 0.2)
+            length, point = line.search(*window) if line.slope > 0 else (0.0, origin)
+            point, reached = self._rescaled(point) if length else point, None
         if length >= 0.8:
             self.damping = max(self.damping / (10.0 * length), 1e-30)
         elif length < 0.3:
             self.damping = min(max(self.damping, 1e-12) / max(length, 1e-3), 1e3)
-        levels, residual = self.levels, self.residual
-        self._move(point)
+        self._move(point, reached)
         # Close to the optimum the Hessian barely moves, and on many names it is the main cost.
-        close = residual < (0.05 if self.draws else 1e-3) and self.residual < 0.3 * residual
+        close = residual < (0.05 if self.sampling else 1e-3) and self.residual < 0.3 * residual
         self.reuse = close and length == 1 and isinstance(self.system, systems.DenseSystem)
         if self.reuse and self.residual > self.tol:
-            self.system.learn(d, levels - self.levels)
+            self.system.learn(point.y - origin.y, origin.levels - point.levels)
         return length
+
+    def _rescaled(self, point: DualPoint) -> DualPoint:
+        if self.scalable and self.anchors[0] is None:
+            meet_budget(self.model, point)
+        return point
+
+    def _carry_score(self) -> None:
+        if self.point.score is None:
+            self.point.score = self.model.score(self.point.y)
 
     def _next_stage(self, pull: Array) -> None:
         """Weaken the anchors, and predict the multipliers that make up for their lost pull."""
         model, point = self.model, self.point
         self.anchoring.advance(point.x, point.y)
         lin = Linearisation(model, point.x, point.y, self.anchors)
-        self.system, self.reuse = systems.build(lin, self.draws), False
+        self.system, self.reuse = systems.build(lin), False
         self.damping = min(max(self.damping, 1e-6), _FIRST_DAMPING)
         self.residual = max(self.residual, 1e-4)
-        d = self._solve(self.levels + lin.forward(lin.comply(pull)))
-        self.residual = math.inf
-        self._move(Point.at(model, point.y, point.score, self.anchors))
-        line = Line(model, self.anchors, self.point, self.levels, d)
+        d = self._solve(point.levels + lin.forward(lin.comply(pull)))
+        self.residual = self.least_residual = math.inf
+        self._move(DualPoint.at(model, point.y, point.score, self.anchors))
+        line = Line(model, self.anchors, self.point, d)
         if line.slope > 0:
             self._move(line.search(0.3, 0.3)[1])
 
@@ -199,11 +228,10 @@ class _Newton:
         """
         model, point = self.model, self.point
         x = np.clip(point.x - lin.comply(lin.backward(d)), model.lower, model.upper)
-        errors = np.abs(model.residual(model.levels(x), point.y + d)) / self.sizes
-        ready = bool(errors.max(initial=0.0) <= self.tol)
+        ready = self._error(model.levels(x), point.y + d) <= self.tol
         if ready and self.anchoring.active:
             ready = self.anchoring.pull(x)[1] <= self.tol
         return Iterate(x, point.y + d, self.residual, ready)
 
 
-NEWTON = Algorithm("newton", iterate, objection, max_iters=1000)
+NEWTON = Algorithm("newton", iterate, objection, max_iters=1000, patience=None)

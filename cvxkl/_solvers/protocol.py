@@ -37,3 +37,5 @@ class Algorithm:
     # Why it cannot take a model, or None if it can.
     objection: Callable[[Model], str | None]
     max_iters: int
+    # With a successor, it hands over once its rate predicts more steps than this.
+    patience: int | None = 400

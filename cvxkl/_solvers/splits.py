@@ -47,18 +47,20 @@ def merged(model: Model, start: Start | None, solver: Solver) -> Iterator[Iterat
 def fold(model: Model) -> "Folding | None":
     if len(model.parts) < 2 or model.m < _FEWEST or model.parts[1].size < 2 * _FEWEST:
         return None
+    part, plain = model.parts[1], np.zeros(model.n, bool)
+    used = sum(((term.cost != 0) | term.loads.any(axis=0) for term in part.terms), 0)
+    plain[part.columns] = (model.lower[part.columns] == 0) & (used == 0)
+    if np.count_nonzero(plain) < 2 * _FEWEST:
+        return None
     matrix = model.rows.to_sparse()
-    pairs = _find_pairs(model, matrix)
+    pairs = _find_pairs(model, matrix, plain)
     return Folding(model, matrix, pairs) if pairs else None
 
 
-def _find_pairs(model: Model, matrix: sp.csc_array) -> Pairs | None:
-    plain, entropic = np.zeros(model.n, bool), np.zeros(model.n, bool)
+def _find_pairs(model: Model, matrix: sp.csc_array, plain: Array) -> Pairs | None:
+    """`plain` marks the coordinates that have a floor of zero and no term."""
+    entropic = np.zeros(model.n, bool)
     entropic[model.parts[0].columns] = True
-    part = model.parts[1]
-    used = sum(((term.cost != 0) | term.loads.any(axis=0) for term in part.terms), 0)
-    plain[part.columns] = (model.lower[part.columns] == 0) & (used == 0)
-
     by_row = sp.csr_array(matrix)
     by_row.eliminate_zeros()
     rows = np.flatnonzero(model.equality & (np.diff(by_row.indptr) == 3))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from cvxkl._model.arrays import TINY, Array, Index, as_indices
+from cvxkl._model.arrays import TINY, Array, Index
 from cvxkl._model.model import Model
 from cvxkl._model.rows import chunks
 from cvxkl._solvers.linearisation import Linearisation
@@ -206,8 +206,7 @@ def too_large(model: Model) -> str | None:
     )
 
 
-def build(lin: Linearisation, draws: int | None = None) -> System:
-    """Form the system. With `draws`, estimate it from that many coordinates."""
+def build(lin: Linearisation) -> System:
     model, kind = lin.model, form(lin.model)
     if kind is SparseSystem:
         return SparseSystem(lin)
@@ -220,24 +219,22 @@ def build(lin: Linearisation, draws: int | None = None) -> System:
         if extra := lin.outer_columns():
             factor = np.column_stack([factor, *extra])
         return TallSystem(factor) if kind is TallSystem else DenseSystem(factor @ factor.T)
-    matrix = _gram(lin, *_sample(lin, draws)) if draws else _gram(lin, None, lin.compliance)
+    matrix = _gram(lin)
     for spike in lin.outer_columns():
         matrix += np.outer(spike, spike)
     return DenseSystem(matrix)
 
 
-def _gram(lin: Linearisation, columns: Array | None, weights: Array) -> Array:
-    """The sum over `columns` (None for all) of `weight * outer(J[:, i], J[:, i])`."""
-    split, m = lin.model.rows.split, lin.model.m
-    heavy, light = split.heavy_rows, split.light_rows
-    sparse = split.light if columns is None or not len(light) else split.light[:, columns]
+def _gram(lin: Linearisation) -> Array:
+    """`J diag(compliance) J'`, a cache-sized panel at a time."""
+    split, m, weights = lin.model.rows.split, lin.model.m, lin.compliance
+    heavy, light, sparse = split.heavy_rows, split.light_rows, split.light
     root = np.sqrt(weights)
     corner, cross = np.zeros((len(heavy), len(heavy))), np.zeros((len(light), len(heavy)))
     # Slicing a sparse matrix costs more than the cache saves, so mixed rows take long runs.
     runs = chunks(slice(0, len(root)), 1 if len(light) else len(heavy))
     for run in runs if len(heavy) else ():
-        panel = _panel(lin, run if columns is None else columns[run])
-        panel *= root[run]
+        panel = _panel(lin, run, root[run])
         corner += panel @ panel.T
         if len(light):
             own = sparse if run == slice(0, len(root)) else sparse[:, run]
@@ -255,30 +252,12 @@ def _gram(lin: Linearisation, columns: Array | None, weights: Array) -> Array:
     return matrix
 
 
-def _sample(lin: Linearisation, draws: int) -> tuple[Array, Array]:
-    """Entropic coordinates drawn evenly along their cumulative compliance, and all others."""
-    first, *others = lin.model.parts
-    own = lin.compliance[first.columns]
-    running = np.cumsum(own)
-    stride = running[-1] / draws
-    drawn = np.minimum(np.searchsorted(running, (np.arange(draws) + 0.5) * stride), len(own) - 1)
-    drawn = drawn[np.append(True, drawn[1:] != drawn[:-1])]
-    weights = np.maximum(own[drawn], stride)
-    where = first.columns
-    columns = drawn + where.start if isinstance(where, slice) else where[drawn]
-    if not others:
-        return columns, weights
-    rest = np.concatenate([as_indices(part.columns) for part in others])
-    columns, weights = np.append(columns, rest), np.append(weights, lin.compliance[rest])
-    order = np.argsort(columns)
-    return columns[order], weights[order]
-
-
-def _panel(lin: Linearisation, columns: Index) -> Array:
+def _panel(lin: Linearisation, columns: slice, scale: Array | None = None) -> Array:
     split = lin.model.rows.split
-    panel = split.panel(columns)
+    panel = split.panel(columns, scale)
     if lin.gradients is not None:
-        panel[split.position[lin.model.limits]] += lin.gradients[:, columns]
+        gradients = lin.gradients[:, columns]
+        panel[split.position[lin.model.limits]] += gradients if scale is None else gradients * scale
     return panel
 
 
