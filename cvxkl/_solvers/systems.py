@@ -110,6 +110,9 @@ class SparseSystem(System):
         short[long] = 0.0
         panel = _panel(lin, slice(0, model.n))
         weighted = _scale_columns(split.light, short)
+        # Stored zeros would cost the product as much as the long columns that they replace.
+        weighted = weighted.copy()
+        weighted.eliminate_zeros()
         self.core = sp.csr_array(weighted @ split.light.T)
         self.cross = weighted @ panel.T
         self.corner = (panel * short) @ panel.T
