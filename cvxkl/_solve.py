@@ -8,7 +8,7 @@ import cvxpy as cp
 from cvxkl._conic import solve_conic
 from cvxkl._errors import FallbackWarning, NotRecognizedError, warn
 from cvxkl._frontend.reading import Reading
-from cvxkl._frontend.session import confirm_finite, memory, recognise
+from cvxkl._frontend.session import confirm_finite, memory, recognise, require_dpp
 from cvxkl._frontend.write_back import write_back
 from cvxkl._options import CONIC_ONLY, Options
 from cvxkl._solvers.driver import Outcome, run
@@ -38,6 +38,8 @@ def plan(problem: cp.Problem, options: Options) -> tuple[Reading, Route]:
     for mode in CONIC_ONLY:
         if options.passed_on.get(mode):
             raise NotRecognizedError(f"cvxkl leaves `{mode}=True` to CVXPY's own solvers")
+    if options.passed_on.get("enforce_dpp"):
+        require_dpp(problem)
     reading = recognise(problem)
     chosen = route(reading.model, options.algorithm)
     if not chosen.algorithms or (chosen.conic_first and options.fallback):

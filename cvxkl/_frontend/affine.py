@@ -1,7 +1,7 @@
 """The normal form of an expression: affine in the coordinates and in the values of its atoms."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,23 @@ class Affine:
         pieces = [piece.scale(factor) for piece in self.pieces]
         return Affine(self.size, pieces, offset, (factor, self))
 
+    def unscaled(self) -> tuple[float, "Affine"]:
+        """This form as a factor times one whose largest matrix is as the user gave it."""
+        largest = None
+        for piece in self.pieces:
+            if isinstance(piece, Dense | Sparse) and not (
+                largest and largest.stored >= piece.stored
+            ):
+                largest = piece
+        if largest is None or largest.factor == 1 or not 1e-100 < abs(largest.factor) < 1e100:
+            return 1.0, self
+        factor = largest.factor
+        pieces = [
+            replace(largest, factor=1.0) if piece is largest else piece.scale(1.0 / factor)
+            for piece in self.pieces
+        ]
+        return factor, Affine(self.size, pieces, op.divide(self.offset, factor))
+
     def take(self, index: Array) -> "Affine":
         if len(index) == self.size and isinstance(as_slice(index), slice):
             return self
@@ -84,35 +101,30 @@ class Affine:
         return Affine(1, [piece.total() for piece in self.pieces], offset)
 
     def premultiply(self, matrix: Value) -> "Affine":
-        size = op.shape_of(matrix)[0]
-        if sp.issparse(matrix):
-            return self._premultiply_sparse(matrix)
-        offset: Value = 0.0
-        if not is_scalar(self.offset, 0.0):
-            offset = op.matmul(matrix, op.broadcast(self.offset, (self.size,)))
-        return Affine(size, [piece.premultiply(matrix) for piece in self.pieces], offset)
+        size, sparse = op.shape_of(matrix)[0], op.is_sparse(matrix)
+        if not sparse:
+            pieces = [piece.premultiply(matrix) for piece in self.pieces]
+        elif (run := self._scaled_run()) and matrix.nnz > size:
+            pieces = [Sparse(run.source, run.columns, sp.csc_array(matrix), run.values)]
+        else:
+            listed = sp.coo_array(sp.csr_array(matrix))
+            entries = Entries(None, listed.row.astype(int), listed.col.astype(int), listed.data)
+            return self.apply(entries, size)
+        if is_scalar(self.offset, 0.0):
+            return Affine(size, pieces)
+        return Affine(size, pieces, op.matmul(matrix, op.broadcast(self.offset, (self.size,))))
 
-    def _premultiply_sparse(self, matrix: Any) -> "Affine":
-        size, piece = matrix.shape[0], self.pieces[0]
-        plain = isinstance(piece, Diagonal) and is_scalar(piece.values, 1.0)
-        if plain and len(self.pieces) == 1 and matrix.nnz > size:
-            offset: Value = 0.0
-            if not is_scalar(self.offset, 0.0):
-                offset = op.matmul(matrix, op.broadcast(self.offset, (self.size,)))
-            assert isinstance(piece, Diagonal)
-            return Affine(size, [Sparse(piece.source, piece.columns, sp.csc_array(matrix))], offset)
-        listed = sp.coo_array(sp.csr_array(matrix))
-        return self.apply(
-            Entries(None, listed.row.astype(int), listed.col.astype(int), listed.data), size
-        )
+    def _scaled_run(self) -> Diagonal | None:
+        """The only piece, if it is one number times consecutive columns."""
+        piece = self.pieces[0] if len(self.pieces) == 1 else None
+        return piece if isinstance(piece, Diagonal) and isinstance(piece.values, float) else None
 
     def apply(self, piece: Piece, size: int) -> "Affine":
         """Feed this form to a piece, in place of its source."""
         if isinstance(piece, Dense):
             whole = isinstance(piece.columns, slice) and piece.columns == slice(0, self.size)
-            product = (self if whole else self.take(as_indices(piece.columns))).premultiply(
-                piece.matrix
-            )
+            used = self if whole else self.take(as_indices(piece.columns))
+            product = used.premultiply(piece.matrix)
             return product if len(piece.rows) == size else product.regroup(piece.rows, size)
         listed = piece.entries()
         terms = self.take(listed.columns).scale(listed.values)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.affine import Affine
 from cvxkl._frontend.draft import Claim, Draft, Placed
 from cvxkl._frontend.multipliers import share_out
 from cvxkl._frontend.pieces import Dense, Diagonal, Entries, Piece, Sparse, join
-from cvxkl._frontend.tape import Traced, Value, record
+from cvxkl._frontend.tape import Traced, Value, decide, record
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count, is_scalar
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart, Part
@@ -87,8 +88,11 @@ class Assembly:
             layer = _Layer(placed.kind, np.zeros(self.draft.n, bool))
             self._layers.append(layer)
         if not is_scalar(placed.centre, 0.0):
-            new = as_slice(np.flatnonzero(~layer.used[placed.columns]))
-            layer.centres.append((_compose(placed.columns, new), op.take(placed.centre, new)))
+            columns, centre, seen = placed.columns, placed.centre, layer.used[placed.columns]
+            if seen.any():
+                new = np.flatnonzero(~seen)
+                columns, centre = _compose(columns, new), op.take(centre, new)
+            layer.centres.append((columns, centre))
         layer.used[placed.columns] = True
         return layer
 
@@ -149,6 +153,9 @@ class Assembly:
             "loads": op.take(op.scatter((len(rows), n), items), (slice(None), columns)),
         }
         centre, cost, loads = (self._slot(Slot(name, part, term), v) for name, v in fields.items())
+        # To CVXPY a tiny enough quadratic form is both convex and concave.
+        if layer.kind is Square and decide(_any_negative, cost, loads):
+            raise NotRecognizedError("cvxkl does not recognise a quadratic of the wrong curvature")
         return record(layer.kind, centre, cost, rows, loads)
 
     def _blocks(self, pieces: list[tuple[int, Piece]]) -> list[Value]:
@@ -162,7 +169,7 @@ class Assembly:
         for first, piece in pieces:
             if isinstance(piece, Sparse) and piece.stored > 1e5:
                 blocks.append(
-                    Block(first + np.arange(piece.matrix.shape[0]), piece.columns, piece.matrix)
+                    Block(first + np.arange(piece.base.shape[0]), piece.columns, piece.matrix)
                 )
             elif isinstance(piece, Dense) and count(piece.columns) > 0.05 * min(n, 20 * m + 1e4):
                 own = piece.columns
@@ -201,6 +208,10 @@ class Assembly:
         return record(
             Block, rows, columns, self._slot(Slot("block", rows=rows, columns=columns), matrix)
         )
+
+
+def _any_negative(*weights: Array) -> bool:
+    return any(values.min(initial=0.0) < 0 for values in weights)
 
 
 def _model(

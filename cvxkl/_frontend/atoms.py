@@ -19,6 +19,9 @@ from cvxkl._frontend.tape import Value, decide
 from cvxkl._model.arrays import Array, Index, count, is_scalar
 from cvxkl._model.terms import Absolute, Entropy, Length, Square
 
+# Each Euclidean norm is a part of its own, which costs a few calls in every step.
+MOST_NORMS = 200
+
 
 @dataclass(eq=False)
 class Atom:
@@ -26,11 +29,6 @@ class Atom:
 
     draft: Draft
     argument: Affine
-
-    label = "atom"
-
-    def __post_init__(self) -> None:
-        self.extra_rows = 0
 
     @property
     def size(self) -> int:
@@ -42,10 +40,7 @@ class Atom:
     @cached_property
     def expansion(self) -> Affine:
         """The atom's values as a form in placed terms and coordinates."""
-        before = self.draft.m
-        expansion = self._expand()
-        self.extra_rows = self.draft.m - before
-        return expansion
+        return self._expand()
 
     def _expand(self) -> Affine:
         found = singles(self.argument)
@@ -107,8 +102,6 @@ def _distance(at: Singles) -> Affine:
 
 
 class AbsAtom(Atom):
-    label = "absolute value"
-
     def _evaluate(self, values: Value) -> Value:
         return op.absolute(values)
 
@@ -119,8 +112,6 @@ class AbsAtom(Atom):
 class HingeAtom(AbsAtom):
     """`max(argument, 0)`."""
 
-    label = "one-sided distance"
-
     def _evaluate(self, values: Value) -> Value:
         return op.maximum(values, 0.0)
 
@@ -129,8 +120,6 @@ class HingeAtom(AbsAtom):
 
 
 class SquareAtom(Atom):
-    label = "square"
-
     def _evaluate(self, values: Value) -> Value:
         return op.multiply(values, values)
 
@@ -143,8 +132,6 @@ class SquareAtom(Atom):
 class LengthAtom(Atom):
     """The Euclidean norm of the whole argument."""
 
-    label = "Euclidean norm"
-
     @property
     def size(self) -> int:
         return 1
@@ -154,13 +141,15 @@ class LengthAtom(Atom):
         return self.draft.place(Length, columns).form().total()
 
 
-def _log_prior(prior: Any) -> Any:
-    """The logarithm, with 0 for priors that a bound deals with instead."""
-    logs = np.log(prior)
-    return logs if np.min(prior) > 0 else np.where(np.less_equal(prior, 0), 0.0, logs)
+def _less_log(level: Any, prior: Any, positive: bool) -> Any:
+    """`level - log(prior)` in one array. A prior that is not `positive` gets a bound instead."""
+    logs = np.log(prior if positive else np.where(np.less_equal(prior, 0), 1.0, prior))
+    return np.subtract(level, logs, out=logs) if logs.ndim else level - logs
 
 
-_safe_log = op.elementwise(_log_prior, lambda prior: np.where(prior > 0, 1 / prior, 0.0))
+_slope = op.elementwise(
+    _less_log, lambda *_: 1.0, lambda level, prior, _: np.where(prior > 0, -1 / prior, 0.0)
+)
 # A zero prior caps the weight at zero, and a negative one leaves it no value at all.
 _prior_cap = op.elementwise(
     lambda prior, shift: np.where(prior <= 0, shift - (prior < 0) * (1 + abs(shift)), np.inf),
@@ -176,8 +165,6 @@ class EntropyAtom(Atom):
     prior: Value = 1.0
     tilt: float = 0.0
     node: Any = None
-
-    label = "entropy"
 
     def __post_init__(self) -> None:
         # The domain binds every entry, even one that is never used or has no weight.
@@ -221,9 +208,10 @@ class EntropyAtom(Atom):
     def _term(self, entries: Array | None, at: Singles) -> Affine:
         prior = self.prior if entries is None else op.take(self.prior, entries)
         self.draft.claim(-1, at.columns, at.centre)
-        if decide(lambda values: bool(np.min(values) <= 0), prior):
+        positive = decide(lambda values: not np.asarray(values).min() <= 0, prior)
+        if not positive:
             self.draft.claim(1, at.columns, _prior_cap(prior, at.centre))
-        slope = op.subtract(op.add(op.log(at.scale), self.tilt), _safe_log(prior))
+        slope = _slope(op.add(op.log(at.scale), self.tilt), prior, positive)
         form = self.draft.place(Entropy, at.columns, at.centre).form()
         return (form if is_scalar(slope, 0.0) else form + _distance(at).scale(slope)).scale(
             at.scale

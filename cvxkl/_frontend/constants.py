@@ -39,6 +39,20 @@ def parameter_value(parameter: Any) -> Array:
     return np.array(op.dense(value), dtype=float).reshape(parameter.shape)
 
 
+def _watch(parameter: Any) -> Callable[[], Array]:
+    """A reader of the Parameter's value, which makes a new copy only after a change."""
+    held = parameter_value(parameter)
+
+    def read() -> Array:
+        nonlocal held
+        value = parameter.value
+        if not (getattr(value, "shape", None) == held.shape and (op.dense(value) == held).all()):
+            held = parameter_value(parameter)
+        return held
+
+    return read
+
+
 class Constants:
     def __init__(self, positions: Positions) -> None:
         self.tape, self.positions = Tape(), positions
@@ -71,7 +85,7 @@ class Constants:
         if name == "parameter":
             if node.is_complex():
                 raise decline(node, "it is complex")
-            traced = Traced(self.tape, lambda: parameter_value(node))
+            traced = Traced(self.tape, _watch(node))
             self.parameters[node.id] = node, traced
             return traced
         if name == "constant":
@@ -87,6 +101,8 @@ class Constants:
 
     @staticmethod
     def _real(node: Any, value: Any) -> Value:
+        if type(value) is np.ndarray and value.dtype == float and value.shape == node.shape:
+            return value
         if np.iscomplexobj(value):
             raise decline(node, "it is complex")
         if sp.issparse(value):

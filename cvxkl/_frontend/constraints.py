@@ -7,11 +7,13 @@ import numpy as np
 
 from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend import operations as op
-from cvxkl._frontend.atoms import LengthAtom, expand
+from cvxkl._frontend.affine import stack
+from cvxkl._frontend.atoms import MOST_NORMS, LengthAtom, expand
 from cvxkl._frontend.imposing import at_most_zero, between
-from cvxkl._frontend.multipliers import Dual
+from cvxkl._frontend.multipliers import Dual, Multipliers
 from cvxkl._frontend.nodes import kind
 from cvxkl._frontend.quoting import decline
+from cvxkl._frontend.tape import Value
 from cvxkl._frontend.walker import Walker
 
 
@@ -21,21 +23,17 @@ class Imposed:
     dual: Dual
     # The shape in which CVXPY expects the dual.
     shape: tuple[int, ...]
-    rows: int
-    bounds: int
 
 
 def impose(walker: Walker, constraint: Any) -> Imposed:
-    draft, shape = walker.draft, constraint.shape
-    rows, claims = draft.m, (len(draft.floors), len(draft.caps))
+    shape = constraint.shape
     if kind(constraint) == "soc":
-        dual, shape = _cone(walker, constraint), (1 + constraint.args[1].size,)
+        dual, shape = _cones(walker, constraint), (sum(arg.size for arg in constraint.args),)
     else:
         dual = _comparison(walker, constraint)
         if shape == () and _is_quadratic(constraint):
             shape = (1,)
-    new_claims = draft.floors[claims[0] :] + draft.caps[claims[1] :]
-    return Imposed(constraint, dual, shape, draft.m - rows, sum(c.has_dual for c in new_claims))
+    return Imposed(constraint, dual, shape)
 
 
 def _comparison(walker: Walker, constraint: Any) -> Dual:
@@ -47,7 +45,7 @@ def _comparison(walker: Walker, constraint: Any) -> Dual:
     equal = name in ("equality", "zero")
     read = walker.read_linear if equal else walker.read
     sides = [read(argument, constraint.shape) for argument in constraint.args]
-    # Keep the side with the variables as it is: negating it would copy its matrix.
+    # Keep the side with the variables as it is, so that `>=` and `<=` give the same rows.
     flipped = name == "nonneg" or (len(sides) == 2 and not sides[0].pieces)
     form = sides[0] if len(sides) == 1 else sides[flipped] - sides[not flipped]
     if not form.linear:
@@ -60,15 +58,24 @@ def _comparison(walker: Walker, constraint: Any) -> Dual:
     return (lambda found: op.negate(dual(found))) if flipped else dual
 
 
-def _cone(walker: Walker, constraint: Any) -> Dual:
-    radius, vector = constraint.args
-    if radius.size != 1:
-        raise decline(constraint, "it is several cones at once; write one norm for each")
-    length = LengthAtom(walker.draft, walker.read_linear(vector))
-    rows = walker.draft.add_rows(expand(length.form() - walker.read_linear(radius)), -np.inf, 0.0)
-    return lambda found: op.concatenate(
-        [op.take(found.y, rows), op.negate(op.take(found.y, length.ties))], [1, vector.size]
-    )
+def _cones(walker: Walker, constraint: Any) -> Dual:
+    """The dual is flat: cone after cone, each with that of its radius first."""
+    radii, vectors = (walker.read_linear(argument) for argument in constraint.args)
+    if radii.size > MOST_NORMS:
+        raise decline(constraint, f"it is more than {MOST_NORMS} separate cones")
+    places = walker.positions.of(constraint.args[1].shape)
+    members = (places if constraint.axis == 1 else places.T).reshape(radii.size, -1)
+    lengths = [LengthAtom(walker.draft, vectors.take(group)) for group in members]
+    excess = stack([length.form() for length in lengths]) - radii
+    first = walker.draft.add_rows(expand(excess), -np.inf, 0.0).start
+
+    def dual(found: Multipliers) -> Value:
+        values = []
+        for row, length in enumerate(lengths, first):
+            values += [op.take(found.y, row), op.negate(length.ties.multiplier(found.y))]
+        return op.concatenate(values, [1, members.shape[1]] * radii.size)
+
+    return dual
 
 
 def _is_quadratic(constraint: Any) -> bool:

@@ -1,4 +1,4 @@
-"""How CVXPY's nonlinear atoms are read. The problem is known to be DCP by now."""
+"""How CVXPY's nonlinear atoms are read. A reading counts only if the problem proves to be DCP."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,18 +8,25 @@ import scipy.sparse as sp
 from cvxkl._frontend import affine
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.affine import Affine
-from cvxkl._frontend.atoms import AbsAtom, EntropyAtom, HingeAtom, LengthAtom, SquareAtom
+from cvxkl._frontend.atoms import (
+    MOST_NORMS,
+    AbsAtom,
+    EntropyAtom,
+    HingeAtom,
+    LengthAtom,
+    SquareAtom,
+)
 from cvxkl._frontend.imposing import MaxAtom, above, at_most_zero
 from cvxkl._frontend.linear_rules import Rule, sum_by_axis
 from cvxkl._frontend.nodes import kind
 from cvxkl._frontend.quoting import decline
+from cvxkl._frontend.roots import square_root
 from cvxkl._frontend.tape import Traced, decide
 
 if TYPE_CHECKING:
     from cvxkl._frontend.walker import Walker
 
 _MOST_DENSE_SIDE = 8000
-_MOST_NORMS = 200
 
 
 def _entr(walker: "Walker", node: Any) -> Affine:
@@ -87,21 +94,34 @@ def _quad_form(walker: "Walker", node: Any) -> Affine:
     if not middle.is_constant():
         raise decline(node, "its matrix is a variable")
     form, matrix = walker.read_linear(vector), walker.constants.value(middle)
-    sign = 1.0 if node.is_atom_convex() else -1.0
     diagonal = _diagonal(walker, middle, form.size)
+    if kind(middle) == "constant" and middle.ndim == 2:
+        sign = -1.0 if matrix.diagonal().sum() < 0 else 1.0
+    else:
+        sign = 1.0 if node.is_atom_convex() else -1.0
     if diagonal is not None:
         if decide(lambda values: bool(np.min(sign * values) < 0), diagonal):
             raise decline(node, "its matrix is not semidefinite")
+        _note_definite(middle, sign)
         return SquareAtom(walker.draft, form).form().scale(diagonal).total()
     if form.size > _MOST_DENSE_SIDE:
         raise decline(node, "its matrix is too large to factor in memory; use a factor model")
     square = op.reshape(op.dense(matrix), (form.size, form.size))
-    root = op.square_root(op.multiply(sign, square))
+    root = square_root(op.multiply(sign, square))
     if root is None:
         raise decline(node, "its matrix is not semidefinite")
+    if op.shape_of(root)[0] == form.size:
+        _note_definite(middle, sign)
     if sp.issparse(matrix) and np.count_nonzero(root) < 0.05 * root.size:
         root = sp.csc_array(root)
     return SquareAtom(walker.draft, form.premultiply(root)).form().total().scale(sign)
+
+
+def _note_definite(matrix: Any, sign: float) -> None:
+    """Fill CVXPY's cache with what our factor proves. Its own test costs many times more."""
+    cache = "_psd_test" if sign > 0 else "_nsd_test"
+    if getattr(matrix, cache, True) is None:
+        setattr(matrix, cache, True)
 
 
 def _diagonal(walker: "Walker", node: Any, size: int) -> Any:
@@ -130,8 +150,8 @@ def _pnorm(walker: "Walker", node: Any) -> Affine:
         raise decline(node, "only the 1-, 2- and infinity-norms are read")
     if node.args[0].size == node.size:
         return _magnitude(walker, node.args[0])
-    if node.size > _MOST_NORMS:
-        raise decline(node, f"it is more than {_MOST_NORMS} separate norms")
+    if node.size > MOST_NORMS:
+        raise decline(node, f"it is more than {MOST_NORMS} separate norms")
     form = _unsigned(walker, node.args[0])
     groups = walker.positions.members(node)
     lengths = [LengthAtom(walker.draft, form.take(group)).form() for group in groups]

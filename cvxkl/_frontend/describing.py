@@ -59,6 +59,7 @@ def _term(walker: Walker, term: Any) -> str:
 def _constraint(walker: Walker, constraint: Any) -> str:
     draft = walker.draft
     groups, n, floors, caps = len(draft.groups), draft.n, len(draft.floors), len(draft.caps)
+    closed = draft.closed
     impose(walker, constraint)
     added = draft.groups[groups:]
     ties = [group for group in added if group.defines]
@@ -66,6 +67,7 @@ def _constraint(walker: Walker, constraint: Any) -> str:
     for group in added:
         if not group.defines:
             sizes[_rows(group)] += count(group.rows)
+    sizes["second side{} of an earlier row"] = draft.closed - closed
     sizes["floor{}"] = _stated(draft.floors[floors:])
     sizes["cap{}"] = _stated(draft.caps[caps:])
     words = [_counted(size, noun) for noun, size in sizes.items() if size]

@@ -1,14 +1,16 @@
 """A model under construction: coordinates, rows, bounds and terms, in the order they are met."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from cvxkl._frontend import bands
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.affine import Affine
 from cvxkl._frontend.pieces import Piece
-from cvxkl._frontend.tape import Traced, Value
+from cvxkl._frontend.tape import Traced, Value, current, decide
 from cvxkl._model.arrays import Array, Index, count
 from cvxkl._model.terms import Term
 
@@ -43,6 +45,24 @@ class RowGroup:
     high: Value
     # These rows only tie coordinates of ours to the user's.
     defines: bool = False
+    # One constraint gave `low`, and another `high`.
+    shared: bool = False
+
+
+@dataclass(eq=False)
+class Stated:
+    """One statement of linear rows, which are stored divided by `factor`."""
+
+    group: RowGroup
+    factor: float
+    # 1 if it gave only the stored rows' upper side, -1 if only the lower, and 0 if both.
+    side: int
+
+    def multiplier(self, y: Value) -> Value:
+        own = op.take(y, self.group.rows)
+        if self.group.shared:
+            own = op.multiply(own, self.side * current(own) > 0)
+        return op.divide(own, self.factor)
 
 
 @dataclass(eq=False)
@@ -64,7 +84,11 @@ class Draft:
     floors: list[Claim] = field(default_factory=list)
     caps: list[Claim] = field(default_factory=list)
     placed: list[Placed] = field(default_factory=list)
+    # How many rows a later constraint has turned into bands.
+    closed: int = 0
     priors: list[Prior] = field(default_factory=list)
+    # Rows with one open side, which a later constraint may close.
+    _half_open: dict[Hashable, RowGroup] = field(default_factory=dict)
     _first_entropy: Placed | None = None
     _shifts: Array | None = None
 
@@ -78,23 +102,46 @@ class Draft:
 
     def add_rows(self, form: Affine, low: Value, high: Value) -> slice:
         """Require `low <= form <= high`. Infinite sides are the floats `-inf` and `inf`."""
-        rows, minus = slice(self.m, self.m + form.size), op.negate(form.offset)
+        return self._append(form, *_less_offset(form, low, high)).rows
+
+    def _append(self, form: Affine, low: Value, high: Value) -> RowGroup:
         self.m += form.size
-        top = high if _open(high) else op.add(high, minus)
-        bottom = top if low is high else low if _open(low) else op.add(low, minus)
-        self.groups.append(RowGroup(rows, form.pieces, bottom, top))
-        return rows
+        self.groups.append(RowGroup(slice(self.m - form.size, self.m), form.pieces, low, high))
+        return self.groups[-1]
 
-    def name(self, form: Affine) -> tuple[slice, slice]:
+    def state(self, form: Affine, low: Value, high: Value) -> Stated:
+        """As `add_rows`, for a linear form. It may close the open side of earlier rows."""
+        factor, form = form.unscaled()
+        if factor != 1:
+            top = op.divide(high, factor)
+            bottom = top if low is high else op.divide(low, factor)
+            low, high = (bottom, top) if factor > 0 else (top, bottom)
+        low, high = _less_offset(form, low, high)
+        side = _open(low, -1) - _open(high, 1)
+        if not side:
+            return Stated(self._append(form, low, high), factor, side)
+        key = form.size, bands.fingerprint(form.pieces)
+        other = self._half_open.get((-side, key))
+        if other and bands.same(other.pieces, form.pieces):
+            bottom, top = (other.low, high) if side > 0 else (low, other.high)
+            # Crossed sides stay apart, since the proof of infeasibility needs both multipliers.
+            if decide(_in_order, bottom, top):
+                other.low, other.high, other.shared = bottom, top, True
+                self.closed += form.size
+                return Stated(self._half_open.pop((-side, key)), factor, side)
+        group = self._half_open[side, key] = self._append(form, low, high)
+        return Stated(group, factor, side)
+
+    def name(self, form: Affine) -> tuple[slice, Stated]:
         """New coordinates equal to a linear form: their columns, and the rows that tie them."""
-        rows = self.tie(form - self.coordinates(form.size))
-        return self.last(form.size), rows
+        ties = self.tie(form - self.coordinates(form.size))
+        return self.last(form.size), ties
 
-    def tie(self, form: Affine) -> slice:
+    def tie(self, form: Affine) -> Stated:
         """Require `form == 0`, as the definition of coordinates of ours."""
-        rows = self.add_rows(form, 0.0, 0.0)
-        self.groups[-1].defines = True
-        return rows
+        stated = self.state(form, 0.0, 0.0)
+        stated.group.defines = True
+        return stated
 
     def claim(self, side: int, columns: Index, values: Value, has_dual: bool = False) -> Claim:
         claim = Claim(columns, values, has_dual)
@@ -129,5 +176,15 @@ class Draft:
         return admitted
 
 
-def _open(side: Value) -> bool:
-    return isinstance(side, float) and abs(side) == np.inf
+def _open(bound: Value, side: int) -> bool:
+    return isinstance(bound, float) and bool(bound == side * np.inf)
+
+
+def _less_offset(form: Affine, low: Value, high: Value) -> tuple[Value, Value]:
+    minus = op.negate(form.offset)
+    top = high if _open(high, 1) else op.add(high, minus)
+    return top if low is high else low if _open(low, -1) else op.add(low, minus), top
+
+
+def _in_order(low: Value, high: Value) -> bool:
+    return bool(np.less_equal(low, high).all())

@@ -22,35 +22,35 @@ _MOST_LOADS = 2e7
 def between(draft: Draft, form: Affine, low: Value, high: Value) -> Dual:
     """`low <= form <= high` for a linear form. The dual is positive on `high`."""
     found = singles(form)
+    if not count(found.columns):
+        return _rows(draft, form, low, high)
+    signs = decide(np.sign, found.scale)
+    if found.entries is None and not op.shape_of(signs) and abs(signs) == 1:
+        return _bounds(draft, found, int(signs), low, high)
     parts: list[tuple[Array | None, Dual]] = []
-    rest = np.arange(form.size)
-    if count(found.columns):
-        signs = decide(np.sign, found.scale)
-        for sign in (1, -1):
-            if np.any(signs == sign):
-                chosen = found.keep(signs == sign)
-                parts.append((chosen.entries, _bounds(draft, chosen, sign, low, high)))
-        if parts and parts[0][0] is None:
-            return parts[0][1]
+    for sign in (1, -1):
+        if np.any(signs == sign):
+            chosen = found.keep(signs == sign)
+            parts.append((chosen.entries, _bounds(draft, chosen, sign, low, high)))
+    if parts and parts[0][0] is None:
+        return parts[0][1]
+    settled = np.abs(signs) == 1
+    if np.any(signs == 0):
         # An entry with a zero coefficient needs no row if it holds as it stands.
-        holds = (
-            decide(lambda c, lo, hi: (lo <= c) & (c <= hi), form.offset, low, high)
-            if np.any(signs == 0)
-            else False
-        )
-        holds = np.broadcast_to(holds, form.size)[
-            slice(None) if found.entries is None else found.entries
-        ]
-        rest = found.keep((np.abs(signs) == 1) | ((signs == 0) & holds)).others(form.size)
+        holds = decide(lambda c, lo, hi: (lo <= c) & (c <= hi), form.offset, low, high)
+        holds = holds if found.entries is None else op.take(holds, found.entries)
+        settled = settled | ((signs == 0) & holds)
+    rest = found.keep(settled).others(form.size)
     if len(rest):
         bottom = op.take(low, rest)
-        rows = draft.add_rows(
-            form.take(rest), bottom, bottom if low is high else op.take(high, rest)
-        )
-        if len(rest) == form.size:
-            return lambda found: op.take(found.y, rows)
-        parts.append((rest, lambda found: op.take(found.y, rows)))
+        top = bottom if low is high else op.take(high, rest)
+        parts.append((rest, _rows(draft, form.take(rest), bottom, top)))
     return lambda found: op.scatter((form.size,), [(where, dual(found)) for where, dual in parts])
+
+
+def _rows(draft: Draft, form: Affine, low: Value, high: Value) -> Dual:
+    stated = draft.state(form, low, high)
+    return lambda found: stated.multiplier(found.y)
 
 
 def _bounds(draft: Draft, at: Singles, sign: int, low: Value, high: Value) -> Dual:
@@ -174,11 +174,13 @@ def _vanishing_squares(draft: Draft, form: Affine) -> Dual | None:
         return None
     if not decide(lambda offset: bool(np.all(offset == 0)), form.offset):
         return None
+    lists = [piece.entries() for piece in pieces]
+    if not all(decide(lambda values: bool(np.all(values >= 0)), one.values) for one in lists):
+        return None
     duals = []
-    for piece in pieces:
-        listed = piece.entries()
+    for listed in lists:
         used = np.broadcast_to(decide(lambda values: values != 0, listed.values), listed.stored)
-        duals.append(between(draft, piece.source.argument.take(listed.columns[used]), 0.0, 0.0))
+        duals.append(between(draft, listed.source.argument.take(listed.columns[used]), 0.0, 0.0))
     return lambda found: np.inf if any(np.any(current(dual(found))) for dual in duals) else 0.0
 
 
@@ -194,8 +196,6 @@ class MaxAtom(Atom):
     """Entry `i` is the largest of `argument[members[i]]`."""
 
     members: Array
-
-    label = "maximum"
 
     @property
     def size(self) -> int:

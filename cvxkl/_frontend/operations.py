@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
-from cvxkl._frontend.tape import Traced, Value, current, record
+from cvxkl._frontend.tape import Traced, Value, record
 from cvxkl._model.arrays import Array, is_scalar
 
 
 def shape_of(value: Value) -> tuple[int, ...]:
     return getattr(value, "shape", ())
+
+
+def is_sparse(value: Value) -> bool:
+    """As `scipy.sparse.issparse`, which is slow to say no."""
+    return not isinstance(value, np.ndarray | float | Traced) and sp.issparse(value)
 
 
 def elementwise(compute: Callable[..., Any], *partials: Callable[..., Any]) -> Callable[..., Value]:
@@ -177,45 +181,4 @@ def matmul(a: Value, b: Value) -> Value:
 
 
 def dense(value: Value) -> Value:
-    return value.toarray() if sp.issparse(value) else value
-
-
-def square_root(matrix: Value) -> Value | None:
-    """A factor `R` with `R.T @ R == matrix`, or None if the matrix is not semidefinite."""
-    values = current(matrix)
-    if not np.isfinite(values).all():
-        return matrix
-    factor = _pivoted_cholesky(0.5 * (values + values.T))
-    if factor is None or type(matrix) is not Traced:
-        return factor
-
-    # The symmetric root keeps its shape as the rank changes, and has a simple derivative.
-    def root(m: Array) -> Array:
-        roots, vectors = _spectrum(m)
-        return (vectors * roots) @ vectors.T
-
-    def derivative(i: int, change: Array, m: Array) -> Array:
-        roots, vectors = _spectrum(m)
-        inside = vectors.T @ (0.5 * (change + change.T)) @ vectors
-        return vectors @ (inside / np.maximum(roots[:, None] + roots, 1e-8 * roots[-1])) @ vectors.T
-
-    return record(root, matrix, push=derivative, pull=derivative)
-
-
-def _spectrum(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.T))
-    return np.sqrt(np.maximum(values, 0.0)), vectors
-
-
-def _pivoted_cholesky(matrix: Array) -> Array | None:
-    try:
-        return np.linalg.cholesky(matrix).T
-    except np.linalg.LinAlgError:
-        pass
-    # A unit diagonal keeps the rank decision free of the units.
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    scale[scale == 0] = 1.0
-    unit = matrix / scale / scale[:, None]
-    triangle, order, rank, _ = lapack.dpstrf(unit)
-    factor = np.triu(triangle)[:rank][:, np.argsort(order)]
-    return factor * scale if np.abs(factor.T @ factor - unit).max() <= 1e-9 else None
+    return value.toarray() if is_sparse(value) else value

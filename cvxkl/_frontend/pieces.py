@@ -15,6 +15,8 @@ from cvxkl._frontend import operations as op
 from cvxkl._frontend.tape import Value
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count, is_scalar
 
+_FIRST = np.zeros(1, int)
+
 
 @dataclass(eq=False)
 class Entries:
@@ -56,9 +58,8 @@ class Entries:
         return Entries(self.source, np.zeros(len(self.rows), int), self.columns, self.values)
 
     def premultiply(self, matrix: Value) -> "Piece":
-        product = op.multiply(op.take(matrix, (slice(None), as_slice(self.rows))), self.values)
-        rows = np.arange(op.shape_of(matrix)[0])
-        return Dense(self.source, rows, as_slice(self.columns), product)
+        used = op.take(matrix, (slice(None), as_slice(self.rows)))
+        return _product(self.source, used, self.values, as_slice(self.columns))
 
 
 @dataclass(eq=False)
@@ -99,25 +100,41 @@ class Diagonal:
         if self.size == 1:
             return self
         row = op.broadcast(self.values, (1, self.size))
-        return Dense(self.source, np.zeros(1, int), self.columns, row)
+        return Dense(self.source, _FIRST, self.columns, row)
 
     def premultiply(self, matrix: Value) -> "Piece":
-        rows = np.arange(op.shape_of(matrix)[0])
-        return Dense(self.source, rows, self.columns, op.multiply(matrix, self.values))
+        return _product(self.source, matrix, self.values, self.columns)
 
 
 @dataclass(eq=False)
 class Dense:
-    """`out[rows] += matrix @ x[columns]`, with `rows` ascending and distinct."""
+    """`out[rows] += factor * base @ x[columns]`, with `rows` ascending and distinct.
+
+    The factor waits, because a row can be divided by it instead, and `base` need not be copied.
+    """
 
     source: Any
     rows: Array
     columns: Index
-    matrix: Value
+    base: Value
+    factor: float = 1.0
 
     @property
     def stored(self) -> int:
         return len(self.rows) * count(self.columns)
+
+    @property
+    def matrix(self) -> Value:
+        return self._times(self.factor)
+
+    def _times(self, factor: Value) -> Value:
+        base = self.base
+        if is_scalar(factor, 1.0):
+            return base
+        if isinstance(base, np.ndarray) and base.size and not base.strides[1]:
+            # Keep a row of one repeated number from being spelt out.
+            return op.broadcast(op.multiply(base[:, :1], factor), base.shape)
+        return op.multiply(base, factor)
 
     def entries(self) -> Entries:
         rows = np.repeat(self.rows, count(self.columns))
@@ -125,48 +142,47 @@ class Dense:
         return Entries(self.source, rows, columns, op.reshape(self.matrix, (len(rows),)))
 
     def scale(self, factor: Value) -> "Piece":
+        if isinstance(factor, float):
+            return Dense(self.source, self.rows, self.columns, self.base, self.factor * factor)
         if op.shape_of(factor):
             factor = op.reshape(op.take(factor, self.rows), (len(self.rows), 1))
-        elif (
-            isinstance(self.matrix, np.ndarray) and self.matrix.size and not self.matrix.strides[1]
-        ):
-            # Keep a row of one repeated number from being spelt out.
-            column = op.multiply(self.matrix[:, :1], factor)
-            return replace(self, matrix=op.broadcast(column, self.matrix.shape))
-        return replace(self, matrix=op.multiply(self.matrix, factor))
+        return Dense(self.source, self.rows, self.columns, self._times(factor), self.factor)
 
     def take(self, index: Array) -> "Piece":
         position = np.minimum(self.rows.searchsorted(index), len(self.rows) - 1)
         rows = np.flatnonzero(self.rows[position] == index)
-        return replace(self, rows=rows, matrix=op.take(self.matrix, as_slice(position[rows])))
+        return replace(self, rows=rows, base=op.take(self.base, as_slice(position[rows])))
 
     def regroup(self, groups: Array) -> "Piece":
         rows, position = np.unique(groups[self.rows], return_inverse=True)
         shape = (len(rows), count(self.columns))
-        return replace(
-            self, rows=rows, matrix=op.scatter(shape, [(as_slice(position), self.matrix)])
-        )
+        return replace(self, rows=rows, base=op.scatter(shape, [(as_slice(position), self.base)]))
 
     def total(self) -> "Piece":
-        row = op.reshape(op.total(self.matrix, 0), (1, count(self.columns)))
-        return replace(self, rows=np.zeros(1, int), matrix=row)
+        row = op.reshape(op.total(self.base, 0), (1, count(self.columns)))
+        return replace(self, rows=_FIRST, base=row)
 
     def premultiply(self, matrix: Value) -> "Piece":
-        product = op.matmul(op.take(matrix, (slice(None), as_slice(self.rows))), self.matrix)
-        return replace(self, rows=np.arange(op.shape_of(matrix)[0]), matrix=product)
+        product = op.matmul(op.take(matrix, (slice(None), as_slice(self.rows))), self.base)
+        return replace(self, rows=np.arange(op.shape_of(matrix)[0]), base=product)
 
 
 @dataclass(eq=False)
 class Sparse:
-    """`out = matrix @ x[columns]` for a constant CSC matrix, which is used as it is if possible."""
+    """`out = factor * base @ x[columns]` for a constant CSC matrix, uncopied if possible."""
 
     source: Any
     columns: slice
-    matrix: Any
+    base: Any
+    factor: float = 1.0
 
     @property
     def stored(self) -> int:
-        return int(self.matrix.nnz)
+        return int(self.base.nnz)
+
+    @property
+    def matrix(self) -> Any:
+        return op.multiply(self.base, self.factor)
 
     @cached_property
     def _entries(self) -> Entries:
@@ -179,7 +195,7 @@ class Sparse:
 
     def scale(self, factor: Value) -> "Piece":
         if isinstance(factor, float):
-            return self if is_scalar(factor, 1.0) else replace(self, matrix=self.matrix * factor)
+            return replace(self, factor=self.factor * factor)
         return self._entries.scale(factor)
 
     def take(self, index: Array) -> "Piece":
@@ -189,14 +205,22 @@ class Sparse:
         return self._entries.regroup(groups)
 
     def total(self) -> "Piece":
-        return self.premultiply(np.ones((1, self.matrix.shape[0])))
+        return self.premultiply(np.ones((1, self.base.shape[0])))
 
     def premultiply(self, matrix: Value) -> "Piece":
         rows = np.arange(op.shape_of(matrix)[0])
-        return Dense(self.source, rows, self.columns, op.matmul(matrix, self.matrix))
+        return Dense(self.source, rows, self.columns, op.matmul(matrix, self.base), self.factor)
 
 
 Piece = Entries | Diagonal | Dense | Sparse
+
+
+def _product(source: Any, matrix: Value, values: Value, columns: Index) -> Dense:
+    """`matrix @ (values * x[columns])`."""
+    rows = np.arange(op.shape_of(matrix)[0])
+    if isinstance(values, float):
+        return Dense(source, rows, columns, matrix, values)
+    return Dense(source, rows, columns, op.multiply(matrix, values))
 
 
 def join(pieces: list[Piece]) -> Entries:

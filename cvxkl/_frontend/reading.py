@@ -32,6 +32,8 @@ class Reading:
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         walker = Walker(self.variables)
         objective = expand(walker.read(problem.objective.expr).scale(self.sense))
+        # Whether the objective is stated through coordinates of ours.
+        self.indirect = walker.draft.n > walker.draft.user_size
         self._copies = Counter(constraint.id for constraint in self.constraints)
         distinct = {constraint.id: constraint for constraint in self.constraints}
         self.imposed = [impose(walker, constraint) for constraint in distinct.values()]
@@ -103,7 +105,7 @@ def _cvxpy_copies_constants() -> bool:
 
 def _may_be_edited(value: Any) -> bool:
     """Whether an array may still be the user's: always in older CVXPY, and for pandas data."""
-    if sp.issparse(value):
+    if op.is_sparse(value):
         return not _cvxpy_copies_constants()
     if not isinstance(value, np.ndarray) or not value.ndim:
         return False

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from cvxpy.error import DCPError
+from cvxpy.error import DCPError, DPPError
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
 from cvxkl._errors import NotRecognizedError
@@ -54,33 +54,49 @@ def memory(problem: Any) -> Memory:
 def validate(problem: Any) -> None:
     """Raise CVXPY's own errors for what CVXPY itself would refuse."""
     if not problem.is_dcp():
+        # A weight of NaN has no sign, which is not the fault to report.
+        raise_for_bad_data(problem, certain=False)
         details = build_non_disciplined_error_msg(problem, "DCP")
         raise DCPError(f"Problem does not follow DCP rules. Specifically:\n{details}")
-    for parameter in problem.parameters():
-        if parameter.value is None:
-            parameter_value(parameter)
+
+
+def require_dpp(problem: Any) -> None:
+    if problem.is_dcp() and not problem.is_dpp():
+        raise DPPError("The problem is not DPP, and `enforce_dpp` is set. cvxkl does not need DPP.")
 
 
 def recognise(problem: Any) -> Reading:
     """The problem's reading at its Parameters' present values, reused where it still holds."""
     kept = memory(problem)
+    reading, kept.reading = kept.reading, None
     with np.errstate(all="ignore"):
-        reading = kept.reading
         if reading is None or not reading.refresh(problem):
-            kept.reading = None
-            validate(problem)
-            try:
-                reading = Reading(problem)
-            except NotRecognizedError:
-                raise_for_bad_data(problem, certain=False)
-                raise
-            except RecursionError:
-                raise NotRecognizedError("cvxkl does not recognise so deep an expression") from None
+            reading = _read(problem)
         model = reading.model
         if not is_finite(model, rows=model.m * model.n <= _SCAN_ROWS and not model.rows.memo):
             raise_for_bad_data(problem, certain=True)
     kept.reading = reading
     return reading
+
+
+def _read(problem: Any) -> Reading:
+    """The DCP rules are checked last, because reading a quadratic form settles its curvature."""
+    try:
+        reading = Reading(problem)
+    except Exception as error:
+        failure = error
+    else:
+        validate(problem)
+        return reading
+    validate(problem)
+    for parameter in problem.parameters():
+        parameter_value(parameter)
+    raise_for_bad_data(problem, certain=False)
+    if isinstance(failure, RecursionError):
+        raise NotRecognizedError("cvxkl does not recognise so deep an expression")
+    if isinstance(failure, MemoryError):
+        raise NotRecognizedError("cvxkl's form of this problem does not fit in memory")
+    raise failure
 
 
 def confirm_finite(problem: Any, model: Model) -> None:

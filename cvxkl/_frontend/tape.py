@@ -52,10 +52,20 @@ class Tape:
         self.nodes: list[Traced] = []
         # Uses of a Parameter whose derivatives raise, and which reverse mode must not skip.
         self.opaque: list[Traced] = []
+        self._interrupted = False
 
     def replay(self) -> None:
+        """Bring the values up to date. A leaf that is unchanged returns the same object."""
+        everything, self._interrupted = self._interrupted, True
+        moved: set[int] = set()
         for node in self.nodes:
-            node.value = node.compute(*node.inputs())
+            arguments = node.arguments
+            if everything or not arguments or not moved.isdisjoint(map(id, arguments)):
+                value = node.compute(*node.inputs())
+                if arguments or value is not node.value:
+                    node.value = value
+                    moved.add(id(node))
+        self._interrupted = False
 
     def push(self, tangents: dict[Traced, Array]) -> dict[Traced, Array]:
         """Forward mode: the tangent of every node that the given ones move."""
@@ -115,7 +125,9 @@ def decide(question: Callable[..., Any], *arguments: Value) -> Any:
 
         def confirm(*values: Any) -> None:
             again = question(*values)
-            if not (again == answer if np.ndim(answer) == 0 else np.array_equal(again, answer)):
+            if not (
+                np.array_equal(again, answer) if type(again) is np.ndarray else again == answer
+            ):
                 raise StructureChangedError
 
         record(confirm, *arguments)

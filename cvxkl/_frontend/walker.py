@@ -12,6 +12,7 @@ from cvxkl._frontend.draft import Draft
 from cvxkl._frontend.linear_rules import LINEAR_RULES, by_probing
 from cvxkl._frontend.nodes import Positions, kind
 from cvxkl._frontend.quoting import decline
+from cvxkl._frontend.tape import decide
 
 _RULES = LINEAR_RULES | CONVEX_RULES
 _SIGNS = {"nonneg": -1, "pos": -1, "nonpos": 1, "neg": 1}
@@ -71,9 +72,10 @@ class Walker:
         form = self.read(node, shape)
         if form.linear:
             return form
-        if not node.is_affine():
+        # CVXPY calls an expression affine if each atom in it is multiplied by zero.
+        weights = [piece.entries().values for piece in form.pieces if piece.source is not None]
+        if decide(lambda *values: any(map(np.any, values)), *weights):
             raise decline(node, "it holds a nonlinear atom where an affine expression is needed")
-        # CVXPY calls a curved expression affine only if each atom in it is multiplied by zero.
         return Affine(form.size, [p for p in form.pieces if p.source is None], form.offset)
 
     def _apply_rule(self, node: Any) -> Affine:

@@ -16,7 +16,23 @@ from cvxkl._solvers.driver import Outcome
 
 
 def write_back(problem: Any, reading: Reading, outcome: Outcome, setup_time: float) -> Any:
-    """Set status, value, variables, duals and statistics, and return the value."""
+    """Store an outcome, remember an optimum or warn of its absence, and return the value."""
+    store(problem, reading, outcome, setup_time)
+    stats = problem.solver_stats
+    if outcome.status == "optimal":
+        values = [(parameter, node.value) for parameter, node in reading.parameters.values()]
+        memory(problem).solved = Solved(reading, reading.model, outcome.x, outcome.y, values, stats)
+    elif outcome.status != "infeasible":
+        message = (
+            f"Solution may be inaccurate. {stats.solver_name} ended with status {outcome.status}. "
+            "Raise `max_iters` or `time_limit`, or allow the fallback."
+        )
+        warn(UserWarning(message))
+    return problem.value
+
+
+def store(problem: Any, reading: Reading, outcome: Outcome, setup_time: float) -> None:
+    """Set status, value, variables, duals and statistics."""
     name = f"CVXKL_{outcome.algorithm.upper()}"
     if outcome.status == "solver_error":
         raise cp.SolverError(
@@ -54,23 +70,20 @@ def write_back(problem: Any, reading: Reading, outcome: Outcome, setup_time: flo
         variable.save_value(primal.get(variable.id))
     for imposed in reading.imposed:
         imposed.constraint.save_dual_value(duals[imposed.constraint.id])
-    problem._value, problem._status = value, outcome.status
+    problem._value = _restated(reading, value) if primal and reading.indirect else value
+    problem._status = outcome.status
     problem._solution = Solution(outcome.status, value, primal, duals, attributes)
     problem._solver_stats = stats
     problem._compilation_time, problem._solve_time = setup_time, outcome.seconds
     # Or else CVXPY's `backward` would silently differentiate an earlier solve.
     problem._solver_cache.pop("DIFFCP", None)
 
-    if outcome.status == "optimal":
-        values = [(parameter, node.value) for parameter, node in reading.parameters.values()]
-        memory(problem).solved = Solved(reading, reading.model, outcome.x, outcome.y, values, stats)
-    elif outcome.status != "infeasible":
-        message = (
-            f"Solution may be inaccurate. {name} ended with status {outcome.status}. "
-            "Raise `max_iters` or `time_limit`, or allow the fallback."
-        )
-        warn(UserWarning(message))
-    return problem.value
+
+def _restated(reading: Reading, checked: Any) -> Any:
+    """The objective at the user's variables, which equal our own only to the tolerance."""
+    with np.errstate(all="ignore"):
+        value = np.float64(reading.objective.value)
+    return value if np.isfinite(value) else checked
 
 
 @contextmanager
