@@ -5,15 +5,16 @@ target. Any other row takes a one-dimensional search.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxkl._model.arrays import EPS, Array, is_scalar
 from cvxkl._model.model import Model
 from cvxkl._solvers.ascent import Visit, accelerated
 from cvxkl._solvers.dykstra import project_cyclically
-from cvxkl._solvers.margins import Table, tables
+from cvxkl._solvers.margins import joint, scale, tables
 from cvxkl._solvers.preparation import cooled, needs_entropy, prepared
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
@@ -91,13 +92,20 @@ class _Scaling:
         self.metric = np.sqrt(self.own_targets) * np.abs(self.rate)
         self.plain = bool((self.targets > 0).all())
         self.absorbed, self.last_error = np.full(model.m, np.inf), 0.0
+        self.buffer = np.empty(model.n)
+        # The weights as a sparse matrix, from the cells of a neighbouring table to each table's.
+        self.crossings = [
+            sp.coo_array((self.buffer, (own.cells, other.cells)), shape=(own.size, other.size))
+            for own, other in zip(self.tables, self.tables[1:2] + self.tables[:-1])
+        ]
 
     def _absorb(self, y: Array) -> None:
-        model = self.model
+        model, first = self.model, self.tables[0]
         score = model.score(y) if y.any() else -model.cost
         self.absorbed, self.base = y, model.respond(score, y)
-        # With one table, the sweeps never return to the coordinates.
-        self.kernel = self.tables[0].tabulate(self.base) if len(self.tables) == 1 else None
+        if len(self.tables) == 1:
+            # The sweeps then never return to the coordinates.
+            self.kernel = np.bincount(first.cells, self.base, first.size)
 
     def sweep(self, y: Array) -> Visit:
         logs = (y - self.absorbed) * self.rate
@@ -106,23 +114,14 @@ class _Scaling:
             logs = np.zeros(len(y))
         scalings, ratios = np.ones(len(self.targets)), np.empty(len(self.targets))
         scalings[self.place] = np.exp(logs)
-        weights, pending = self.base, self.spans[0]
-        if self.kernel is not None:
-            mass = self._fit(self.kernel, pending, scalings, ratios)
+        if len(self.tables) == 1:
+            mass = self._fit(self.kernel, self.spans[0], scalings, ratios)
         else:
-            for table, spans in zip(self.tables[1:] if logs.any() else (), self.spans[1:]):
-                weights = _scaled(table, weights, scalings, spans)
-                for span in spans:
-                    scalings[span] = 1.0
-            for index, (table, pending) in enumerate(zip(self.tables, self.spans)):
-                if index:
-                    previous = self.tables[index - 1], self.spans[index - 1]
-                    weights = _scaled(previous[0], weights, scalings, previous[1])
-                mass = self._fit(table.tabulate(weights), pending, scalings, ratios)
-
+            mass = self._fit_tables(scalings, ratios)
+        base, everywhere = self.base, range(len(self.tables))
         steps = np.maximum(np.log(ratios[self.place]), _LEAST_STEP)
         y, error = y + steps / self.rate, float(np.abs(steps).max())
-        visit = Visit(lambda: _scaled(self.tables[-1], weights, scalings, pending), y, error)  # type: ignore[arg-type]
+        visit = Visit(lambda: self._scaled(base, scalings, everywhere, np.empty(len(base))), y, error)  # type: ignore[arg-type]
         priced = y * self.model.high
         visit.value = -self.heat * mass - float(priced.sum())
         visit.noise = 50 * EPS * (self.heat * mass + float(np.abs(priced).sum()))
@@ -130,6 +129,27 @@ class _Scaling:
         visit.ready = error <= self.tol or 3 * error * error <= self.tol * self.last_error
         self.last_error = min(error, 1.0)
         return visit
+
+    def _fit_tables(self, scalings: Array, ratios: Array) -> float:
+        """Fit each table in turn. Its crossing applies the scalings of one other as it tabulates."""
+        later = range(2, len(self.tables))
+        applied = later if (scalings != 1).any() else range(0)
+        weights = self._scaled(self.base, scalings, applied, self.buffer)
+        # What is still to be applied to the weights.
+        pending, first_later = scalings.copy(), self.spans[1][-1].stop
+        pending[first_later:] = 1.0
+        for index, (crossing, spans) in enumerate(zip(self.crossings, self.spans)):
+            if index in later:
+                weights = self._scaled(weights, pending, [index - 2], self.buffer)
+            crossing.data = weights
+            cells = crossing @ joint([pending[span] for span in self.spans[abs(index - 1)]])
+            mass = self._fit(np.atleast_1d(cells), spans, pending, ratios)
+        scalings *= ratios
+        return mass
+
+    def _scaled(self, weights: Array, scalings: Array, which: Iterable[int], out: Array) -> Array:
+        by = [(self.tables[i], joint([scalings[span] for span in self.spans[i]])) for i in which]
+        return scale(weights, by, out)
 
     def _fit(self, cells: Array, spans: list[slice], scalings: Array, ratios: Array) -> float:
         """Scale a table to each of its margins in turn, and return its total.
@@ -149,12 +169,8 @@ class _Scaling:
                 ratio[np.isnan(ratio)] = 1.0
             own *= ratio
             if rest is not cells:
-                before = own if before is None else np.multiply.outer(before, own).ravel()
+                before = own if before is None else joint([before, own])
         return float(own @ sums)
-
-
-def _scaled(table: Table, weights: Array, scalings: Array, spans: list[slice]) -> Array:
-    return table.scaled(weights, [scalings[span] for span in spans])
 
 
 IPF = Algorithm("ipf", iterate, objection, max_iters=10_000)

@@ -5,7 +5,8 @@ pass over the coordinates yields all of their margins, and a single pass applies
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -28,34 +29,41 @@ class Factor:
     rows: Array
     coefficients: Array
     size: int
-    codes: Array | int = 0
+    codes: Array | None = None
     first: int = 0
 
 
 class Table:
     def __init__(self, factors: list[Factor], n: int) -> None:
-        self.factors = factors
-        self.shape = [factor.size for factor in factors]
-        self.size = math.prod(self.shape)
-        cells = np.zeros(n, np.int32 if self.size < 1 << 30 else np.intp)
-        for factor in factors:
-            cells *= factor.size
-            cells += factor.codes
-            cells -= factor.first
-            factor.codes = 0
-        self.cells = cells.astype(np.intp)
+        self.size = math.prod(factor.size for factor in factors)
+        self.cells = np.zeros(n, np.int32 if self.size < 1 << 30 else np.intp)
+        for run in _runs(n):
+            cells = self.cells[run]
+            for factor in factors:
+                cells *= factor.size
+                if factor.codes is not None:
+                    cells += factor.codes[run]
+                cells -= factor.first
+        self.factors = [replace(factor, codes=None) for factor in factors]
 
-    def tabulate(self, weights: Array) -> Array:
-        return np.bincount(self.cells, weights, self.size)
 
-    def scaled(self, weights: Array, scalings: list[Array]) -> Array:
-        """The weights times the scaling of each of their levels, as a new array."""
-        joint = scalings[0]
-        for scaling in scalings[1:]:
-            joint = np.multiply.outer(joint, scaling).ravel()
-        scaled = joint.take(self.cells, mode="clip")
-        scaled *= weights
-        return scaled
+def joint(scalings: list[Array]) -> Array:
+    """The scaling of each cell of a table, from those of its factors."""
+    return reduce(lambda first, second: np.multiply.outer(first, second).ravel(), scalings)
+
+
+def scale(weights: Array, by: list[tuple[Table, Array]], out: Array) -> Array:
+    """Multiply each weight by the scaling of its cell in each table."""
+    for run in _runs(len(weights)):
+        source = weights[run]
+        for table, scaling in by:
+            source = np.multiply(source, scaling.take(table.cells[run], mode="clip"), out=out[run])
+    return out if by else weights
+
+
+def _runs(n: int, width: int = 1 << 14) -> list[slice]:
+    """Runs of coordinates whose temporaries stay in the cache."""
+    return [slice(start, start + width) for start in range(0, n, width)]
 
 
 def tables(rows: Rows) -> list[Table] | None:
@@ -111,9 +119,9 @@ def _regular_factors(rows: Rows) -> list[Factor]:
 def _block_factors(block: Block) -> list[Factor]:
     matrix, n = block.matrix, count(block.columns)
     values = matrix if block.dense else matrix.data
-    if not values.size or not 0 != values.min() == values.max():
+    value = float(values.flat[0]) if values.size else 0.0
+    if not value or not all((values[..., run] == value).all() for run in _runs(values.shape[-1], _CHUNK_ENTRIES)):
         return []
-    value = float(values.flat[0])
     if block.dense:
         return [Factor(np.array([row]), np.array([value]), 1) for row in block.rows]
     depth = matrix.nnz // n
@@ -121,10 +129,10 @@ def _block_factors(block: Block) -> list[Factor]:
         return []
     # The k-th entries of all columns are one factor, if their rows lie in a range of their own.
     entries = matrix.indices[: depth * n].reshape(n, depth)
-    codes = np.empty((depth, n), np.min_scalar_type(-matrix.shape[0]))
-    width = max(_CHUNK_ENTRIES // depth, 1)
-    for start in range(0, n, width):
-        codes[:, start : start + width] = entries[start : start + width].T
+    height = matrix.shape[0]
+    codes = np.empty((depth, n), np.min_scalar_type(height) if height < 1 << 16 else np.int32)
+    for run in _runs(n, max(_CHUNK_ENTRIES // depth, 1)):
+        codes[:, run] = entries[run].astype(codes.dtype).T
     firsts, lasts = codes.min(axis=1).tolist(), codes.max(axis=1).tolist()
     return [
         Factor(block.rows[first : last + 1], np.full(size, value), size, own, first)
