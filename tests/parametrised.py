@@ -5,6 +5,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import cvxkl
+from support import solve_natively
 
 MODELS = {}
 
@@ -263,3 +264,20 @@ def functions_of_parameters(d):
 def no_rows(d):
     cost = cp.sum(cp.kl_div(d.w, positive(d.b))) + positive(3.0) * cp.sum_squares(d.trade())
     return cp.Problem(cp.Minimize(cost))
+
+
+def flat(leaf, attribute="value"):
+    """A Variable's value or a constraint's dual, by columns."""
+    value = leaf.dual_value if isinstance(leaf, cp.Constraint) else getattr(leaf, attribute)
+    return np.concatenate([np.ravel(v, "F") for v in (value if type(value) is list else [value])])
+
+
+def slopes(problem, p, step, outputs, size=1e-6, central=True, solve=None):
+    """Finite differences of the outputs as `p` moves along `step`."""
+    origin, ends = p.value, []
+    for share in (size, -size if central else 0.0):
+        p.value = origin + share * np.asarray(step)
+        solve(problem) if solve else solve_natively(problem, tol=1e-12)
+        ends.append([flat(output) for output in outputs])
+    p.value = origin
+    return [(ahead - behind) / (size * (1 + central)) for ahead, behind in zip(*ends)]

@@ -34,8 +34,8 @@ class ActiveSet:
     the terms' slopes are those of the side that it is on.
     """
 
-    def __init__(self, model: Model, x: Array, y: Array) -> None:
-        self.model, self.x = model, x.copy()
+    def __init__(self, model: Model, x: Array, y: Array, tie: float) -> None:
+        self.model, self.x, self._tie = model, x.copy(), tie
         self.levels = model.levels(x)
         self.sizes = model.row_sizes(x, self.levels, estimate=True)
         self._classify_rows(y)
@@ -55,9 +55,9 @@ class ActiveSet:
         energy = max(energy, 1e-3 * float(np.abs(y) @ self.sizes), TINY)
         force = np.abs(y) * self.sizes / energy
         slack = np.minimum(model.high - self.levels, self.levels - model.low) / self.sizes
-        binding = (y != 0) & (slack <= np.maximum(force, TIE))
+        binding = (y != 0) & (slack <= np.maximum(force, self._tie))
         self.rows = binding | model.equality
-        self.tied_rows = (slack <= TIE) & (force <= TIE) & ~model.equality
+        self.tied_rows = (slack <= self._tie) & (force <= self._tie) & ~model.equality
         self.y = np.where(self.rows, y, 0.0)
 
     @cached_property
@@ -77,10 +77,10 @@ class ActiveSet:
 
     def _classify_norm(self, part: NormPart) -> None:
         weight = float(np.max(part.terms[0].weight(self.y)))
-        if weight and np.linalg.norm(self.x[part.columns]) <= TIE * self._reach[part.columns].max():
+        if weight and np.linalg.norm(self.x[part.columns]) <= self._tie * self._reach[part.columns].max():
             self.x[part.columns], self.free[part.columns] = 0.0, False
             self.tied[part.columns] = np.linalg.norm(self._score[part.columns]) >= weight * (
-                1 - TIE
+                1 - self._tie
             )
 
     def _classify_coordinates(self, index: int, part: Part) -> None:
@@ -118,7 +118,7 @@ class ActiveSet:
                 width += weight * kinks[place]
                 mark = np.where(kinks[place], centre, mark)
             excess = excess - weight * slope
-        margin = TIE * (width + (_pick(heat, on) if warm else self._gross_score[columns]))
+        margin = self._tie * (width + (_pick(heat, on) if warm else self._gross_score[columns]))
 
         by_kink = np.abs(excess) < width - margin
         by_floor = floor & ~by_kink & (excess < -margin)
@@ -141,10 +141,10 @@ class ActiveSet:
     def _nearness(self, part: Part, own: Array, heat: Number, warm: bool) -> Array:
         """How close to a mark counts as on it. Under an entropy, that is a share of the weight."""
         if not isinstance(part, EntropicPart):
-            return TIE * (np.abs(own) + self._reach[part.columns])
+            return self._tie * (np.abs(own) + self._reach[part.columns])
         u = part.entropy.distance(own)
         scale = u if warm else np.where(np.greater(heat, 0), u, u + u.mean())
-        return TIE * scale + 4 * EPS * np.abs(part.entropy.centre)
+        return self._tie * scale + 4 * EPS * np.abs(part.entropy.centre)
 
 
 def _pick(values: Number, where: Array) -> Number:

@@ -25,7 +25,19 @@ from cvxkl._solvers.routing import route
 
 # The step to the side, as a share of the Parameters' size.
 _STEP = 1e-6
-_SAME = 1e-3
+# The step is small, so the solve has to be tight to land on its side.
+_TIGHT = 1e-11
+_SAME = 1e-4
+
+_AMBIGUOUS = (
+    "This constraint's dual is not unique or not finite, because the constraints that bind depend "
+    "on each other. The derivative given is that of one choice among them."
+)
+_CONTRADICTORY = (
+    "The constraints that bind depend on each other, and this change alone would make the problem "
+    "infeasible. The derivative is a least-squares one: it is exact for changes that keep those "
+    "constraints consistent, such as margins with equal totals."
+)
 
 Compute = Callable[[SolutionMap], list[Array]]
 
@@ -45,39 +57,35 @@ def differentiate(
     reading = solved.reading
     here = SolutionMap(reading, solved.x, solved.y, constraint)
     if not here.dual_is_unique():
-        message = (
-            "This constraint's dual is not unique or not finite, because the constraints that bind "
-            "depend on each other. The derivative given is that of one choice among them."
-        )
-        warn(UserWarning(message))
+        warn(UserWarning(_AMBIGUOUS))
         return compute(here)
     result = compute(here)
-    exact = here.optimum.conditions.exact
+    active, exact = here.optimum.active, here.optimum.conditions.exact
     steps = [_stepped(reading, direction, sign) for sign in (1.0, -1.0)]
-    if not direction or (exact and not _suspect(reading, here.optimum.active, steps)):
+    if not direction or (exact and not _suspect(reading, active, steps)):
         return result
 
     ahead, behind = (_beside(problem, solved, compute, values, constraint) for values in steps)
     found = [side for side in (ahead, behind) if side is not None]
-    if not found:
-        if not exact:
-            message = (
-                "The constraints that bind depend on each other, and this change alone would make "
-                "the problem infeasible. The derivative is a least-squares one: it is exact for "
-                "changes that keep those constraints consistent, such as margins with equal totals."
-            )
-            warn(UserWarning(message))
+    given = sides[ahead is None]
+    if not found and not exact:
+        warn(UserWarning(_CONTRADICTORY))
+    elif not found:
+        warn(_one_sided(f"may have a kink here{_tie(reading, active)}", "no new limit binds"))
+    elif len(found) == 2 and not _agree(*found):
+        warn(_one_sided(f"has a kink here{_tie(reading, active)}", given))
+    elif _agree(result, found[0]):
         return result
-    if all(_agree(result, side) for side in found):
-        return result
-    if len(found) == 1 or not _agree(*found):
-        cause = "has a kink here" if len(found) == 2 else "exists on one side only"
-        message = (
-            f"The solution {cause}{_tie(reading, here.optimum.active)}, so its derivative is "
-            f"one-sided. The side given is the one on which {sides[ahead is None]}."
-        )
-        warn(UserWarning(message))
-    return found[0]
+    elif len(found) == 1:
+        warn(_one_sided("has a kink here, and exists on one side of it only", given))
+    return found[0] if found else result
+
+
+def _one_sided(cause: str, side: str) -> UserWarning:
+    return UserWarning(
+        f"The solution {cause}. The derivative is one-sided: it is given for the side on which "
+        f"{side}."
+    )
 
 
 def _stepped(reading: Reading, direction: ByParameter, sign: float) -> ByParameter:
@@ -90,7 +98,7 @@ def _stepped(reading: Reading, direction: ByParameter, sign: float) -> ByParamet
 def size_of(value: Array) -> float:
     """A typical entry of a Parameter, or 1 if it has nothing to go by."""
     sizes = np.abs(value)
-    usable = (sizes > 0) & (sizes < np.inf)
+    usable = (sizes > 10 * EPS) & (sizes < np.inf)
     return float(sizes.sum(where=usable)) / int(np.count_nonzero(usable)) if usable.any() else 1.0
 
 
@@ -157,11 +165,10 @@ def _beside(
         return None
     fits = reading.model.rows.shape == solved.model.rows.shape
     start = Start(solved.x, solved.y) if fits else None
-    # The step is small, so the solve has to be tight to land on its side.
-    outcome = run(reading.model, algorithms, Limits(tol=1e-11, max_iters=200), start)
+    outcome = run(reading.model, algorithms, Limits(tol=_TIGHT, max_iters=200), start)
     if outcome.status not in ("optimal", "optimal_inaccurate"):
         return None
-    return compute(SolutionMap(reading, outcome.x, outcome.y, constraint))
+    return compute(SolutionMap(reading, outcome.x, outcome.y, constraint, 10 * _TIGHT))
 
 
 def _agree(first: list[Array], second: list[Array]) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._analysis.active_set import TIE
 from cvxkl._analysis.optimum import Motion, Optimum
 from cvxkl._frontend import derivatives
 from cvxkl._frontend.derivatives import ByParameter, TracedDual
@@ -16,8 +17,8 @@ from cvxkl._model.check import check
 class SolutionMap:
     """Outputs are the model's coordinates, or the dual of `constraint` if one is given."""
 
-    def __init__(self, reading: Reading, x: Array, y: Array, constraint: Any = None) -> None:
-        self.reading, self.optimum = reading, Optimum(reading.model, x, y)
+    def __init__(self, reading: Reading, x: Array, y: Array, constraint: Any, tie: float = TIE) -> None:
+        self.reading, self.optimum = reading, Optimum(reading.model, x, y, tie)
         self.dual = None
         if constraint is not None:
             verdict = check(reading.model, x, y, 1.0)
