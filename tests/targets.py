@@ -90,7 +90,10 @@ EQUALITIES = {
         [cp.sum(u.w[u.sector == s]) == u.inside[u.sector == s].sum() for s in range(4)],
     ),
     "sparse means": lambda u: (0, [sp.csr_array(u.dummies[:, :3].T / 7) @ (u.w - u.inside) == 0]),
-    "dummies and exposures": lambda u: (0, [u.dummies[:, 1:].T @ (u.w - u.inside) == 0, u.raw == 0]),
+    "dummies and exposures": lambda u: (
+        0,
+        [u.dummies[:, 1:].T @ (u.w - u.inside) == 0, u.raw == 0],
+    ),
     "capped exposures": lambda u: (0, [u.raw == 0, u.w <= _cap(u)]),
 }
 BANDS = {
@@ -107,7 +110,11 @@ TRADING = {
     "turnover": lambda u: (0, [u.raw == 0, cp.norm1(u.w - u.held) <= 0.95 * _traded(u)]),
     "turnover, bands and caps": lambda u: (
         0,
-        [*_two_sided(u, 0.005)[1], u.w <= _cap(u), cp.sum(cp.abs(u.w - u.held)) <= 0.9 * _traded(u)],
+        [
+            *_two_sided(u, 0.005)[1],
+            u.w <= _cap(u),
+            cp.sum(cp.abs(u.w - u.held)) <= 0.9 * _traded(u),
+        ],
     ),
     "trading costs": lambda u: (0.1 * cp.norm1(u.w - u.held), [u.raw == 0]),
     "buys and sells": _buy_and_sell,

@@ -121,7 +121,9 @@ class _Scaling:
         base, everywhere = self.base, range(len(self.tables))
         steps = np.maximum(np.log(ratios[self.place]), _LEAST_STEP)
         y, error = y + steps / self.rate, float(np.abs(steps).max())
-        visit = Visit(lambda: self._scaled(base, scalings, everywhere, np.empty(len(base))), y, error)  # type: ignore[arg-type]
+        visit = Visit(
+            lambda: self._scaled(base, scalings, everywhere, np.empty(len(base))), y, error
+        )  # type: ignore[arg-type]
         priced = y * self.model.high
         visit.value = -self.heat * mass - float(priced.sum())
         visit.noise = 50 * EPS * (self.heat * mass + float(np.abs(priced).sum()))

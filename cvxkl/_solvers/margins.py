@@ -120,7 +120,9 @@ def _block_factors(block: Block) -> list[Factor]:
     matrix, n = block.matrix, count(block.columns)
     values = matrix if block.dense else matrix.data
     value = float(values.flat[0]) if values.size else 0.0
-    if not value or not all((values[..., run] == value).all() for run in _runs(values.shape[-1], _CHUNK_ENTRIES)):
+    if not value or not all(
+        (values[..., run] == value).all() for run in _runs(values.shape[-1], _CHUNK_ENTRIES)
+    ):
         return []
     if block.dense:
         return [Factor(np.array([row]), np.array([value]), 1) for row in block.rows]

@@ -29,7 +29,8 @@ def needs_entropy(model: Model) -> str | None:
     """The objection that the first-order algorithms have in common."""
     if model.entropic is None:
         return "it has no entropy or KL term"
-    if not np.min(model.entropic.entropy.cost) > 0:
+    heat = model.entropic.entropy.cost
+    if not (heat if isinstance(heat, float) else heat.min()) > 0:
         return "some weights have entropy only in a constraint, not in the objective"
     return None
 

@@ -22,9 +22,7 @@ _GROWTH = 1.1
 def objection(model: Model) -> str | None:
     if reason := needs_entropy(model):
         return reason
-    norms = [part for part in model.parts if isinstance(part, NormPart)]
-    misses = TargetSets(model).misses if norms else np.zeros(0)
-    if not all(misses[part.columns].all() for part in norms):
+    if any(isinstance(part, NormPart) and len(part.terms[0].rows) for part in model.parts):
         return "it limits a Euclidean norm by something other than a constant"
     return None
 

@@ -1,16 +1,31 @@
-"""Which algorithms to try on a model, in which order, and why."""
+"""Which algorithms to try on a model, in which order, and why.
 
-from dataclasses import dataclass
+The thresholds are where the measured times cross. Routing reads shapes and a few sampled columns,
+never all of the rows.
+"""
 
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._solvers.dykstra import DYKSTRA
-from cvxkl._solvers.ipf import IPF
+from cvxkl._solvers.ipf import IPF, scalable
 from cvxkl._solvers.mirror import MIRROR, beats_conic
 from cvxkl._solvers.newton import NEWTON
 from cvxkl._solvers.protocol import Algorithm
 from cvxkl._solvers.proxgrad import PROXGRAD
 
-ALGORITHMS = {algorithm.name: algorithm for algorithm in (NEWTON, IPF, DYKSTRA, PROXGRAD, MIRROR)}
+ALGORITHMS = {each.name: each for each in (NEWTON, IPF, DYKSTRA, PROXGRAD, MIRROR)}
+
+_PROBES = 32
+_MANY_MARGINS, _MANY_RECORDS, _MANY_BOUNDED_MARGINS = 40, 10_000, 400
+_MOST_DENSE_DUMMIES = 1_000_000
+_MANY_SPARSE_ROWS = 1500
+# What has defeated Newton's method seldom yields to these, so they get a short turn.
+_IPF, _DYKSTRA = replace(IPF, max_iters=300), replace(DYKSTRA, max_iters=300)
+_PROXGRAD = replace(PROXGRAD, max_iters=1000)
 
 
 @dataclass
@@ -24,10 +39,74 @@ class Route:
 
 
 def route(model: Model, name: str = "auto") -> Route:
-    if name == "auto" and model.entropic is None and not MIRROR.objection(model):
-        if beats_conic(model):
-            return Route([MIRROR], "it is a large quadratic on the simplex")
-        return Route([MIRROR], "a conic solver is faster on this quadratic", conic_first=True)
-    algorithm = ALGORITHMS.get(name, NEWTON)
-    objection = algorithm.objection(model)
-    return Route([], objection) if objection else Route([algorithm], "it takes every KL model")
+    if name != "auto":
+        objection = ALGORITHMS[name].objection(model)
+        return Route([], objection) if objection else Route([ALGORITHMS[name]], "it was asked for")
+    if model.entropic is None:
+        return _without_entropy(model)
+
+    # On equalities Dykstra's algorithm is IPF, so one of the two is enough.
+    cyclic = [_IPF] if not IPF.objection(model) else [] if DYKSTRA.objection(model) else [_DYKSTRA]
+    gradient = [] if PROXGRAD.objection(model) else [_PROXGRAD]
+    too_large = NEWTON.objection(model)
+    newton = [] if too_large else [NEWTON]
+    if cyclic == [_IPF] and _suits_scaling(model):
+        first = replace(IPF, patience=None if too_large else max(400, 5 * model.m))
+        reason = f"its {model.m:,} rows are group sums, which IPF scales in closed form"
+        return Route([first, *newton, *gradient], reason)
+    if gradient and (too_large or _fills_in(model)):
+        first = replace(PROXGRAD, max_iters=5000, patience=min(model.m, 5000))
+        reason = too_large or f"its {model.m:,} sparse rows would fill in Newton's system"
+        return Route([first, *newton, *cyclic], f"{reason}, and proximal gradient forms none")
+    if too_large:
+        return Route([], too_large)
+    rows = f"{model.m:,} row{'s' * (model.m != 1)}"
+    reason = f"Newton's method needs few steps, on a dual with {rows} for {model.n:,} coordinates"
+    return Route([NEWTON, *cyclic, *gradient], reason)
+
+
+def _without_entropy(model: Model) -> Route:
+    if objection := MIRROR.objection(model):
+        return Route([], f"it has no entropy or KL term, and mirror descent declines: {objection}")
+    if beats_conic(model):
+        return Route([MIRROR], "it is a quadratic on the simplex")
+    return Route([MIRROR], "a conic solver is faster on this quadratic", conic_first=True)
+
+
+def _suits_scaling(model: Model) -> bool:
+    """Whether the rows look like the margins of factors, and are enough for IPF to win."""
+    if len(model.parts) > 1 or (model.m < _MANY_MARGINS and model.n < _MANY_RECORDS):
+        return False
+    dense = sum(len(block.rows) for block in model.rows.blocks if block.dense)
+    if dense > 1 and (model.m < _MANY_MARGINS or dense * model.n > _MOST_DENSE_DUMMIES):
+        return False
+    if model.m < 4 or (model.m < _MANY_BOUNDED_MARGINS and not scalable(model)):
+        return False
+    sample = _sample(model)
+    rows, columns = sample.nonzero()
+    values, depths = sample[rows, columns], np.bincount(columns, minlength=sample.shape[1])
+    sums = (values[1:] == values[:-1])[rows[1:] == rows[:-1]].all()
+    # Every record has about one level of each factor, unlike flags that are set at random.
+    factors = depths.var() <= 0.3 * depths.mean()
+    return bool(sums and factors and len(np.unique(values)) <= 0.9 * len(values))
+
+
+def _fills_in(model: Model) -> bool:
+    """Whether many sparse rows overlap with no pattern, so that their factor would be dense."""
+    if model.m < _MANY_SPARSE_ROWS or len(model.parts) > 1:
+        return False
+    sparse = [block for block in model.rows.blocks if not block.dense]
+    if sum(block.matrix.nnz for block in sparse) < 2.5 * max(model.m, model.n):
+        return False
+    # Rows that chain neighbours, however they are stacked, recur at the same distances.
+    rows = _sample(model).T.nonzero()[1]
+    distances = np.diff(rows)
+    return len(np.unique(distances[distances > 0])) > 0.5 * np.count_nonzero(distances > 0)
+
+
+def _sample(model: Model) -> Array:
+    if "probes" not in model.rows.memo:
+        # Steps of the golden ratio fall in with no period that a table's layout may have.
+        places = np.arange(_PROBES) * 0.6180339887 % 1.0
+        model.rows.memo["probes"] = model.rows.to_dense(np.unique((places * model.n).astype(int)))
+    return model.rows.memo["probes"]

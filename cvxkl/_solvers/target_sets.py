@@ -53,11 +53,9 @@ class TargetSets:
             for term in part.terms:
                 places = np.searchsorted(model.limits, term.rows)
                 touched[np.ix_(places, as_indices(part.columns))] |= term.loads != 0
-            if isinstance(part, NormPart):
-                self.misses[part.columns] &= not touched[:, part.columns].any()
         private = self.misses & (touched.sum(axis=0) == 1)
         for row, slope, support in zip(model.limits, slopes, touched):
-            if private[support].all():
+            if support.any() and private[support].all():
                 self.balls[int(row)] = slope
             else:
                 self.misses[support] = False
