@@ -64,13 +64,12 @@ class Model:
 
     @cached_property
     def _cut(self) -> list[tuple[slice, "Model"]]:
-        width, columns = max(_PIECE_ENTRIES // (self.m + 8), 1 << 14), self.parts[0].columns
+        columns = self.parts[0].columns
         if not (self.entropic and isinstance(columns, slice) and columns.start == 0):
             return []
-        names = [block for block in self.rows.blocks if block.columns.start < columns.stop]
-        # Slicing a sparse matrix copies it, which costs as much as the cache saves.
-        thick = any(not block.dense and block.matrix.nnz > self.n // 4 for block in names)
-        if thick or columns.stop < 2 * width:
+        height = sum(block.matrix.size for block in self.rows.blocks) // self.n
+        width = max(_PIECE_ENTRIES // (height + 10), 1 << 14, 4 * self.m)
+        if columns.stop < 2 * width:
             return []
         ends = np.linspace(0, columns.stop, columns.stop // width + 1).astype(int).tolist()
         runs = [slice(*pair) for pair in pairwise([*ends, self.n]) if pair[1] > pair[0]]
@@ -138,7 +137,7 @@ class Model:
         On a large model and without `exact`, the sum runs over a sample. That is a lower bound,
         unless `estimate` scales it up.
         """
-        sampled = not exact and self.n > 8 * _SAMPLE
+        sampled = not exact and self.n > 8 * _SAMPLE and self.m <= 200
         if sampled:
             columns, magnitudes = self._sampled_rows
             sizes = magnitudes @ np.abs(x[columns])
@@ -157,7 +156,7 @@ class Model:
 
     def rising_row_sizes(self, x: Array, levels: Array) -> Iterator[Array]:
         """Lower bounds on `row_sizes` that cost more and more, ending with the exact one."""
-        if self.n > 8 * _SAMPLE:
+        if self.n > _SAMPLE:
             floor, partial = np.maximum(np.abs(levels), self._bound_sizes), np.zeros(self.m)
             yield floor
             for columns, _ in self._cut:

@@ -171,6 +171,13 @@ class EntropicPart(Part):
         assert isinstance(terms[0], Entropy)
         self.entropy = terms[0]
 
+    def living(self, values: Array) -> Array:
+        """Leave out the names that are held at zero, as by a zero prior, unless all are."""
+        if isinstance(self.upper, float):
+            return values
+        alive = self.upper > self.entropy.centre
+        return values[alive] if 0 < np.count_nonzero(alive) < self.size else values
+
     def _invert(
         self,
         score: Array,

@@ -38,7 +38,10 @@ class Block:
 
     @cached_property
     def transposed(self) -> Any:
-        return self.matrix.T
+        matrix = self.matrix
+        if self.dense or matrix.format != "csc":
+            return matrix.T
+        return _view(sp.csr_array, matrix.shape[::-1], matrix.data, matrix.indices, matrix.indptr)
 
     @cached_property
     def magnitude(self) -> Any:
@@ -73,7 +76,7 @@ class Rows:
         return cls((m, n), nonlinear, Block(np.arange(m), slice(0, n), matrix))
 
     def restricted(self, columns: Index) -> "Rows":
-        """The rows on the sorted `columns`. A slice gives views of the dense blocks."""
+        """The rows on the sorted `columns`. A slice gives views of the blocks."""
         blocks = []
         for block in self.blocks:
             where, own = block.locate(columns)
@@ -218,7 +221,18 @@ class Split:
         )
 
 
+def _view(kind: Any, shape: tuple[int, int], data: Array, indices: Array, starts: Array) -> Any:
+    # SciPy's constructor would copy arrays that are views of larger ones.
+    matrix = kind(shape)
+    matrix.data, matrix.indices, matrix.indptr = data, indices, starts
+    return matrix
+
+
 def take_columns(matrix: Any, columns: Index) -> Any:
+    if isinstance(columns, slice) and getattr(matrix, "format", None) == "csc":
+        starts = matrix.indptr[columns.start : columns.stop + 1]
+        own, shape = slice(starts[0], starts[-1]), (matrix.shape[0], count(columns))
+        return _view(sp.csc_array, shape, matrix.data[own], matrix.indices[own], starts - starts[0])
     if isinstance(columns, slice) or not isinstance(matrix, np.ndarray):
         return matrix[:, columns]
     if not matrix.strides[1]:

@@ -6,7 +6,7 @@ ball), and entropies so weak beside the costs that the model is nearly a linear 
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, Number
+from cvxkl._model.arrays import TINY, Array, Number, least
 from cvxkl._model.model import Anchors, Model
 from cvxkl._model.parts import Anchor, EntropicPart, NormPart, Part
 
@@ -18,17 +18,17 @@ _FIRST_GIVE, _GIVE_GROWTH, _MOST_GIVE = 1e2, 1e2, 1e10
 
 def temper(model: Model, part: EntropicPart) -> Anchor | None:
     """An anchor at uniform weights, heavy enough to flatten the prior, if one is needed."""
-    heat, cost = part.entropy.cost, model.cost[part.columns]
+    heat, cost = part.entropy.cost, part.living(model.cost[part.columns])
     level = 0.0
     if model.budget:
         index, value = model.budget
         shift = float(np.mean(part.entropy.centre))
         mean = model.high[index] / value / part.size - shift
         level = float(np.log(mean)) if mean > 0 else 0.0
-    coldest, least, mean = float(np.min(heat)), float(cost.min()), float(cost.mean())
-    spread = mean - least
+    coldest, cheapest, mean = least(heat), float(cost.min()), float(cost.sum()) / len(cost)
+    spread = mean - cheapest
     if not model.budget:
-        spread = max(spread, abs(least) / 3)
+        spread = max(spread, abs(cheapest) / 3)
     if coldest > 0 and spread <= _COMFORTABLE * coldest:
         return None
     return Anchor(spread / 3 or float(np.max(heat)) or abs(mean) or 1.0, level)

@@ -174,7 +174,7 @@ class _Interior:
                 places = np.ix_(np.searchsorted(model.limits, term.rows), as_indices(part.columns))
                 gradients[places] += term.loads * slope
         # A coordinate with no term and no bound would make the system infinite.
-        stiffness += 1e-8 * self.barrier / (self.width + np.abs(x)) ** 2
+        stiffness[stiffness == 0] = 1e-4 * self.barrier / self.width[stiffness == 0] ** 2
         compliance = self.pairs.moving / stiffness
         curved_rows = gradients if len(model.limits) else None
         return _Barrier(model, compliance, curved_rows, spikes, np.zeros((0, model.m)))
@@ -216,7 +216,7 @@ class _Interior:
         guess = self._direction(0.0)
         length = self._longest(guess)
         share = max((1 - length) ** 2, 0.05)
-        step = self._direction(share * self.barrier - length * guess.slacks * guess.prices)
+        step = self._direction(share * self.barrier - length**2 * guess.slacks * guess.prices)
         length = self._longest(step)
         if length < 0.1:
             plain = self._direction(max(share, 0.5) * self.barrier)

@@ -23,7 +23,7 @@ def cold_start(
         index, value = model.budget
         mass = model.high[index] / value - float(np.mean(part.entropy.centre)) * part.size
         if mass > 0:
-            own = score[part.columns]
+            own = part.living(score[part.columns])
             top = float(own.max())
             terms = own - top
             if heat != 1:
