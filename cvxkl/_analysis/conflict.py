@@ -6,8 +6,8 @@ are tried first and all at once; the others go in batches that grow while they s
 
 import numpy as np
 
-from cvxkl._analysis.trials import attempt
-from cvxkl._frontend.twin import Sides, Twin
+from cvxkl._analysis.trials import Trials
+from cvxkl._frontend.twin import Sides
 from cvxkl._model.arrays import Array
 
 # The work allowed for single rows, a few seconds' worth. Whole constraints have no limit.
@@ -18,8 +18,9 @@ _MOST_MISSES = 12
 class Conflict:
     """`sides` stays infeasible throughout. `minimal` is False if some trial settled nothing."""
 
-    def __init__(self, twin: Twin, sides: Sides, support: Array) -> None:
-        self.twin, self.sides, self._support = twin, sides, support
+    def __init__(self, trials: Trials, sides: Sides, support: Array) -> None:
+        self._trials, self.sides, self._support = trials, sides, support
+        self.twin = twin = trials.twin
         self.minimal = self.rows_minimal = True
         self._work_left = np.inf
         # The user's constraints are minimal given all that the Variables and priors imply.
@@ -59,7 +60,7 @@ class Conflict:
                 idle, fresh = int(np.count_nonzero(weights == 0)), False
             dropped = pending[: idle or batch]
             sides = self.sides.lifted(np.isin(units, dropped))
-            trial = attempt(self.twin, sides)
+            trial = self._trials.attempt(sides)
             self._work_left -= min(trial.work, _ROW_WORK / 10)
             if trial.support is not None:
                 self.sides, self._support, fresh = sides, trial.support, True
@@ -71,6 +72,8 @@ class Conflict:
                 if trial.x is not None and len(pending) > _MOST_MISSES:
                     needed = self._needed_alike(units, int(dropped[0]), pending, trial.x)
                     pending = pending[~np.isin(pending, needed)]
+                if len(pending) * trial.work > 10 * self._work_left:
+                    break
         return sure and not len(pending)
 
     def _needed_alike(self, units: Array, unit: int, pending: Array, x: Array) -> list[int]:

@@ -12,7 +12,7 @@ from cvxkl._analysis.conflict import Conflict
 from cvxkl._analysis.labels import Labels, shorten
 from cvxkl._analysis.relaxation import Relaxation, relax, relax_jointly
 from cvxkl._analysis.remedies import negative_prior, remedy, subject
-from cvxkl._analysis.trials import attempt
+from cvxkl._analysis.trials import Trials
 from cvxkl._errors import NotRecognizedError
 from cvxkl._extras import require
 from cvxkl._frontend.outline import Outline
@@ -60,9 +60,10 @@ class Diagnosis(Tabular):
         if self._negative:
             return
         self._twin = twin = Twin(outline)
-        trial = attempt(twin, twin.sides)
+        self._trials = trials = Trials(twin)
+        trial = trials.attempt(twin.sides)
         if not (trial.feasible or trial.infeasible):
-            trial = attempt(twin, twin.sides, own_objective=True)
+            trial = trials.attempt(twin.sides, twin.objective)
         self.feasible = trial.feasible
         if trial.feasible:
             return
@@ -71,7 +72,7 @@ class Diagnosis(Tabular):
                 "No solver could tell whether this problem is feasible. It may lie on the very "
                 "edge, or need a solver that is not installed: try it with a limit loosened."
             )
-        self._conflict = conflict = Conflict(twin, twin.sides, trial.support)
+        self._conflict = conflict = Conflict(trials, twin.sides, trial.support)
         conflict.narrow_to_rows()
         self._members = {i: conflict.rows(i) for i in conflict.members}
         owners = [twin.statements[i] for i in self._members]
@@ -107,12 +108,7 @@ class Diagnosis(Tabular):
             chosen = list(filter(None, [self._relaxation(self._member(constraint))]))
         if not chosen:
             raise ValueError(f"No such relaxation makes the problem feasible.\n{self}")
-        changed = {}
-        for found in chosen:
-            s = self._twin.statements[found.statement]
-            changed[s.owner.id] = None if np.isinf(found.amount) else s.restated(found.limit)
-        constraints = [changed.get(old.id, old) for old in problem.constraints]
-        return cp.Problem(problem.objective, [new for new in constraints if new is not None])
+        return self._twin.restated(chosen[-1].sides)
 
     def _member(self, constraint: Any) -> int:
         for member in self._members:
@@ -126,8 +122,8 @@ class Diagnosis(Tabular):
 
     def _relaxation(self, member: int) -> Relaxation | None:
         if member not in self._relaxations:
-            twin = self._twin
-            self._relaxations[member] = relax(twin, twin.sides, member, self._members[member])
+            rows = self._members[member]
+            self._relaxations[member] = relax(self._trials, self._twin.sides, member, rows)
         return self._relaxations[member]
 
     @cached_property
@@ -146,7 +142,7 @@ class Diagnosis(Tabular):
 
     @cached_property
     def _joint(self) -> list[Relaxation]:
-        return [] if self._enough_alone else relax_jointly(self._twin, self._conflict)
+        return [] if self._enough_alone else relax_jointly(self._trials, self._conflict)
 
     def _line(self, member: int) -> list[Any]:
         s, rows = self._twin.statements[member], self._members[member]

@@ -11,8 +11,8 @@ from itertools import count
 import numpy as np
 
 from cvxkl._analysis.conflict import Conflict
-from cvxkl._analysis.trials import Trial, attempt
-from cvxkl._frontend.twin import ZERO_PRIOR, Sides, Twin
+from cvxkl._analysis.trials import Trial, Trials
+from cvxkl._frontend.twin import ZERO_PRIOR, Sides
 from cvxkl._model.arrays import Array
 
 # More rows than this cannot be listed, so all the limits of an inequality move together.
@@ -33,8 +33,9 @@ class Relaxation:
     sides: Sides
 
 
-def relax(twin: Twin, sides: Sides, statement: int, rows: Array) -> Relaxation | None:
+def relax(trials: Trials, sides: Sides, statement: int, rows: Array) -> Relaxation | None:
     """Loosen one statement, at these rows if that is enough. None if nothing is enough."""
+    twin = trials.twin
     s, span = twin.statements[statement], twin.rows(statement)
     every = np.flatnonzero(twin.sides.active[span])
     loose = s.sense != "==" and s.origin != ZERO_PRIOR
@@ -42,23 +43,24 @@ def relax(twin: Twin, sides: Sides, statement: int, rows: Array) -> Relaxation |
         if tries > _MOST_TRIES or (loose and (len(rows) > LISTED_ROWS or not np.ptp(s.limit[every]))):
             rows = every
         lifted = sides.lifted(rows + span.start)
-        trial = attempt(twin, lifted)
+        trial = trials.attempt(lifted)
         if trial.x is not None:
             break
         if trial.support is None or len(rows) == len(every):
             return None
-        further = Conflict(twin, lifted, trial.support)
+        further = Conflict(trials, lifted, trial.support)
         if statement not in further.members:
             return None
         further.narrow_to_rows()
         rows = np.union1d(rows, further.rows(statement))
     if s.level is None or s.origin == ZERO_PRIOR:
         return Relaxation(statement, rows, np.inf, s.limit, lifted)
-    return _Search(twin, sides, statement, rows).run(trial.x)
+    return _Search(trials, sides, statement, rows).run(trial.x)
 
 
-def relax_jointly(twin: Twin, first: Conflict) -> list[Relaxation]:
+def relax_jointly(trials: Trials, first: Conflict) -> list[Relaxation]:
     """Lift a constraint from each conflict, then bring each back as far as the others allow."""
+    twin = trials.twin
     sides, conflict, lifted = twin.sides, first, []
     while True:
         stated = [i for i in conflict.members if twin.statements[i].is_constraint]
@@ -67,17 +69,17 @@ def relax_jointly(twin: Twin, first: Conflict) -> list[Relaxation]:
         # The constraint written last is the likeliest to be the experiment.
         lifted.append((stated[-1], conflict.rows(stated[-1])))
         sides = sides.lifted(twin.rows(stated[-1]))
-        trial = attempt(twin, sides)
+        trial = trials.attempt(sides)
         if trial.support is None:
             break
-        conflict = Conflict(twin, sides, trial.support)
+        conflict = Conflict(trials, sides, trial.support)
         conflict.narrow_to_rows()
     found = []
     for statement, rows in lifted:
         span = twin.rows(statement)
         sides = sides.moved(span, twin.sides.low[span], twin.sides.high[span])
-        if not attempt(twin, sides).feasible:
-            relaxation = relax(twin, sides, statement, rows)
+        if not trials.attempt(sides).feasible:
+            relaxation = relax(trials, sides, statement, rows)
             if relaxation is None:
                 return []
             found.append(relaxation)
@@ -86,8 +88,9 @@ def relax_jointly(twin: Twin, first: Conflict) -> list[Relaxation]:
 
 
 class _Search:
-    def __init__(self, twin: Twin, sides: Sides, statement: int, rows: Array) -> None:
-        self.twin, self.sides, self.index, self.rows = twin, sides, statement, rows
+    def __init__(self, trials: Trials, sides: Sides, statement: int, rows: Array) -> None:
+        self.trials, self.sides, self.index, self.rows = trials, sides, statement, rows
+        self.twin = twin = trials.twin
         self.statement = twin.statements[statement]
         self.limit = self.statement.limit[rows]
         self.places = rows + twin.rows(statement).start
@@ -97,29 +100,35 @@ class _Search:
         enough = self._enough(x)
         if enough is None:
             return None
-        for _ in range(16):
-            trial = self._attempt(enough / 10)
-            if trial.x is None:
+        amount, decimals = self._bisect(enough)
+        # So close to the edge, the user's own objective may be harder than that of a trial.
+        feasible, others = None, self.sides.active == self.twin.sides.active
+        final = self.statement.is_constraint and others.all()
+        for steps in (0, 1, 10, 100):
+            for candidate in self._candidates(amount + steps * 10.0**-decimals, decimals):
+                if final and self.trials.solves(candidate.sides):
+                    return candidate
+                if feasible is None and self.trials.attempt(candidate.sides).feasible:
+                    feasible = candidate
+            if feasible and not final:
                 break
-            enough, x = enough / 10, trial.x
+        return feasible
+
+    def _bisect(self, enough: float) -> tuple[float, int]:
+        """The least round amount that is enough, and its number of decimals."""
+        for _ in range(16):
+            if not self._attempt(enough / 10).feasible:
+                break
+            enough /= 10
         short = enough / 10
         while True:
             decimals = _DIGITS - 1 - math.floor(math.log10(short))
-            middle = self._round_up((short + enough) / 2, decimals)
-            if not short < middle < enough - 1e-3 * 10.0**-decimals:
-                middle = self._round_up(short + 1e-3 * 10.0**-decimals, decimals)
-            if not short < middle < enough - 1e-3 * 10.0**-decimals:
-                break
-            trial = self._attempt(middle)
-            short, enough, x = (middle, enough, x) if trial.x is None else (short, middle, trial.x)
-        amount = self._round_up(enough, decimals)
-        candidates = [self._settle(*found) for found in self._candidates(amount, x, decimals)]
-        # The user's own objective may be harder than that of a trial, so close to the edge.
-        for own_objective in (True, False):
-            for candidate in candidates:
-                if attempt(self.twin, candidate.sides, own_objective=own_objective).feasible:
-                    return candidate
-        return None
+            hair = 1e-2 * 10.0**-decimals
+            rounded = (self._round_up(a, decimals) for a in ((short + enough) / 2, short + hair))
+            middle = next((a for a in rounded if short < a < enough - hair), None)
+            if middle is None:
+                return self._round_up(enough, decimals), decimals
+            short, enough = (short, middle) if self._attempt(middle).feasible else (middle, enough)
 
     def _enough(self, x: Array) -> float | None:
         """An amount that is large enough, unless a level is infinite at every feasible point."""
@@ -130,7 +139,7 @@ class _Search:
 
     def _attempt(self, amount: float) -> Trial:
         low, high = self.sides.low[self.places] - amount, self.sides.high[self.places] + amount
-        return attempt(self.twin, self.sides.moved(self.places, low, high))
+        return self.trials.attempt(self.sides.moved(self.places, low, high))
 
     def _round_up(self, amount: float, decimals: int) -> float:
         """The next amount that is a round number, or that makes a shared limit one."""
@@ -142,22 +151,23 @@ class _Search:
     def _sign(self) -> float:
         return -1.0 if self.statement.sense == ">=" else 1.0
 
-    def _candidates(self, amount: float, x: Array, decimals: int) -> Iterator[tuple[float, Array]]:
-        """New limits for the rows, the best first."""
+    def _candidates(self, amount: float, decimals: int) -> Iterator[Relaxation]:
+        """New limits for the rows, the roundest first."""
         if self.statement.sense != "==":
-            for steps in (0, 1, 10, 100):
-                wider = amount + steps * 10.0**-decimals
-                limit = self.limit + self._sign * wider
-                yield wider, np.round(limit, decimals) if np.ptp(limit) == 0 else limit
+            limit = self.limit + self._sign * amount
+            yield self._settle(amount, limit if np.ptp(limit) else np.round(limit, decimals))
             return
         # Targets move to where a solution has them. Other equalities may pin that to the digit.
+        x = self._attempt(amount).x
+        if x is None:
+            return
         levels = self.twin.levels(self.index, x)[self.rows]
         if len(levels) <= LISTED_ROWS:
             away, kept = np.sign(levels - self.limit), np.isclose(levels, self.limit, 1e-10, 0.0)
             nearest = [np.round(levels, decimals + more) for more in (0, 2, 4, 6)]
             for rounded in (away * _ceil(away * levels, decimals), *nearest):
-                yield amount, np.where(kept, self.limit, rounded + 0.0)
-        yield amount, levels
+                yield self._settle(amount, np.where(kept, self.limit, rounded + 0.0))
+        yield self._settle(amount, levels)
 
     def _settle(self, amount: float, moved: Array) -> Relaxation:
         limit, sense = self.statement.limit.copy(), self.statement.sense

@@ -52,7 +52,7 @@ class Variant:
 
 class Twin:
     def __init__(self, outline: Outline) -> None:
-        problem = outline.problem
+        self._problem = problem = outline.problem
         domain = outline.entropies_in([problem.objective.expr])
         self.statements = outline.statements + [s for e in domain for s in _zero_prior(e)]
         self._index_rows()
@@ -127,6 +127,18 @@ class Twin:
         opaque = any(self.statements[i].level is None for i in found)
         return None if self._fixed or special or opaque else found
 
+    def restated(self, sides: Sides) -> cp.Problem:
+        """The user's problem, with a new constraint for each whose sides have moved."""
+        moved = (sides.low != self.sides.low) | (sides.high != self.sides.high)
+        active, changed = sides.active, {}
+        for i in np.unique(self.owners[moved]):
+            s, rows = self.statements[i], self.rows(i)
+            limit = (sides.low if s.sense == ">=" else sides.high)[rows]
+            if s.is_constraint:
+                changed[s.owner.id] = s.restated(limit) if active[rows].any() else None
+        constraints = [changed.get(old.id, old) for old in self._problem.constraints]
+        return cp.Problem(self._problem.objective, [c for c in constraints if c is not None])
+
     def variant(self, sides: Sides) -> Variant:
         lower, upper = self.box(sides)
         floors = _between(self._x, lower, np.full(len(lower), np.inf))
@@ -163,7 +175,7 @@ class Twin:
         prior = self._prior[columns] - floor[columns]
         usual = prior[prior > 0].mean() if (prior > 0).any() else 1.0 / len(columns)
         prior = np.where(prior > 0, np.maximum(prior, 1e-4 * usual), usual)
-        return cp.sum(cp.kl_div(_take(self._x, columns) - floor[columns], prior))
+        return cp.Minimize(cp.sum(cp.kl_div(_take(self._x, columns) - floor[columns], prior)))
 
 
 def _copied(problem: Any, trees: list[Any]) -> tuple[dict[int, Any], list[Any]]:
