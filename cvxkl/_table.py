@@ -1,10 +1,13 @@
 """How results print: as text, in a notebook, and as a pandas DataFrame."""
 
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from html import escape
+from itertools import repeat
 from typing import Any
+
+import numpy as np
 
 from cvxkl._extras import require
 
@@ -20,6 +23,8 @@ class Table:
     # Printing stops after this many rows; a DataFrame has them all.
     most_rows: int = 40
     digits: int = 4
+    # Format specifications for the columns that need other than `digits` digits.
+    formats: Mapping[str, str] = field(default_factory=dict)
 
     def text(self) -> str:
         cells = self._cells()
@@ -49,17 +54,21 @@ class Table:
         return f"<p><strong>{escape(self.title)}</strong></p>{table}{notes}"
 
     def _cells(self) -> list[list[str]]:
-        return [[self._cell(value) for value in row] for row in self.rows[: self.most_rows]]
+        return [
+            list(map(self._cell, row, self.columns or repeat("")))
+            for row in self.rows[: self.most_rows]
+        ]
 
-    def _cell(self, value: Any) -> str:
+    def _cell(self, value: Any, column: str) -> str:
         if value is None:
             return ""
-        if isinstance(value, bool):
+        if isinstance(value, bool | np.bool_):
             return "yes" if value else "no"
         if isinstance(value, numbers.Integral):
             return f"{int(value):,}"
         if isinstance(value, numbers.Real):
-            return f"{float(value) + 0.0:.{self.digits}g}"  # adding zero drops the sign of -0.0
+            style = self.formats.get(column, f".{self.digits}g")
+            return format(float(value), style) if value else "0"
         return " ".join(str(value).split())
 
     def _numeric(self) -> list[bool]:

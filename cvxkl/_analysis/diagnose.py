@@ -177,7 +177,9 @@ class Diagnosis(Tabular):
         stuck = [shorten(self._line(i)[1], 44) for i in movable if not self._relaxation(i)]
         notes = [f"Not enough alone, however loose: {'; '.join(stuck)}."] if stuck else []
         if alone:
-            tables.append(Table("Any one of these mends the problem:", ("",), sentences(alone), notes))
+            tables.append(
+                Table("Any one of these mends the problem:", ("",), sentences(alone), notes)
+            )
         if self._joint:
             title = "There are several conflicts. These changes together mend the problem:"
             tables.append(Table(title, ("",), sentences(self._joint)))
@@ -186,7 +188,11 @@ class Diagnosis(Tabular):
     def _tables(self) -> list[Table]:
         if self._negative:
             return [Table(f"Infeasible. {self._negative[0]}")]
-        return [Table("The problem is feasible: no constraints conflict.")] if self.feasible else self._printed
+        return (
+            [Table("The problem is feasible: no constraints conflict.")]
+            if self.feasible
+            else self._printed
+        )
 
     def to_pandas(self) -> Any:
         """A DataFrame of the conflicting rows. `needed` is filled in where it has been found."""

@@ -40,7 +40,9 @@ def relax(trials: Trials, sides: Sides, statement: int, rows: Array) -> Relaxati
     every = np.flatnonzero(twin.sides.active[span])
     loose = s.sense != "==" and s.origin != ZERO_PRIOR
     for tries in count():
-        if tries > _MOST_TRIES or (loose and (len(rows) > LISTED_ROWS or not np.ptp(s.limit[every]))):
+        if tries > _MOST_TRIES or (
+            loose and (len(rows) > LISTED_ROWS or not np.ptp(s.limit[every]))
+        ):
             rows = every
         lifted = sides.lifted(rows + span.start)
         trial = trials.attempt(lifted)

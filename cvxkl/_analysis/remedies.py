@@ -32,7 +32,9 @@ def remedy(statement: Statement, found: Relaxation, labels: Labels) -> str:
         name = f"{subject(statement, labels)}:"
     if statement.origin == ZERO_PRIOR:
         rows = labels.rows(statement, found.rows, LISTED_ROWS)
-        return f"{name} they hold their weights at 0; make the prior positive{rows and ' at '}{rows}"
+        return (
+            f"{name} they hold their weights at 0; make the prior positive{rows and ' at '}{rows}"
+        )
     if np.isinf(found.amount):
         return f"{name} must be removed"
 
@@ -44,7 +46,9 @@ def remedy(statement: Statement, found: Relaxation, labels: Labels) -> str:
         direction = "at least" if new[0] > old[0] else "at most"
         verb = "ask for" if equal or statement.sense == ">=" else "allow"
         words = [name, part, row and f"at row {row}", "must be", direction]
-        return f"{' '.join(filter(None, words))} {_full(new[0])}; you {verb} {_beside(old[0], new[0])}"
+        return (
+            f"{' '.join(filter(None, words))} {_full(new[0])}; you {verb} {_beside(old[0], new[0])}"
+        )
     name = name.rstrip(":")
     if len(old) <= LISTED_ROWS:
         moves = [
@@ -58,7 +62,9 @@ def remedy(statement: Statement, found: Relaxation, labels: Labels) -> str:
             f"{name}: {len(old):,} targets must each be allowed to miss by {_full(found.amount)}; "
             "`.needed()` has new ones"
         )
-    return f"{name}: each limit must {'rise' if new[0] > old[0] else 'fall'} by {_full(found.amount)}"
+    return (
+        f"{name}: each limit must {'rise' if new[0] > old[0] else 'fall'} by {_full(found.amount)}"
+    )
 
 
 def _full(number: float) -> str:
@@ -73,7 +79,9 @@ def negative_prior(outline: Outline, labels: Labels) -> tuple[str, list[Any]] | 
     """A sentence on the first negative prior, and the constraint that holds it, if one does."""
     if not any((prior_of(entropy.node) < 0).any() for entropy in outline.entropies):
         return None
-    places: list[tuple[str, Any, list[Any]]] = [("the objective", outline.problem.objective.expr, [])]
+    places: list[tuple[str, Any, list[Any]]] = [
+        ("the objective", outline.problem.objective.expr, [])
+    ]
     places += [(f"constraint {s.origin}", s.level, [s.owner]) for s in outline.statements]
     for where, root, owners in places:
         for entropy in outline.entropies_in([root]):

@@ -42,6 +42,13 @@ class Statement:
     def is_bound(self) -> bool:
         return self.lone is not None and self.level.is_affine()
 
+    @property
+    def orientation(self) -> float:
+        """The Lagrangian holds `orientation * dual * (level - limit)`."""
+        reflected = self.sense == "==" and kind(self.owner) == "equality"
+        reflected = reflected and self.level is self.owner.args[1]
+        return -1.0 if reflected or self.sense == ">=" else 1.0
+
     def levels(self, point: Point) -> Array:
         if self.level is None:
             return np.full(self.size, np.nan)

@@ -1,0 +1,19 @@
+"""Which of CVXPY's solvers can take an entropy."""
+
+import cvxpy as cp
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
+
+
+def exponential_cone_solvers() -> list[str]:
+    """The installed ones, without wrappers of the others for derivatives or for integers."""
+    return [
+        name
+        for name in cp.installed_solvers()
+        if name in SOLVER_MAP_CONIC
+        and name not in ("DIFFCP", "ECOS_BB")
+        and cp.ExpCone in SOLVER_MAP_CONIC[name].SUPPORTED_CONSTRAINTS
+    ]
+
+
+def is_known_solver(name: str) -> bool:
+    return name in cp.settings.SOLVERS or name in SOLVER_MAP_CONIC
