@@ -117,7 +117,7 @@ def _scatter(shape: tuple[int, ...], places: Sequence[Any], values: Sequence[Any
             out[place] += value
         elif len(indices) == len(shape) and not any(isinstance(i, slice) for i in indices):
             # ufunc.at is fast only in one dimension.
-            flat = indices[0] if len(shape) == 1 else indices[0] * shape[1] + indices[1]
+            flat = np.asarray(indices[0] if len(shape) == 1 else indices[0] * shape[1] + indices[1])
             spread = (
                 value if shape_of(value) in ((), flat.shape) else np.broadcast_to(value, flat.shape)
             )
