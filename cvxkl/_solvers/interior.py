@@ -244,14 +244,16 @@ def interior_steps(model: Model) -> Iterator[Iterate]:
 
 
 def _follow(state: _Interior, strength: float) -> Iterator[Iterate]:
-    model, lengths = state.model, []
+    """Step until the barrier is lost in rounding, or the steps stall."""
+    model, lengths, residual = state.model, [], np.inf
     for _ in range(_STEPS):
-        before = state.y
+        before, previous = state.y, residual
         lengths.append(length := state.advance())
         violation = np.maximum(state.levels - model.high, model.low - state.levels) / state.sizes
         residual = float(violation.max(initial=state.barrier / state.first_barrier))
         stalled = len(lengths) > 8 and sum(lengths[-8:]) < 0.5
-        if stalled or not np.isfinite(residual + state.y.sum()):
+        swamped = previous < min(residual, 1e-9)
+        if stalled or swamped or not np.isfinite(residual + state.y.sum()):
             return
         # A row that gives way more easily than its names do is not binding.
         y = np.where(state.row_give > state.system.diagonal, 0.0, state.y)
