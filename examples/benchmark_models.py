@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 import cvxkl
 
@@ -79,3 +80,68 @@ class Index:
 
 def _normalised(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
+
+
+@dataclass
+class Survey:
+    """Records in ten factors of twenty levels that share a latent trait, and margins to reach."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        rng, levels = np.random.default_rng(0), 20
+        traits = np.sqrt(0.3) * rng.normal(size=self.n) + np.sqrt(0.7) * rng.normal(
+            size=(10, self.n)
+        )
+        cuts = np.arange(1, levels) / levels
+        self.codes = [np.quantile(trait, cuts).searchsorted(trait) for trait in traits]
+        self.design = rng.lognormal(0, 0.5, self.n)
+        bias = sum(rng.normal(0, 0.15, levels)[code] for code in self.codes)
+        self.margins = [np.bincount(code, self.design * np.exp(bias)) for code in self.codes]
+
+    def problem(self) -> cp.Problem:
+        ones, records = np.ones(self.n), np.arange(self.n)
+        dummies = sp.vstack([sp.csr_array((ones, (code, records))) for code in self.codes])
+        w = cp.Variable(self.n)
+        divergence = cp.sum(cp.kl_div(w, self.design))
+        return cp.Problem(cp.Minimize(divergence), [dummies @ w == np.concatenate(self.margins)])
+
+    def residual(self, w: np.ndarray) -> float:
+        shares = [np.bincount(code, w) / margin for code, margin in zip(self.codes, self.margins)]
+        return float(np.abs(np.concatenate(shares) - 1).max())
+
+
+@dataclass
+class Transport:
+    """Masses on two clouds of points in the plane, at squared distances of up to 1."""
+
+    n: int
+    weight: float
+
+    def __post_init__(self) -> None:
+        rng = np.random.default_rng(0)
+        here, there = rng.random((2, self.n, 2))
+        cost = ((here[:, None] - there) ** 2).sum(axis=2)
+        self.cost = cost / cost.max()
+        self.supply, self.demand = rng.dirichlet(np.full(self.n, 5.0), 2)
+
+    def problem(self) -> cp.Problem:
+        plan = cp.Variable(self.cost.shape)
+        total = cp.sum(cp.multiply(self.cost, plan)) - self.weight * cp.sum(cp.entr(plan))
+        margins = [cp.sum(plan, axis=1) == self.supply, cp.sum(plan, axis=0) == self.demand]
+        return cp.Problem(cp.Minimize(total), margins)
+
+    def residual(self, plan: np.ndarray) -> float:
+        shares = np.append(plan.sum(axis=1) / self.supply, plan.sum(axis=0) / self.demand)
+        return float(np.abs(shares - 1).max())
+
+
+def minimum_variance(n: int) -> cp.Problem:
+    """Long only, on a dense covariance with a market factor and 19 others."""
+    rng = np.random.default_rng(0)
+    loadings = 0.05 * rng.normal(size=(n, 20))
+    loadings[:, 0] += 0.15
+    covariance = loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.1, n))
+    w = cp.Variable(n)
+    risk = cp.quad_form(w, covariance, assume_PSD=True)
+    return cp.Problem(cp.Minimize(risk), [cp.sum(w) == 1, w >= 0])

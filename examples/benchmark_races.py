@@ -1,0 +1,202 @@
+"""The benchmark's comparisons. Each gives its contenders, and its figures beside their targets."""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import benchmark_peers as peers
+import cvxpy as cp
+import numpy as np
+from benchmark_models import Index, Survey, Transport, minimum_variance
+from benchmark_timing import CONIC_SETTINGS, Entry, Stopwatch, peak_bytes
+
+import cvxkl
+
+
+@dataclass
+class Figure:
+    label: str
+    value: float
+    least: float = -math.inf
+    most: float = math.inf
+
+
+@dataclass
+class Race:
+    title: str
+    entries: list[Entry]
+    figures: list[Figure] = field(default_factory=list)
+
+
+def speedup(ours: Entry, *others: Entry, least: float = -math.inf) -> Figure:
+    best = min(others, key=lambda entry: entry.seconds)
+    ratio = best.seconds / ours.seconds if math.isfinite(best.seconds) else math.nan
+    return Figure(f"times as fast as {best.name}", ratio, least)
+
+
+class Races:
+    """In quick mode the large models shrink, so their figures say little about the targets."""
+
+    def __init__(self, quick: bool) -> None:
+        self.quick, self.watch = quick, Stopwatch(0.0 if quick else 2.0)
+        self.curves: dict[str, list[tuple[int, float]]] = {}
+
+    def _size(self, n: int) -> int:
+        return max(n // 1000, 200) if self.quick else n
+
+    def _passes(self, ours: Entry, index: Index) -> Figure:
+        one = self.watch.time("one pass", lambda _: index.benchmark @ index.factors)[0]
+        return Figure("times one pass over X", ours.seconds / one)
+
+    def index(self) -> Iterator[Race]:
+        """Exposures, bands, caps and turnover, at each size, against the conic solvers."""
+        targets, running = {500: 15.0, 10_000: 100.0, 100_000: 300.0}, list(CONIC_SETTINGS)
+        for n in (500,) if self.quick else (500, 2_000, 10_000, 100_000, 1_000_000):
+            index = Index(n, 5 if n == 500 else 20)
+            ours = self.watch.ours(index.full)
+            conic = {solver: self.watch.conic(index.full, solver) for solver in running}
+            figures = [self._passes(ours, index)]
+            if "CLARABEL" in conic:
+                figures.insert(0, speedup(ours, conic["CLARABEL"], least=targets.get(n, -math.inf)))
+            entries = [ours, *conic.values()]
+            for entry in entries:
+                self.curves.setdefault(entry.name, []).append((n, entry.seconds))
+            running = [solver for solver in running if conic[solver].seconds < 10]
+            title = f"Exposures, bands, caps and turnover, N = {n:,}, K = {index.k}"
+            yield Race(title, entries, figures)
+
+    def resolve(self) -> Iterator[Race]:
+        """One Problem solved again and again, each time after its targets have moved by 2%."""
+        index = Index(500, 5)
+
+        def moving(**options: Any) -> Any:
+            rng, target = np.random.default_rng(0), cp.Parameter(index.k, value=index.target)
+            problem = index.full(target)
+            problem.solve(**options)
+
+            def move() -> cp.Problem:
+                target.value = index.target * rng.normal(1, 0.02, index.k)
+                return problem
+
+            return move
+
+        ours = self.watch.ours(moving(method="cvxkl"))
+        theirs = self.watch.conic(moving(solver="CLARABEL"))
+        title = "The same at N = 500, K = 5, re-solved after a Parameter changes"
+        yield Race(title, [ours, theirs], [speedup(ours, theirs, least=25)])
+
+    def exposures(self) -> Iterator[Race]:
+        """Exposures alone on very many names, against a hand-written dual."""
+        index = Index(self._size(1_000_000), 20)
+        ours, peak = self.watch.ours(index.exposures), peak_bytes(index.exposures())
+        others = [peers.entropy_pooling(self.watch, index, how) for how in ("TNC", "L-BFGS-B")]
+        figures = [
+            speedup(ours, *others, least=2),
+            Figure("times its residual", ours.residual / min(e.residual for e in others), most=1),
+            Figure("times X in peak extra memory", peak / index.factors.nbytes, most=1),
+            self._passes(ours, index),
+        ]
+        yield Race(f"Exposures only, N = {index.n:,}, K = 20", [ours, *others], figures)
+        index = Index(10 * index.n, 20)
+        large, large_peak = self.watch.ours(index.exposures), peak_bytes(index.exposures())
+        figures = [
+            Figure("times the time of a tenth the size", large.seconds / ours.seconds, most=13),
+            Figure("times its memory", large_peak / peak, most=11),
+            self._passes(large, index),
+        ]
+        yield Race(f"Exposures only, N = {index.n:,}, K = 20", [large], figures)
+
+    def tracking(self) -> Iterator[Race]:
+        index = Index(self._size(10_000), 10)
+        ours, theirs = self.watch.ours(index.tracking_error), self.watch.conic(index.tracking_error)
+        title = f"Tracking error on 30 factors, N = {index.n:,}, K = 10"
+        yield Race(title, [ours, theirs], [speedup(ours, theirs, least=50)])
+
+    def algorithms(self) -> Iterator[Race]:
+        """Each algorithm, forced, on models that it takes."""
+        index = Index(self._size(10_000), 20)
+        for kind, build, names in (
+            ("Exposures only", index.exposures, ("newton", "ipf", "dykstra", "proxgrad")),
+            ("Tight bands", index.bands, ("newton", "dykstra", "proxgrad")),
+            ("The full model", index.full, ("newton", "dykstra")),
+        ):
+            entries = [self.watch.ours(build, name, algorithm=name) for name in names]
+            entries.append(self.watch.conic(build))
+            yield Race(f"{kind}, by algorithm, N = {index.n:,}, K = 20", entries)
+
+    def raking(self) -> Iterator[Race]:
+        survey = Survey(self._size(1_000_000))
+        ours = self.watch.ours(survey.problem, residual=survey.residual)
+        theirs = peers.plain_ipf(self.watch, survey)
+        title = f"Raking {survey.n:,} records on 200 sparse margins"
+        yield Race(title, [ours, theirs], [speedup(ours, theirs, least=2)])
+
+    def transport(self) -> Iterator[Race]:
+        data = Transport(40, 1e-2) if self.quick else Transport(300, 1e-3)
+        ours = self.watch.ours(data.problem, residual=data.residual)
+        theirs = peers.sinkhorn(self.watch, data)
+        title = f"Entropic transport, {data.n} by {data.n}, weight {data.weight:g}"
+        yield Race(title, [ours, theirs], [speedup(ours, theirs, least=1)])
+
+    def mirror(self) -> Iterator[Race]:
+        n = self._size(2_000)
+        build = partial(minimum_variance, n)
+        ours, theirs = self.watch.ours(build, algorithm="mirror"), self.watch.conic(build)
+        title = f"Dense minimum variance by mirror descent, N = {n:,}"
+        yield Race(title, [ours, theirs], [speedup(ours, theirs, least=10)])
+
+    def path(self) -> Iterator[Race]:
+        """The cold solves reuse one recognised Problem, which favours them."""
+        index, target = Index(self._size(10_000), 20), cp.Parameter(20)
+        problem, ends = index.full(target), (0.5 * index.target, index.target)
+
+        def cold(_: None) -> None:
+            for target.value in np.linspace(*ends, 100):
+                problem.solve(method="cvxkl", fallback=False, warm_start=False)
+
+        traced = self.watch.time("path", lambda _: cvxkl.path(problem, target, *ends, 100))[0]
+        ours, theirs = Entry("path", traced), Entry("cold solves", self.watch.time("cold", cold)[0])
+        title = f"100 points of the full model, N = {index.n:,}, K = 20"
+        yield Race(title, [ours, theirs], [speedup(ours, theirs, least=2)])
+
+    def field(self) -> Iterator[Race]:
+        """The test suite's models from public code, under `auto` with the fallback allowed."""
+        sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+        import field_models
+
+        watch, pairs = Stopwatch(self.watch.budget / 5), {}
+        for build, (outcome, _) in list(field_models.EXPECTED.items())[: 3 if self.quick else None]:
+            if outcome.endswith("Error"):
+                continue
+            name = build.__name__
+            pairs[name] = [
+                watch.time(f"{name} by {who}", partial(_attempt, **options), build)[0]
+                for who, options in (
+                    ("cvxkl", {"method": "cvxkl"}),
+                    ("Clarabel", {"solver": "CLARABEL"}),
+                )
+            ]
+        ours, theirs = map(Entry, ("cvxkl", "Clarabel"), np.sum(list(pairs.values()), axis=0))
+        worst = max(pairs, key=lambda name: pairs[name][0] / pairs[name][1])
+        slowdown = pairs[worst][0] / pairs[worst][1]
+        figures = [
+            speedup(ours, theirs, least=1),
+            Figure(f"times Clarabel's time at worst ({worst})", slowdown, most=2),
+        ]
+        yield Race(f"{len(pairs)} field models together", [ours, theirs], figures)
+
+
+def _attempt(problem: cp.Problem, **options: Any) -> None:
+    """A solver that fails is charged only the time that it took to fail."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            problem.solve(**options)
+        except cp.SolverError:
+            if "method" in options:
+                raise

@@ -1,0 +1,98 @@
+"""Time one contender, and note how accurate its answer was."""
+
+import gc
+import math
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+Build = Callable[[], cp.Problem]
+
+# Each is tried, and the fastest that finishes stands for the solver.
+CONIC_SETTINGS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [{}, {"direct_solve_method": "qdldl", "max_step_fraction": 0.9}],
+    "SCS": [{"time_limit_secs": 60}],
+    "ECOS": [{"max_iters": 500}],
+}
+
+
+@dataclass
+class Entry:
+    name: str
+    seconds: float = math.inf
+    residual: float = math.nan
+    note: str = ""
+
+
+@dataclass
+class Stopwatch:
+    """Repeats a run until `budget` seconds are spent, and gives the median."""
+
+    budget: float
+
+    def time(
+        self, name: str, run: Callable[[Any], Any], setup: Callable[[], Any] = lambda: None
+    ) -> tuple[float, Any]:
+        print(f"    timing {name}", file=sys.stderr, flush=True)
+        times: list[float] = []
+        began = time.perf_counter()
+        gc.collect()
+        while not times or time.perf_counter() - began < self.budget * (1 + 2 * (len(times) < 3)):
+            given = result = None  # frees the last run's arrays before the next are built
+            given = setup()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                start = time.perf_counter()
+                result = run(given)
+                times.append(time.perf_counter() - start)
+        return float(np.median(times)), result
+
+    def solve(
+        self,
+        name: str,
+        build: Build,
+        residual: Callable[[np.ndarray], float] | None = None,
+        **options: Any,
+    ) -> Entry:
+        """Time the whole `solve` call on each Problem that `build` returns."""
+        try:
+            seconds, problem = self.time(name, lambda p: (p.solve(**options), p)[1], build)
+        except cp.SolverError:
+            return Entry(name, note="fails")
+        if problem.status not in ("optimal", "optimal_inaccurate"):
+            return Entry(name, note=problem.status)
+        stats = problem.solver_stats
+        error = residual(problem.variables()[0].value) if residual else violation(problem)
+        steps = f"{stats.num_iters} {stats.solver_name.removeprefix('CVXKL_').lower()} steps"
+        return Entry(name, seconds, error, steps + ", inaccurate" * (problem.status != "optimal"))
+
+    def ours(self, build: Build, name: str = "cvxkl", **options: Any) -> Entry:
+        return self.solve(name, build, method="cvxkl", fallback=False, **options)
+
+    def conic(self, build: Build, solver: str = "CLARABEL", name: str = "") -> Entry:
+        name = name or solver.replace("CLARABEL", "Clarabel")
+        if solver not in cp.installed_solvers():
+            return Entry(name, note="not installed")
+        tried = (self.solve(name, build, solver=solver, **how) for how in CONIC_SETTINGS[solver])
+        return min(tried, key=lambda entry: entry.seconds)
+
+
+def violation(problem: cp.Problem) -> float:
+    """The worst violation of a constraint, in the user's units, as CVXPY evaluates it."""
+    return max(float(np.max(constraint.violation())) for constraint in problem.constraints)
+
+
+def peak_bytes(problem: cp.Problem) -> int:
+    """The most memory that the solve holds at once, beyond the Problem that it was given."""
+    tracemalloc.start()
+    problem.solve(method="cvxkl", fallback=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
