@@ -45,9 +45,10 @@ def solve_many(
     tasks = _tasks(problems, settings)
     progress, results, seen = Progress("solve_many", len(tasks), verbose), [], set()
     try:
-        for task in tasks if executor and settings.algorithm != "conic" else ():
-            task.submit(executor, repeated=id(task.problem) in seen)
-            seen.add(id(task.problem))
+        if executor is not None and settings.algorithm != "conic":
+            for task in tasks:
+                task.submit(executor, repeated=id(task.problem) in seen)
+                seen.add(id(task.problem))
         for task in tasks:
             try:
                 results.append(task.finish())

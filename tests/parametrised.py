@@ -3,9 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from support import solve_natively
 
 import cvxkl
-from support import solve_natively
 
 MODELS = {}
 
@@ -258,6 +258,14 @@ def functions_of_parameters(d):
     target = cp.hstack([cp.norm(scale), cp.sqrt(scale[1]), cp.max(scale)]) * 0.1 + d.t - 0.05
     rows = [cp.sum(d.w) == 1, d.X.T @ d.w == target]
     return cp.Problem(cp.Minimize(cvxkl.kl(d.w, prior)), rows)
+
+
+@model
+def minimum_variance(d):
+    loadings = d.rng.normal(size=(d.n + 6, d.n))
+    risk = positive(1.0) * cp.sum_squares(parameter(loadings) @ d.w)
+    cost = risk - parameter(d.rng.normal(0, 3, d.n)) @ d.w
+    return cp.Problem(cp.Minimize(cost), [cp.sum(d.w) == positive(1.0), d.w >= 0])
 
 
 @model

@@ -3,13 +3,13 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
+from parametrised import MODELS, Index, parameter, positive
 from scipy.optimize import linprog
 from scipy.special import rel_entr
+from support import snapshot, solve_natively, solve_tightly
 
 import cvxkl
 from cvxkl._analysis.continuation import Continuation
-from parametrised import MODELS, Index, parameter, positive
-from support import snapshot, solve_natively, solve_tightly
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -117,7 +117,7 @@ def test_every_point_meets_the_tolerance(tol):
 
 
 def test_kinks_are_marked_where_the_closed_form_has_them():
-    b, w, cap = np.array([0.45, 0.3, 0.15, 0.1]), cp.Variable(4), cp.Parameter(name="cap")
+    b, w, cap = np.array([0.45, 0.3, 0.15, 0.1]), cp.Variable(4, "w"), cp.Parameter(name="cap")
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, b)), [cp.sum(w) == 1, w <= cap])
     result = cvxkl.path(problem, cap, 0.5, 0.255, 40)
     # Name k is capped once its share of what the larger ones leave reaches the cap.
@@ -181,7 +181,8 @@ def test_a_line_on_which_the_structure_changes():
     scale = cp.Parameter(name="scale")
     problem = d.problem(scale * d.w <= 0.07, cost=cp.norm1(scale * (d.w - d.held)) / 20)
     result = cvxkl.path(problem, scale, -1.0, 1.0, 9)
-    for scale.value, weights in zip(result[scale], result[d.w]):
+    for value, weights in zip(result[scale], result[d.w]):
+        scale.value = value
         solve_natively(problem)
         np.testing.assert_allclose(weights, d.w.value, atol=1e-8)
 

@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-
-import cvxkl
 from parametrised import MODELS, Index, flat, parameter, positive, slopes
 from support import solve_natively, solve_tightly
+
+import cvxkl
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -288,13 +288,13 @@ def test_bad_arguments_are_named():
     solve_natively(problem)
     with pytest.raises(TypeError, match="Variable or a constraint"):
         cvxkl.jacobian(problem, 2 * d.w, target)
-    with pytest.raises(TypeError, match="`wrt` must be a cvxpy.Parameter"):
+    with pytest.raises(TypeError, match=r"`wrt` must be a cvxpy.Parameter"):
         cvxkl.jacobian(problem, d.w, d.t)
     with pytest.raises(ValueError, match="`of` is not in this problem"):
         cvxkl.jacobian(problem, d.w >= 0, target)
     with pytest.raises(ValueError, match="stranger is not in this problem"):
         cvxkl.jacobian(problem, d.w, parameter(1.0, "stranger"))
-    with pytest.raises(TypeError, match="takes a cvxpy.Problem"):
+    with pytest.raises(TypeError, match=r"takes a cvxpy.Problem"):
         cvxkl.backward(problem.value)
     d.w.gradient = np.ones(3)
     with pytest.raises(ValueError, match=r"w.gradient has shape \(3,\)"):

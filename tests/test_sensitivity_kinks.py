@@ -5,10 +5,10 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
-
-import cvxkl
 from parametrised import MODELS, Index, parameter, positive, slopes
 from support import solve_natively
+
+import cvxkl
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -6,10 +6,10 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 import cvxpy as cp
 import numpy as np
 import pytest
-
-import cvxkl
 from parametrised import MODELS, Index
 from support import snapshot, solve_natively, solve_tightly
+
+import cvxkl
 
 
 @pytest.fixture(scope="module", params=["none", "threads", "processes", "dask"])

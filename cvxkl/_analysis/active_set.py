@@ -47,6 +47,15 @@ class ActiveSet:
             else:
                 self._classify_coordinates(index, part)
 
+    @property
+    def has_ties(self) -> bool:
+        return bool(self.tied.any() or self.tied_rows.any())
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether anything binds but equalities."""
+        return bool((self.rows & ~self.model.equality).any() or not self.free.all())
+
     def _classify_rows(self, y: Array) -> None:
         model, part = self.model, self.model.entropic
         energy = 0.0
@@ -77,7 +86,10 @@ class ActiveSet:
 
     def _classify_norm(self, part: NormPart) -> None:
         weight = float(np.max(part.terms[0].weight(self.y)))
-        if weight and np.linalg.norm(self.x[part.columns]) <= self._tie * self._reach[part.columns].max():
+        if (
+            weight
+            and np.linalg.norm(self.x[part.columns]) <= self._tie * self._reach[part.columns].max()
+        ):
             self.x[part.columns], self.free[part.columns] = 0.0, False
             self.tied[part.columns] = np.linalg.norm(self._score[part.columns]) >= weight * (
                 1 - self._tie

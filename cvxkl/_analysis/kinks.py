@@ -62,7 +62,7 @@ def differentiate(
     result = compute(here)
     active, exact = here.optimum.active, here.optimum.conditions.exact
     steps = [_stepped(reading, direction, sign) for sign in (1.0, -1.0)]
-    if not direction or (exact and not _suspect(reading, active, steps)):
+    if not direction or (exact and not _suspect(here, direction, steps)):
         return result
 
     ahead, behind = (_beside(problem, solved, compute, values, constraint) for values in steps)
@@ -70,11 +70,11 @@ def differentiate(
     given = sides[ahead is None]
     if not found and not exact:
         warn(UserWarning(_CONTRADICTORY))
-    elif not found:
+    elif not found and active.has_ties:
         warn(_one_sided(f"may have a kink here{_tie(reading, active)}", "no new limit binds"))
     elif len(found) == 2 and not _agree(*found):
         warn(_one_sided(f"has a kink here{_tie(reading, active)}", given))
-    elif _agree(result, found[0]):
+    elif not found or _agree(result, found[0]):
         return result
     elif len(found) == 1:
         warn(_one_sided("has a kink here, and exists on one side of it only", given))
@@ -102,9 +102,15 @@ def size_of(value: Array) -> float:
     return float(sizes.sum(where=usable)) / int(np.count_nonzero(usable)) if usable.any() else 1.0
 
 
-def _suspect(reading: Reading, active: ActiveSet, steps: list[ByParameter]) -> bool:
-    if active.tied.any() or active.tied_rows.any():
+def _suspect(here: SolutionMap, direction: ByParameter, steps: list[ByParameter]) -> bool:
+    reading, active, conditions = here.reading, here.optimum.active, here.optimum.conditions
+    if active.has_ties:
         return True
+    if not conditions.independent and active.has_limits:
+        # Of limits that say the same, one may have to let go; reverse mode would not notice.
+        here.push(direction)
+        if not conditions.exact:
+            return True
     ahead, behind = (derivatives.slots_after(reading, values) for values in steps)
     if ahead is None or behind is None:
         return True

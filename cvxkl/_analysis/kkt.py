@@ -106,6 +106,11 @@ class Conditions:
         kept = values > 1e-9
         return root @ (vectors[:, kept] / np.sqrt(values[kept]))
 
+    @property
+    def independent(self) -> bool:
+        """Whether the active rows are known to be independent on the free coordinates."""
+        return self._root is not None and self._root.shape[1] == self.active.rows.sum()
+
     def newton_inverse(self) -> Array | None:
         """The dual's inverse Hessian on the active rows, if it is small and borrows nothing."""
         if self._root is None or self._borrows or self.model.m > _MOST_EIGENVALUES:

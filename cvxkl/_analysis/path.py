@@ -72,7 +72,12 @@ class _Line:
     """The problem at any share of the way from `start` to `stop`."""
 
     def __init__(
-        self, problem: cp.Problem, parameter: cp.Parameter, start: Array, stop: Array, limits: Limits
+        self,
+        problem: cp.Problem,
+        parameter: cp.Parameter,
+        start: Array,
+        stop: Array,
+        limits: Limits,
     ) -> None:
         # What is remembered about the twin leaves the user's warm start and derivatives alone.
         self.problem = cp.Problem(problem.objective, problem.constraints)
@@ -151,9 +156,7 @@ def _no_first_point(parameter: cp.Parameter, outcome: Outcome) -> Exception:
     )
 
 
-def _ending(
-    line: _Line, good: float, bad: float, outcome: Outcome, start: Start
-) -> Ending:
+def _ending(line: _Line, good: float, bad: float, outcome: Outcome, start: Start) -> Ending:
     """Find the last feasible value of the Parameter by bisection."""
     # A solve may fail right on the edge, so only a proof from just beyond makes it one.
     beyond = min(2 * bad - good, 1.0)

@@ -26,7 +26,9 @@ def draw(
 
     left.plot(across, heights, marker=alone)
     if len(kinks):
-        left.plot(across[kinks], heights[kinks], "o", markersize=3.5, label="first point past a kink")
+        left.plot(
+            across[kinks], heights[kinks], "o", markersize=3.5, label="first point past a kink"
+        )
     left.set(title="Frontier", ylabel=measure)
 
     movers = np.argsort(-np.ptp(weights, axis=0), kind="stable")[:_MOST_LINES]
@@ -37,7 +39,9 @@ def draw(
 
     for axes in (left, right):
         if edge is not None:
-            axes.axvline(edge, color="0.3", linestyle="--", linewidth=1, label="edge of feasibility")
+            axes.axvline(
+                edge, color="0.3", linestyle="--", linewidth=1, label="edge of feasibility"
+            )
         axes.set_xlabel(name, parse_math=False)
         axes.grid(alpha=0.3)
     if len(kinks) or edge is not None:

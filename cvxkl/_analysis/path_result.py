@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import rel_entr
 
-from cvxkl._analysis.labels import Labels, shorten
+from cvxkl._analysis.labels import Labels, shorten, spelled
 from cvxkl._analysis.path_plot import draw
 from cvxkl._frontend.constants import parameter_value
 from cvxkl._frontend.nodes import kind
@@ -110,9 +110,7 @@ class Path(Tabular):
         The Parameter's last feasible value if the line leaves the feasible set, or else None.
     """
 
-    def __init__(
-        self, recorder: Recorder, points: list[Point], ending: Ending | None
-    ) -> None:
+    def __init__(self, recorder: Recorder, points: list[Point], ending: Ending | None) -> None:
         self._parameter, self._outline = recorder.parameter, recorder.outline
         self._constraints = list({c.id: c for c in recorder.problem.constraints}.values())
         self._points, self._ending = points, ending
@@ -156,7 +154,7 @@ class Path(Tabular):
         return np.hstack([self[v].reshape(len(self), -1) for v in self._outline.weights])
 
     def _axis(self) -> tuple[str, Array, float | None]:
-        """A name and a number for each point, and for the edge: the one entry that moves, if any."""
+        """What to plot against: its name, its value at each point, and its value at the edge."""
         name, values = self._parameter.name(), self[self._parameter].reshape(len(self), -1)
         last = values[-1] if self.edge is None else np.ravel(self.edge)
         moving = np.flatnonzero(last != values[0])
@@ -180,7 +178,8 @@ class Path(Tabular):
             for verb, rows in (("binds", now & ~was), ("lets go", was & ~now)):
                 if rows.any():
                     counted = f" on {rows.sum():,}" if len(rows) > 1 else ""
-                    events.append(f"{shorten(labels.title(statement), 30)} {verb}{counted}")
+                    title = labels.given_title(statement) or spelled(statement.owner)
+                    events.append(f"{shorten(title, 30)} {verb}{counted}")
         if trades := sum(_changes(*pair) for pair in zip(before.trades, after.trades)):
             events.append(f"{trades:,} on or off an L1 centre")
         more = f"; {len(events) - 3} more" if len(events) > 3 else ""
@@ -190,12 +189,20 @@ class Path(Tabular):
         (name, axis, _), labels, points = self._axis(), Labels(self._outline, None), self._points
         kinks = {int(i): self._kink(points[i - 1], points[i], labels) for i in self.kinks}
         rows = [
-            (axis[i], point.value, None if self.kl is None else self.kl[i], point.steps, kinks.get(i))
+            (
+                axis[i],
+                point.value,
+                None if self.kl is None else self.kl[i],
+                point.steps,
+                kinks.get(i),
+            )
             for i, point in enumerate(points)
         ]
         title = f"Path of {self._parameter.name()}: {len(self)} points, {len(kinks)} past a kink"
         columns = (name, "objective", "KL", "Newton steps", "kink")
-        return [Table(title, columns, rows, [self._ending.note] if self._ending else [], most_rows=60)]
+        return [
+            Table(title, columns, rows, [self._ending.note] if self._ending else [], most_rows=60)
+        ]
 
     def plot(self, labels: Any = None) -> Any:
         """Draw KL against the Parameter, and the weights that move most. Returns the figure.
@@ -203,7 +210,9 @@ class Path(Tabular):
         `labels` names the weights, as in `report`.
         """
         names, columns = Labels(self._outline, labels), self._outline.weight_columns
-        frontier = ("objective", self.values) if self.kl is None else ("KL to the benchmark", self.kl)
+        frontier = (
+            ("objective", self.values) if self.kl is None else ("KL to the benchmark", self.kl)
+        )
         return draw(
             self._axis(), frontier, self.kinks, self._weights(), lambda i: names.weight(columns[i])
         )

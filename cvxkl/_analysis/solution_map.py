@@ -8,16 +8,19 @@ import numpy as np
 from cvxkl._analysis.active_set import TIE
 from cvxkl._analysis.optimum import Motion, Optimum
 from cvxkl._frontend import derivatives
-from cvxkl._frontend.derivatives import ByParameter, TracedDual
+from cvxkl._frontend.derivatives import ByNode, ByParameter, TracedDual
 from cvxkl._frontend.reading import Reading
 from cvxkl._model.arrays import Array
 from cvxkl._model.check import check
+from cvxkl._model.slots import Slot
 
 
 class SolutionMap:
     """Outputs are the model's coordinates, or the dual of `constraint` if one is given."""
 
-    def __init__(self, reading: Reading, x: Array, y: Array, constraint: Any, tie: float = TIE) -> None:
+    def __init__(
+        self, reading: Reading, x: Array, y: Array, constraint: Any, tie: float = TIE
+    ) -> None:
         self.reading, self.optimum = reading, Optimum(reading.model, x, y, tie)
         self.dual = None
         if constraint is not None:
@@ -38,10 +41,11 @@ class SolutionMap:
             return moved.x
         return self.dual.push([moved.y, moved.levels, moved.forces], tangents)
 
-    def pull(self, seed: Array, slots: list[Any] | None = None) -> ByParameter:
+    def pull(self, seed: Array, slots: list[Slot] | None = None) -> ByParameter:
         m, n = self.reading.model.rows.shape
+        direct: ByNode = {}
         if self.dual is None:
-            motion, direct = Motion(seed, np.zeros(m), np.zeros(m), np.zeros(n)), {}
+            motion = Motion(seed, np.zeros(m), np.zeros(m), np.zeros(n))
         else:
             inputs, direct = self.dual.pull(seed)
             motion = Motion(np.zeros(n), *inputs)
@@ -50,11 +54,10 @@ class SolutionMap:
 
     def jacobian(self, of: Any, wrt: cp.Parameter) -> Array:
         """By columns or by rows, whichever are fewer. Both are counted in column-major order."""
+        shape = self.dual.shape if self.dual else (self.reading.model.n,)
         if self.dual is None:
-            shape, first, of_shape = (self.reading.model.n,), self.reading.columns[of.id], of.shape
-            outputs = first.start + _column_major(of_shape)
+            outputs = self.reading.columns[of.id].start + _column_major(of.shape)
         else:
-            shape = self.dual.shape
             outputs = _column_major(shape)
         matrix = np.zeros((len(outputs), wrt.size))
         if wrt.size <= len(outputs):

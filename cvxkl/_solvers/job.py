@@ -38,7 +38,7 @@ class _WithoutCaches(pickle.Pickler):
         kind = type(item)
         if not kind.__module__.startswith("cvxkl._model") or not hasattr(item, "__dict__"):
             return NotImplemented
-        state = {
+        state: dict[str, Any] = {
             name: {} if name == "memo" else value
             for name, value in vars(item).items()
             if not isinstance(getattr(kind, name, None), cached_property)
