@@ -31,7 +31,15 @@ def objection(model: Model) -> str | None:
 
 
 def beats_conic(model: Model) -> bool:
-    return True
+    """Whether it measures faster than Clarabel on models of this shape. It must take the model."""
+    simplex = Simplex(model)
+    ties = simplex.ties.rows
+    dense = [block for block in model.rows.blocks if block.dense]
+    entries = sum(np.isin(block.rows, ties).sum() * block.matrix.shape[1] for block in dense)
+    if entries < 0.5 * len(ties) * len(simplex.columns):
+        # A sparse factorisation wins or loses by its fill, which only trying would tell.
+        return False
+    return simplex.size >= 500 or (simplex.size >= 100 and entries >= 20_000)
 
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
@@ -68,10 +76,19 @@ class _Run:
 
     def _answers(self, u: Array, gap: float) -> Iterator[Iterate]:
         """Offer `u` to the check, first without the weights that are only rounding."""
+        simplex, residual = self.simplex, self._residual(gap)
         kept = np.where(u < _DUST * u.max(), 0.0, u)
         for candidate in [u] if np.array_equal(kept, u) else [kept / kept.sum(), u]:
-            x, y = self.simplex.lift(candidate, self.quadratic.fits_perfectly(candidate))
-            yield Iterate(x, y, self._residual(gap), ready=True)
+            x = simplex.point(candidate)
+            if self.quadratic.fits_perfectly(candidate):
+                x = simplex.with_zero_residuals(x)
+            y, gradient = simplex.multipliers(x, candidate)
+            yield Iterate(x, y, residual, ready=True)
+            # Small residuals are differences of large numbers, and their rounding spoils the
+            # multipliers. A last move, too small for the weights to register, takes it out.
+            x, move = x.copy(), self.active_set.correction(candidate, gradient)
+            x[simplex.ties.columns] += self.quadratic.tied_move(move)
+            yield Iterate(x, simplex.multipliers(x, candidate)[0], residual, ready=True)
 
     def _descend(
         self, u: Array, patience: int, settles: bool

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import bandwidth, blas
+from scipy.linalg import bandwidth, blas, solve_triangular
 
 from cvxkl._model.arrays import EPS, Array
 from cvxkl._solvers.simplex import Simplex
@@ -26,15 +26,16 @@ class Quadratic:
         stiffness = np.broadcast_to(model.parts[0].stiffness(no_multipliers), model.n)
         slope = -model.parts[0].imbalance(simplex.origin, -model.cost, no_multipliers)
         factors, self._matrix = simplex.ties.response(columns)
-        self._times, self._transposed_times = _products(self._matrix)
+        self._triangular = _is_large_triangle(self._matrix)
+        self._times, self._transposed_times = _products(self._matrix, self._triangular)
         self._edges, self.size = simplex.edges, simplex.size
 
         root = np.sqrt(stiffness[tied])
-        self._heights = root * factors
+        self._factors, self._heights = factors, root * factors
         self._target = -np.where(root > 0, slope[tied] / root, 0.0)
         flat = self._transposed_times(np.where(root > 0, 0.0, slope[tied] * factors))
         self._linear = self._padded(self._edges * (slope[columns] + flat))
-        self._ridge = self._padded(stiffness[columns] * self._edges**2)
+        self.ridge = self._padded(stiffness[columns] * self._edges**2)
 
     def _padded(self, values: Array) -> Array:
         """The unspent share of the budget costs nothing."""
@@ -47,34 +48,43 @@ class Quadratic:
         return self._padded(self._edges * self._transposed_times(self._heights * residual))
 
     def __call__(self, u: Array) -> tuple[float, Array]:
-        residual, pull = self._forward(u) - self._target, self._ridge * u
+        residual, pull = self._forward(u) - self._target, self.ridge * u
         value = float(residual @ residual / 2 + u @ (pull / 2 + self._linear))
         return value, self._backward(residual) + pull + self._linear
 
     def hessian_times(self, move: Array) -> Array:
-        return self._backward(self._forward(move)) + self._ridge * move
+        return self._backward(self._forward(move)) + self.ridge * move
 
     def curvature(self, move: Array) -> float:
         """`move @ hessian @ move`."""
         image = self._forward(move)
-        return float(image @ image + move @ (self._ridge * move))
+        return float(image @ image + move @ (self.ridge * move))
 
-    def hessian(self, indices: Array) -> Array:
-        """The dense block on the sorted `indices`."""
-        own = indices[indices < len(self._edges)]
-        panel = self._matrix[:, own]
+    def columns(self, indices: Array) -> Any:
+        """Columns of `F`, dense or sparse."""
+        panel = self._matrix[:, np.minimum(indices, len(self._edges) - 1)]
+        edges = self._padded(self._edges)[indices]
         if sp.issparse(panel):
-            panel = sp.diags_array(self._heights) @ panel
-            block = (panel.T @ panel).toarray()
-        else:
-            panel *= self._heights[:, None]
-            block = panel.T @ panel
-        block *= self._edges[own]
-        block *= self._edges[own, None]
-        if len(own) < len(indices):
-            block = np.pad(block, (0, 1))
-        block[np.diag_indices_from(block)] += self._ridge[indices]
-        return block
+            return sp.diags_array(self._heights) @ panel @ sp.diags_array(edges)
+        panel *= self._heights[:, None]
+        panel *= edges
+        return panel
+
+    @cached_property
+    def invertible(self) -> bool:
+        """Whether `F` is a well-conditioned Cholesky factor of the whole Hessian."""
+        if not self._triangular or self.ridge.any() or self.size > len(self._edges):
+            return False
+        pivots = np.abs(self._matrix.diagonal() * self._heights * self._edges)
+        return bool((pivots > 1e-4 * self._lengths).all())
+
+    def divide(self, values: Array, transposed: bool = False) -> Array:
+        """`F^-1 @ values` or `F^-T @ values`, if `F` is `invertible`."""
+        first, last = (self._edges, self._heights) if transposed else (self._heights, self._edges)
+        solved = solve_triangular(
+            self._matrix, (values.T / first).T, int(transposed), check_finite=False
+        )
+        return (solved.T / last).T
 
     @cached_property
     def _lengths(self) -> Array:
@@ -88,12 +98,16 @@ class Quadratic:
 
     @cached_property
     def diagonal(self) -> Array:
-        return self._lengths**2 + self._ridge
+        return self._lengths**2 + self.ridge
 
     def noise(self, u: Array) -> Array:
         """How far rounding may move each entry of the gradient."""
         spread = self._lengths * (self._lengths @ u + np.linalg.norm(self._target))
-        return 4 * EPS * (spread + self._ridge * u + np.abs(self._linear))
+        return 4 * EPS * (spread + self.ridge * u + np.abs(self._linear))
+
+    def tied_move(self, move: Array) -> Array:
+        """How the model's tied coordinates follow a move of `u`."""
+        return self._factors * self._times(self._edges * move[: len(self._edges)])
 
     def fits_perfectly(self, u: Array) -> bool:
         """Whether `F u` equals the target to rounding."""
@@ -109,11 +123,15 @@ class Quadratic:
         return work / ((matrix.size if dense else 5 * matrix.nnz) + 30 * self.size + 3e4)
 
 
-def _products(matrix: Any) -> tuple[Product, Product]:
+def _is_large_triangle(matrix: Any) -> bool:
+    square = isinstance(matrix, np.ndarray) and matrix.shape[0] == matrix.shape[1] > 100
+    return bool(square and matrix.flags.forc and bandwidth(matrix)[0] == 0)
+
+
+def _products(matrix: Any, triangular: bool) -> tuple[Product, Product]:
     """Products with a matrix and its transpose. Those of a Cholesky factor skip its zeros."""
     transposed = matrix.T
-    square = isinstance(matrix, np.ndarray) and matrix.shape[0] == matrix.shape[1] > 100
-    if square and matrix.flags.forc and bandwidth(matrix)[0] == 0:
+    if triangular:
         flipped = not matrix.flags.f_contiguous
         triangle = transposed if flipped else matrix
         return (

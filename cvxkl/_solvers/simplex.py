@@ -168,29 +168,37 @@ class Simplex:
             u[-1] = max(1.0 - u.sum(), 0.0)
         return u / u.sum() if 0 < u.sum() < np.inf else np.full(self.size, 1.0 / self.size)
 
-    def lift(self, u: Array, perfect_fit: bool = False) -> tuple[Array, Array]:
-        """The model's `x` at `u`, and the multipliers that leave it the least duality gap.
-
-        Under a `perfect_fit` the squared residuals are rounding alone, and are put at zero.
-        """
-        model, ties, columns = self.model, self.ties, self.columns
-        part = model.parts[0]
+    def point(self, u: Array) -> Array:
+        """The model's `x` at `u`."""
         x = self.corner.copy()
-        x[columns] += self.edges * u[: len(columns)]
-        x = self._completed(np.clip(x, model.lower, model.upper))
-        y = np.zeros(model.m)
-        if perfect_fit:
-            lowest = np.where(part.curved(y), part.respond(-model.cost, y), x)
-            x[ties.columns] = lowest[ties.columns]
-        descent = part.imbalance(x, -model.cost, y)
+        x[self.columns] += self.edges * u[: len(self.columns)]
+        return self._completed(np.clip(x, self.model.lower, self.model.upper))
+
+    def with_zero_residuals(self, x: Array) -> Array:
+        """`x` with each tied coordinate at the bottom of its own square."""
+        part, y = self.model.parts[0], np.zeros(self.model.m)
+        lowest, x = np.where(part.curved(y), part.respond(-self.model.cost, y), x), x.copy()
+        x[self.ties.columns] = lowest[self.ties.columns]
+        return x
+
+    def multipliers(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """Those that leave `x` the least duality gap, and the gradient in `u` that they imply."""
+        model, ties, columns = self.model, self.ties, self.columns
+        y, gradient = np.zeros(model.m), np.zeros(self.size)
+        descent = model.parts[0].imbalance(x, -model.cost, y)
         y[ties.rows] = ties.solve(descent[ties.columns], transposed=True)
-        if not len(columns):
-            return x, y
-        price = float(((descent - model.rows.transposed_times(y))[columns] / self.prices).max())
-        if self.size > len(columns):
-            price = 0.0 if u[-1] > 0 and self.room > 0 else max(price, 0.0)
-        y[self.row] = self.side * price
-        return x, y
+        if len(columns):
+            descent = (descent - model.rows.transposed_times(y))[columns]
+            gradient[: len(columns)], price = -self.edges * descent, (descent / self.prices).max()
+            if self.size > len(columns):
+                price = 0.0 if u[-1] > 0 and self.room > 0 else max(price, 0.0)
+            y[self.row] = self.side * price
+        return y, gradient
+
+    def lift(self, u: Array) -> tuple[Array, Array]:
+        """The model's `x` and `y` at `u`."""
+        x = self.point(u)
+        return x, self.multipliers(x, u)[0]
 
 
 def _require_quadratic(model: Model) -> None:
