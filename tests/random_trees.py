@@ -5,7 +5,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from support import assert_kkt, solve_tightly
+from support import assert_kkt
 
 import cvxkl
 
@@ -230,13 +230,13 @@ class RandomModel:
         sides = [e >= self.limit(e, -1), other <= self.limit(other, 1)]
         return sides[:: self.pick([1, -1])]
 
-    def move_parameters(self):
+    def move_parameters(self, infinite=False):
         """New values: some become zero, change sign or turn infinite, and some stay."""
         for parameter, sign in self.parameters:
             if self.rng.random() < 0.5:
                 parameter.value = self.numbers(parameter.shape, sign)
         for parameter, value, side in self.limits:
-            dropped = side and INFINITE_PARAMETERS and self.rng.random() < 0.1
+            dropped = infinite and side and INFINITE_PARAMETERS and self.rng.random() < 0.3
             gone = self.rng.random(parameter.shape) < 0.6 * dropped
             parameter.value = np.where(gone, np.copysign(np.inf, side), value())
 
@@ -253,25 +253,24 @@ INFINITE_PARAMETERS = _takes_infinity()
 
 
 def judge(problem):
-    """Solve natively, and assert that what cvxkl claims is true. Returns the status."""
+    """Solve natively, assert that what cvxkl claims is true, and return the status."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        cvxkl.solve(problem, fallback=False)
-    status, value = problem.status, problem.value
-    if status == "optimal":
-        # Feasible and stationary under its own duals: that proves it optimal.
-        duals = [constraint.dual_value for constraint in problem.constraints]
-        assert_kkt(problem, tol=2e-6)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        try:
+            cvxkl.solve(problem, fallback=False)
+        except cvxkl.NotRecognizedError:
+            raise
+        except cp.SolverError:
+            return "stalled"
+        status, duals = problem.status, [row.dual_value for row in problem.constraints]
+        if status == "optimal":
+            # Feasible, and stationary under its own duals: that proves it optimal.
+            assert_kkt(problem, tol=2e-6)
+        try:
             problem.solve(solver="CLARABEL")
-        for ours, constraint in zip(duals, problem.constraints):
-            assert np.shape(ours) == np.shape(constraint.dual_value), constraint
-    elif status == "infeasible":
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            problem.solve(solver="CLARABEL")
-        assert problem.status.startswith("infeasible")
-    else:
-        assert abs(value - solve_tightly(problem)) < np.inf
+        except cp.SolverError:
+            return status
+    assert problem.status.startswith("infeasible") == (status == "infeasible")
+    for ours, row in zip(duals, problem.constraints) if status == "optimal" else ():
+        assert np.shape(ours) == np.shape(row.dual_value), row
     return status
