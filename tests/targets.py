@@ -113,7 +113,7 @@ TRADING = {
         [
             *_two_sided(u, 0.005)[1],
             u.w <= _cap(u),
-            cp.sum(cp.abs(u.w - u.held)) <= 0.9 * _traded(u),
+            cp.sum(cp.abs(u.w - u.held)) <= 1.0 * _traded(u),
         ],
     ),
     "trading costs": lambda u: (0.1 * cp.norm1(u.w - u.held), [u.raw == 0]),

@@ -1,6 +1,7 @@
 """What the first-order algorithms share: their iterates, and ways to speed up a slow ascent."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
@@ -9,10 +10,14 @@ from scipy.linalg import lapack
 from cvxkl._model.arrays import EPS, TINY, Array, inner
 from cvxkl._model.model import Model
 from cvxkl._solvers.protocol import Iterate
+from cvxkl._solvers.redundancy import slide
 
 _MEMORY = 20
 _LEAP_TRIALS = 40
 _IDLE_WINDOWS = 60
+# A direction with less curvature than this is left to a leap: to extrapolate along it is a guess.
+_FLATTEST = 1e-7
+_LEAST_EXPLAINED = 1e-3
 
 
 class Visit(Iterate):
@@ -21,6 +26,9 @@ class Visit(Iterate):
     value = math.nan
     # How much of the value may be rounding.
     noise = 0.0
+    # The scaled gradient here, where the step that led here is a poor guide to it.
+    pull: Array | None = None
+    _x: Array | Callable[[], Array]
 
     @property
     def x(self) -> Array:
@@ -50,6 +58,8 @@ class Visit(Iterate):
 
 # One step of an algorithm, from any multipliers.
 Step = Callable[[Array], Visit]
+# Maps a move of the multipliers to units in which lengths are comparable.
+Metric = Callable[[Array], Array]
 
 
 class Progress:
@@ -84,7 +94,7 @@ def leap(step: Step, here: Visit, drift: Array, signed: Array) -> Generator[Visi
     Redundant rows under tight bands, names stuck on a bound and infeasible targets all leave the
     dual nearly linear in some direction, along which plain steps creep at a constant pace.
     """
-    length, growth = 4.0, 4.0
+    origin, length, growth = here, 4.0, 4.0
     for _ in range(_LEAP_TRIALS):
         turning = signed & (here.y * drift < 0)
         room = float((-here.y[turning] / drift[turning]).min(initial=math.inf))
@@ -98,7 +108,7 @@ def leap(step: Step, here: Visit, drift: Array, signed: Array) -> Generator[Visi
         yield here
         if length < 4.0 or here.ready:
             break
-    return here
+    return here if here.value > origin.value + origin.noise else origin
 
 
 def same_sides(y: Array, reference: Array, signed: Array) -> Array:
@@ -107,23 +117,21 @@ def same_sides(y: Array, reference: Array, signed: Array) -> Array:
 
 
 def accelerated(
-    step: Step, y: Array, signed: Array, metric: Callable[[], Array]
+    model: Model, step: Step, y: Array, metric: Callable[[Visit], Metric]
 ) -> Iterator[Visit]:
-    """Repeat a step that raises the dual, with Anderson's extrapolation wherever that does too.
-
-    `metric` gives the size of a unit change in each multiplier.
-    """
-    here, progress, any_signed = step(y), Progress(_MEMORY), bool(signed.any())
-    history, trust = _History(metric()), 1.0
+    """Repeat a step that raises the dual, with Anderson's extrapolation wherever that does too."""
+    here, progress, signed = step(y), Progress(_MEMORY), ~model.equality
+    any_signed, trust, landmarks = signed.any(), 1.0, deque([y], maxlen=4)
+    yield here
+    history = _History(model.m, metric(here))
+    y, here = here.y, step(here.y)
     while math.isfinite(here.residual) and not progress.stalled:
-        if progress.lags(here):
-            y, here = here.y, step(here.y)
-            here.rays += (here.y - y, here.y)
-            yield here
-            here = yield from leap(step, here, here.y - y, signed)
-            y, here, history = here.y, step(here.y), _History(metric())
         yield here
-        jump = history.extrapolate(y, here.y)
+        jump = history.extrapolate(here.y - y if here.pull is None else here.pull, here.y)
+        if progress.lags(here) or history.stuck:
+            landmarks.append(here.y)
+            here = yield from _escape(model, step, here, history.drift, landmarks[0])
+            history, jump = _History(model.m, metric(here)), None
         if jump is not None:
             y = here.y + trust * jump
             y = same_sides(y, here.y, signed) if any_signed else y
@@ -137,29 +145,70 @@ def accelerated(
     yield here
 
 
+def _escape(
+    model: Model, step: Step, here: Visit, drift: Array, earlier: Array
+) -> Generator[Visit, None, Visit]:
+    """What to try when the steps creep. Returns `here` if nothing helps."""
+    signed, rays = ~model.equality, (drift, here.y - earlier, here.y)
+    if signed.any():
+        y, proofs = slide(model, here.x, here.y)
+        rays += proofs
+        if ((y * here.y <= 0) & (y != here.y) & signed).any():
+            trial = step(y)
+            if trial.value > here.value + here.noise:
+                return trial
+    here.rays += rays
+    yield here
+    # The trend over a long stretch is the cleaner guide where the multipliers grow without bound.
+    trend = 0.25 * (here.y - earlier)
+    here = yield from leap(step, here, drift, signed)
+    return (yield from leap(step, here, trend, signed))
+
+
 class _History:
     """The last few steps, from which to extrapolate the point that a step would leave in place."""
 
-    def __init__(self, metric: Array) -> None:
+    def __init__(self, size: int, metric: Metric) -> None:
         self._metric, self._count = metric, 0
-        self._depth = depth = max(min(_MEMORY, len(metric)), 1)
-        self._moves, self._ends = np.zeros((2, depth, len(metric)))
+        self._depth = depth = max(min(_MEMORY, size), 1)
+        self._changes, self._moves, self._ends = np.zeros((3, depth, size))
         self._gram, self._ridge = np.zeros((depth, depth)), 1e-12 * np.eye(depth)
-        self._last: tuple[Array, Array] | None = None
+        self._move, self._end = np.zeros(size), np.zeros(0)
+        self._shares = np.zeros(depth)
+        self._unexplained = 0
 
-    def extrapolate(self, start: Array, end: Array) -> Array | None:
+    @property
+    def drift(self) -> Array:
+        """What is left of the last move at the extrapolated point."""
+        return self._move - self._shares @ self._moves
+
+    @property
+    def stuck(self) -> bool:
+        """Whether the moves have stopped changing in any way that extrapolation could use."""
+        return self._unexplained >= 2
+
+    def extrapolate(self, move: Array, end: Array) -> Array | None:
         """Record a step, and return how far beyond its end to go."""
-        move = (end - start) * self._metric
-        last, self._last = self._last, (move, end)
-        if last is None:
+        last, self._move, self._end = (self._move, self._end), move, end
+        if len(last[1]) != len(end):
             return None
-        change, slot = move - last[0], self._count % self._depth
-        length = math.sqrt(change @ change)
+        change, slot = self._metric(move - last[0]), self._count % self._depth
+        travel = self._metric(end - last[1])
+        length = math.sqrt(change @ change + _FLATTEST**2 * (travel @ travel))
         if not TINY < length < math.inf:
             return None
         self._count += 1
-        np.divide(change, length, out=self._moves[slot])
+        np.divide(change, length, out=self._changes[slot])
+        np.divide(move - last[0], length, out=self._moves[slot])
         np.divide(last[1] - end, length, out=self._ends[slot])
-        self._gram[slot] = self._gram[:, slot] = self._moves @ self._moves[slot]
-        _, shares, failed = lapack.dposv(self._gram + self._ridge, self._moves @ move)
-        return None if failed else shares @ self._ends
+        self._gram[slot] = self._gram[:, slot] = self._changes @ self._changes[slot]
+        self._gram[slot, slot] = 1.0
+        scaled = self._metric(move)
+        products = self._changes @ scaled
+        _, shares, failed = lapack.dposv(self._gram + self._ridge, products)
+        if failed:
+            return None
+        self._shares = shares
+        explained = shares @ products > _LEAST_EXPLAINED * (scaled @ scaled)
+        self._unexplained = 0 if explained else self._unexplained + 1
+        return shares @ self._ends

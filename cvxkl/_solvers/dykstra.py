@@ -11,11 +11,12 @@ import numpy as np
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._solvers.ascent import Visit, accelerated
+from cvxkl._solvers.ascent import Metric, Visit, accelerated
 from cvxkl._solvers.layers import layers
 from cvxkl._solvers.preparation import first_multipliers, needs_entropy, prepared
 from cvxkl._solvers.projections import Projection, Tilt
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
+from cvxkl._solvers.scales import RowScales
 
 
 def objection(model: Model) -> str | None:
@@ -32,7 +33,7 @@ def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
 
 def project_cyclically(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
     cycle = _Cycle(model, tol)
-    return accelerated(cycle.sweep, first_multipliers(model, start), ~model.equality, cycle.metric)
+    return accelerated(model, cycle.sweep, first_multipliers(model, start), cycle.metric)
 
 
 class _Cycle:
@@ -42,6 +43,7 @@ class _Cycle:
         if budget := model.budget:
             self.projections.sort(key=lambda projection: budget[0] in projection.rows)
         self.sizes = np.zeros(model.m)
+        self.scales: RowScales | None = None
 
     def sweep(self, y: Array) -> Visit:
         model, tilt = self.model, Tilt(self.model, y)
@@ -57,13 +59,15 @@ class _Cycle:
         visit = Visit.at(model, tilt.x, tilt.y, levels, sizes)
         visit.ready = visit.residual <= self.tol
         visit.rays = tuple(each.ray for each in self.projections if each.ray is not None)
+        if self.scales:
+            # The budget is projected on last, so it has no error to centre the others by.
+            errors = model.residual(levels, tilt.y)
+            visit.pull = self.scales.uncentre(errors / self.scales.curvature)
         return visit
 
-    def metric(self) -> Array:
-        metric = self.sizes.copy()
-        for projection in self.projections:
-            metric[projection.rows] = np.sqrt(projection.curvature)
-        return metric
+    def metric(self, here: Visit) -> Metric:
+        self.scales = RowScales(Tilt(self.model, here.y))
+        return self.scales.scaled
 
 
 DYKSTRA = Algorithm("dykstra", iterate, objection, max_iters=10_000)

@@ -62,7 +62,7 @@ def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
 def _scale_cyclically(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
     scaling = _Scaling(model, tol)
     y = np.zeros(model.m) if start is None else start.y
-    return accelerated(scaling.sweep, y, np.zeros(model.m, bool), lambda: scaling.metric)
+    return accelerated(model, scaling.sweep, y, lambda _: scaling.metric.__mul__)
 
 
 class _Scaling:
@@ -121,9 +121,8 @@ class _Scaling:
         base, everywhere = self.base, range(len(self.tables))
         steps = np.maximum(np.log(ratios[self.place]), _LEAST_STEP)
         y, error = y + steps / self.rate, float(np.abs(steps).max())
-        visit = Visit(
-            lambda: self._scaled(base, scalings, everywhere, np.empty(len(base))), y, error
-        )  # type: ignore[arg-type]
+        visit = Visit(np.empty(0), y, error)
+        visit.x = lambda: self._scaled(base, scalings, everywhere, np.empty(len(base)))
         priced = y * self.model.high
         visit.value = -self.heat * mass - float(priced.sum())
         visit.noise = 50 * EPS * (self.heat * mass + float(np.abs(priced).sum()))
@@ -133,7 +132,7 @@ class _Scaling:
         return visit
 
     def _fit_tables(self, scalings: Array, ratios: Array) -> float:
-        """Fit each table in turn. Its crossing applies the scalings of one other as it tabulates."""
+        """Fit each table in turn. Tabulating by its crossing applies a neighbour's scalings."""
         later = range(2, len(self.tables))
         applied = later if (scalings != 1).any() else range(0)
         weights = self._scaled(self.base, scalings, applied, self.buffer)

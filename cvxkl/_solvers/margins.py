@@ -36,7 +36,7 @@ class Factor:
 class Table:
     def __init__(self, factors: list[Factor], n: int) -> None:
         self.size = math.prod(factor.size for factor in factors)
-        self.cells = np.zeros(n, np.int32 if self.size < 1 << 30 else np.intp)
+        self.cells: Array = np.zeros(n, np.int32 if self.size < 1 << 30 else np.intp)
         for run in _runs(n):
             cells = self.cells[run]
             for factor in factors:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def prepared(
     """Run a method on clean rows. `handles` gives the flat coordinates that it needs no help on."""
 
     def solve(model: Model, start: Start | None) -> Iterator[Iterate]:
-        return cooled(model, start, tol, lambda *given: _anchored(*given, method, handles))
+        return cooled(model, start, tol, partial(_anchored, method=method, handles=handles))
 
     return merged(model, start, lambda m, s: banded(m, s, lambda m, s: whitened(m, s, solve)))
 

@@ -48,8 +48,6 @@ class Projection:
         self.indicator = (least == most) & (not len(self.limit))
         lone = layer.codes is None and not (len(self.limit) or self.indicator[0])
         self.budget = model.budget if lone else None
-        # The dual's curvature along each row, as last seen.
-        self.curvature = np.zeros(len(self.rows))
         # The rows that the box keeps from their bounds, as a direction of dual growth.
         self.ray: Array | None = None
 
@@ -80,8 +78,8 @@ class Projection:
             if not trial:
                 largest = np.abs(slopes).max() if layer.codes is None else self.largest
                 reach += _FIRST_REACH * self.heat / np.where(largest > 0, largest, 1.0)
-            self.curvature = layer.sums(slopes * slopes, tilt.compliance())
-            step = self._step(levels, targets)
+            curvature = layer.sums(slopes * slopes, tilt.compliance())
+            step = self._step(levels, targets, curvature)
             short = ~(np.abs(step) <= reach) & moving
             new = own + np.where(short, np.sign(errors) * reach, step)
             bracketed = np.isfinite(above - below)
@@ -115,11 +113,11 @@ class Projection:
         slopes = layer.values + self.model.load_gradients(tilt.x)[self.limit[0]]
         return levels + self.model.loads(tilt.x)[self.rows], slopes
 
-    def _step(self, levels: Array, targets: Array) -> Array:
+    def _step(self, levels: Array, targets: Array, curvature: Array) -> Array:
         """Newton's step. On an indicator row it is taken in logs, which is the exact scaling."""
         ratios = levels / targets
         scalable = self.indicator & (ratios > 0) & (ratios < np.inf)
-        return np.where(scalable, levels * np.log(ratios), levels - targets) / self.curvature
+        return np.where(scalable, levels * np.log(ratios), levels - targets) / curvature
 
     def _moved(self, origin: Tilt, layer: Layer, own: Array, mean: float) -> Tilt:
         y, change = origin.y.copy(), own - origin.y[self.rows]

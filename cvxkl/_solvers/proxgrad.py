@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array
+from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._solvers.ascent import Progress, Visit, leap
+from cvxkl._solvers.ascent import Progress, Visit, accelerated
 from cvxkl._solvers.preparation import first_multipliers, needs_entropy, prepared
 from cvxkl._solvers.projections import Tilt
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
+from cvxkl._solvers.scales import RowScales
 from cvxkl._solvers.target_sets import TargetSets
 
 _WINDOW = 40
@@ -32,58 +34,69 @@ def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
 
 
 def _ascend(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    """Momentum for as long as it gains. Where it lags, the same steps are extrapolated instead."""
     y = first_multipliers(model, start)
     dual, progress = _Dual(model, y, tol), Progress(_WINDOW)
-    here, run = dual.step(y), 0
-    while math.isfinite(here.residual) and not progress.stalled:
-        yield here
-        if progress.lags(here):
-            drift = here.y - y
-            here.rays = (drift, here.y)
+    while not progress.stalled:
+        for here in _with_momentum(dual, y):
             yield here
-            landed = yield from leap(dual.step, here, drift, ~model.equality)
-            if dual.product(landed.y - here.y, drift) > run * dual.product(drift, drift):
-                here, run = landed, 0
+            if progress.lags(here):
+                break
+        if not math.isfinite(here.residual):
+            return
+        dual.rescale(here.y, restarting=True)
+        dual.growth = 1.0
+        extrapolated = accelerated(model, dual.step, here.y, lambda _: dual.scales.scaled)
+        for here in islice(extrapolated, 4 * _WINDOW):
+            yield here
+            progress.lags(here)
+        y, dual.growth = here.y, _GROWTH
+
+
+def _with_momentum(dual: "_Dual", y: Array) -> Iterator[Visit]:
+    here, run = dual.step(y), 0
+    yield here
+    while math.isfinite(here.residual):
         ahead = here.y + run / (run + 3) * (here.y - y)
-        y, new = here.y, dual.step(ahead)
-        run += 1
-        # Restart when the step turns against the momentum, or the momentum ran into an overflow.
-        if not math.isfinite(new.residual):
-            new, run = dual.step(y), 0
-        elif dual.product(new.y - ahead, new.y - y) < 0:
+        y, here, run = here.y, dual.step(ahead), run + 1
+        # Restart when the momentum ran into an overflow, or the step turns against it.
+        if not math.isfinite(here.residual):
+            here, run = dual.step(y), 0
+        elif dual.scales.scaled(here.y - ahead) @ dual.scales.scaled(here.y - y) < 0:
             run = 0
-        here = new
         if dual.rescale(here.y, restarting=not run):
             run = 0
-    here.rays = (here.y,)
-    yield here
+        yield here
 
 
 class _Dual:
-    """The dual in scaled rows: each is centred by the budget, and has unit curvature."""
+    """The dual as a smooth part, from the weights, and the target sets."""
 
     def __init__(self, model: Model, y: Array, tol: float) -> None:
         self.model, self.tol, self.sets = model, tol, TargetSets(model)
-        self.length, self.taken, self.due = 1.0, 0, 1
-        self.budget = model.budget[0] if model.budget else None
-        self.curvature, self.means = self._scales(y)
+        self.length, self.growth, self.taken, self.due = 1.0, _GROWTH, 0, 1
+        self.scales = self._scales(y)
 
     def step(self, y: Array) -> Visit:
         """One proximal gradient step, shortened until the curvature along it allows its length."""
-        model, budget = self.model, self.budget
+        model, scales, budget = self.model, self.scales, self.scales.budget
         y = y.copy()
         y[model.limits] = np.maximum(y[model.limits], 0.0)
         x, levels = self._smooth(y)
         surplus = 0.0 if budget is None else levels[budget] - model.high[budget]
-        length = self.length * _GROWTH
+        length = self.length * self.growth
         for _ in range(_BACKTRACKS if np.isfinite(levels).all() else 0):
-            new, misses = self.sets.prox(y, levels - self.means * surplus, length / self.curvature)
-            if budget is not None:
-                new[budget] -= self.means @ (new - y)
+            new, misses = self.sets.prox(
+                y, levels - scales.means * surplus, length / scales.curvature
+            )
+            new = scales.uncentre(new, y)
             x, new_levels = self._smooth(new)
             move = new - y
             # Gradients, unlike values, still show the curvature close to the optimum.
-            bend, allowed = float(move @ (levels - new_levels)), self.product(move, move) / length
+            bend, allowed = (
+                float(move @ (levels - new_levels)),
+                np.sum(scales.scaled(move) ** 2) / length,
+            )
             if bend <= allowed or np.abs(levels - new_levels).max() == 0:
                 break
             length *= min(max(allowed / bend, 0.1), 0.7) if bend > 0 else 0.1
@@ -97,55 +110,23 @@ class _Dual:
         visit.ready = visit.residual <= self.tol
         return visit
 
-    def product(self, first: Array, second: Array) -> float:
-        """The inner product of two moves of the multipliers, in scaled rows."""
-        first, second = first.copy(), second.copy()
-        # The price of a ball is a result of the proximal map, and takes no steps of its own.
-        first[list(self.sets.balls)] = 0.0
-        if self.budget is not None:
-            first[self.budget] += self.means @ first
-            second[self.budget] += self.means @ second
-        return float((first * second) @ self.curvature)
-
     def rescale(self, y: Array, restarting: bool) -> bool:
         """Now and then, follow the curvature as the weights move. True if the scales changed."""
         if self.taken < self.due:
             return False
-        self.due = self.taken + min(self.taken, _WINDOW)
-        curvature, means = self._scales(y)
-        shifted = (means - self.means) ** 2 * curvature[self.budget or 0] if len(y) else 0.0
-        change = np.abs(np.log((curvature + shifted) / self.curvature)).max(initial=0.0)
-        if not (restarting or change > 1.0):
+        self.due, scales = self.taken + min(self.taken, _WINDOW), self._scales(y)
+        if not (restarting or scales.distance(self.scales) > 1.0):
             return False
-        self.curvature, self.means, self.length = curvature, means, min(self.length, 1.0)
+        self.scales, self.length = scales, min(self.length, 1.0)
         return True
+
+    def _scales(self, y: Array) -> RowScales:
+        return RowScales(Tilt(self.model, y), self.sets.misses, tuple(self.sets.balls))
 
     def _smooth(self, y: Array) -> tuple[Array, Array]:
         x = Tilt(self.model, y).x
         x[self.sets.misses] = 0.0
         return x, self.model.levels(x)
-
-    def _scales(self, y: Array) -> tuple[Array, Array]:
-        """The diagonal of the Hessian of the centred rows, and the means that centre them."""
-        model, own = self.model, self.model.parts[0].columns
-        tilt = Tilt(model, y)
-        compliance = tilt.compliance(stuck=1e-2)
-        compliance[own] += 1e-14 * compliance[own].mean() + TINY
-        compliance[self.sets.misses] = tilt.x[self.sets.misses] = 0.0
-        curvature, means = model.rows.magnitudes(compliance, power=2), np.zeros(model.m)
-        for row, slope in zip(model.limits, model.load_gradients(tilt.x)):
-            curvature[row] += (slope * slope + 1e-2 * np.mean(slope * slope)) @ compliance
-        if self.budget is not None:
-            weights = np.zeros(model.n)
-            weights[own] = compliance[own]
-            totals = model.rows.times(weights)
-            means = totals / totals[self.budget]
-            means[model.limits] = 0.0
-            # A row that repeats the budget would have no curvature left.
-            means[curvature - means * totals <= 1e-12 * curvature] = 0.0
-            means[self.budget] = 0.0
-            curvature -= means * totals
-        return np.where(curvature > 0, curvature, 1.0), means
 
 
 PROXGRAD = Algorithm("proxgrad", iterate, objection, max_iters=50_000)

@@ -101,7 +101,8 @@ def _fills_in(model: Model) -> bool:
     # Rows that chain neighbours, however they are stacked, recur at the same distances.
     rows = _sample(model).T.nonzero()[1]
     distances = np.diff(rows)
-    return len(np.unique(distances[distances > 0])) > 0.5 * np.count_nonzero(distances > 0)
+    distances = distances[distances > 0]
+    return len(np.unique(distances)) > 0.5 * len(distances)
 
 
 def _sample(model: Model) -> Array:
