@@ -17,6 +17,8 @@ from cvxkl._model.parts import NormPart
 # A slope this small beside the products that sum to it is zero for data that differ from the
 # user's in the thirteenth digit.
 _ROUNDING = 1e-13
+# A row this small may be what rounding left of a zero, such as a constant minus its mean.
+_NOISE = 1e-15
 
 
 @dataclass
@@ -64,7 +66,7 @@ def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
                 y = _mend(model, y, score, escape, np.abs(escape) > 0.1 * noise)
                 continue
         sizes = model.row_sizes(x, levels, exact=True)
-        if margin <= max(tol, 10 * _ROUNDING) * float(np.abs(y) @ sizes):
+        if margin <= float(np.abs(y) @ (max(tol, 10 * _ROUNDING) * sizes + _NOISE)):
             return None
         forces = np.zeros(model.n)
         for part in model.parts:

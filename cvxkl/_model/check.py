@@ -35,7 +35,7 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
     `tol` only lets the check stop at upper bounds on the errors once those are small enough.
     """
     levels, objective, forces = np.zeros(model.m), 0.0, np.zeros(model.n)
-    mass, gap, outside, unexplained = 0.0, 0.0, False, []
+    mass, gap, outside, unexplained = 0.0, 0.0, False, None
     for columns, piece in model.pieces:
         score = piece.score(y)
         levels += piece.levels(x[columns])
@@ -49,7 +49,8 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
             part_gap, rest = _stationarity(part, own, y, excess, forces[columns])
             gap += part_gap
             if rest is not None:
-                unexplained.append((columns, part, rest))
+                unexplained = np.zeros(model.n) if unexplained is None else unexplained
+                unexplained[columns][part.columns] = rest
     scale, objective = abs(objective) + mass, objective + model.constant
 
     violation = np.maximum(np.maximum(levels - model.high, model.low - levels), 0.0)
@@ -60,18 +61,18 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
 
     slackness = y * model.residual(levels, y)
     dual = 0.0
-    if unexplained or gap + abs(slackness.sum()) > tol * scale:
+    if unexplained is not None or gap + abs(slackness.sum()) > tol * scale:
         reach = _reach(model, x, model.row_sizes(x, levels, exact=True))
         scale = max(scale, _natural_scale(model, x, reach))
-        for columns, part, rest in unexplained:
-            dual += float(np.sum(np.abs(rest) * reach[columns][part.columns], where=rest != 0))
+        if unexplained is not None:
+            dual = _dual_residual(model, x, y, unexplained, reach, max(scale, TINY))
     # Slack under a multiplier always counts. What a row's own rounding adds cannot be removed
     # by any solver, and is forgiven while it leaves six digits of the objective.
     rounding = min(8 * EPS * float(np.abs(y) @ sizes), 1e-6 * scale)
     inside = (violation == 0) & ~model.equality
     gap += max(abs(slackness[~inside].sum()) - slackness[inside].sum() - rounding, 0.0)
     scale = max(scale, TINY)
-    errors = [np.inf if outside else primal, dual / scale, gap / scale]
+    errors = [np.inf if outside else primal, dual, gap / scale]
     if not np.isfinite(objective + sum(errors)):
         errors = [error if np.isfinite(error + objective) else np.inf for error in errors]
     return Verdict(errors[0], errors[1], errors[2], objective, levels, forces)
@@ -120,6 +121,22 @@ def _stationarity(
     loose = ~(fall <= np.abs(excess * x) * (1 + 1e-9))
     forces[part.columns] += np.where(~loose & (by_bound < by_curvature), excess, 0.0)
     return float(fall[~loose].sum()), (np.where(loose, excess, 0.0) if loose.any() else None)
+
+
+def _dual_residual(
+    model: Model, x: Array, y: Array, forces: Array, reach: Array, scale: float
+) -> float:
+    """What the forces that nothing resists could gain, relative to the objective's scale.
+
+    Coordinates near zero seem to have no reach, yet may move far together. So a force must
+    also be negligible over a wide move, unless it is lost among the forces that sum to it.
+    """
+    loose = np.flatnonzero(forces)
+    force, room = np.abs(forces[loose]), np.where(forces > 0, model.upper - x, x - model.lower)
+    summed = np.abs(model.cost) + model.rows.magnitudes(np.abs(y), transposed=True)
+    wide = np.minimum(room[loose], max(float(np.abs(x).max()), 1.0))
+    far = np.fmin(force / summed[loose], force * wide / scale)
+    return float(np.maximum(force @ reach[loose] / scale, far.max()))
 
 
 def _reach(model: Model, x: Array, sizes: Array) -> Array:
