@@ -1,10 +1,11 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import cvxkl
 import rebalance
 from scipy.optimize import linprog
 from support import solve_tightly
+
+import cvxkl
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cvxkl._analysis.active_set import ActiveSet
-from cvxkl._analysis.solution_map import SolutionMap
+from cvxkl._analysis.solution_map import SolutionMap, uneven
 from cvxkl._errors import NotRecognizedError, warn
 from cvxkl._frontend import derivatives
 from cvxkl._frontend.derivatives import ByParameter
@@ -46,11 +46,11 @@ def differentiate(
     problem: Any,
     solved: Solved,
     compute: Compute,
-    direction: ByParameter,
+    step: ByParameter,
     sides: tuple[str, str],
     constraint: Any = None,
 ) -> list[Array]:
-    """`compute` at the optimum; at a kink, just along `direction` or else just against it.
+    """`compute` at the optimum; at a kink, a `step` further on, or else a step back.
 
     `sides` describes those two for the warning.
     """
@@ -61,11 +61,10 @@ def differentiate(
         return compute(here)
     result = compute(here)
     active, exact = here.optimum.active, here.optimum.conditions.exact
-    steps = [_stepped(reading, direction, sign) for sign in (1.0, -1.0)]
-    if not direction or (exact and not _suspect(here, direction, steps)):
+    if not step or (exact and not _suspect(here, step)):
         return result
 
-    ahead, behind = (_beside(problem, solved, compute, values, constraint) for values in steps)
+    ahead, behind = (_beside(problem, solved, compute, step, sign, constraint) for sign in (1, -1))
     found = [side for side in (ahead, behind) if side is not None]
     given = sides[ahead is None]
     if not found and not exact:
@@ -88,30 +87,39 @@ def _one_sided(cause: str, side: str) -> UserWarning:
     )
 
 
-def _stepped(reading: Reading, direction: ByParameter, sign: float) -> ByParameter:
-    """The Parameters' values after a step that moves none by more than its share."""
-    values = {key: reading.parameters[key][1].value for key in direction}
-    pace = max((np.abs(direction[key]).max() / size_of(values[key]) for key in values), default=1)
-    return {key: values[key] + direction[key] * (sign * _STEP / pace) for key in values}
+def step_along(reading: Reading, deltas: ByParameter) -> ByParameter:
+    """The deltas, scaled so that no Parameter moves by more than its share."""
+    paces = (np.abs(deltas[key]).max() / _size(reading.parameters[key][1].value) for key in deltas)
+    scale = _STEP / max(paces, default=1.0)
+    return {key: scale * delta for key, delta in deltas.items()}
 
 
-def size_of(value: Array) -> float:
+def step_up(reading: Reading, parameters: list[Any]) -> ByParameter:
+    """A step in which every entry rises, each by its own amount."""
+    read = [reading.parameters[p.id] for p in parameters if p.id in reading.parameters]
+    return {
+        parameter.id: uneven(node.shape, place, 0.5 * _STEP * _size(node.value))
+        for place, (parameter, node) in enumerate(read)
+    }
+
+
+def _size(value: Array) -> float:
     """A typical entry of a Parameter, or 1 if it has nothing to go by."""
     sizes = np.abs(value)
     usable = (sizes > 10 * EPS) & (sizes < np.inf)
     return float(sizes.sum(where=usable)) / int(np.count_nonzero(usable)) if usable.any() else 1.0
 
 
-def _suspect(here: SolutionMap, direction: ByParameter, steps: list[ByParameter]) -> bool:
+def _suspect(here: SolutionMap, step: ByParameter) -> bool:
     reading, active, conditions = here.reading, here.optimum.active, here.optimum.conditions
     if active.has_ties:
         return True
     if not conditions.independent and active.has_limits:
         # Of limits that say the same, one may have to let go; reverse mode would not notice.
-        here.push(direction)
+        here.push(step)
         if not conditions.exact:
             return True
-    ahead, behind = (derivatives.slots_after(reading, values) for values in steps)
+    ahead, behind = (derivatives.slots_after(reading, step, sign) for sign in (1, -1))
     if ahead is None or behind is None:
         return True
     shifts = {}
@@ -150,21 +158,20 @@ def _marks_part(active: ActiveSet, shifts: dict[Any, Array]) -> bool:
 
 
 def _beside(
-    problem: Any, solved: Solved, compute: Compute, values: ByParameter, constraint: Any
+    problem: Any, solved: Solved, compute: Compute, step: ByParameter, sign: int, constraint: Any
 ) -> list[Array] | None:
     """`compute` at the optimum for nearby values, or None if they have none."""
-    parameters = [solved.reading.parameters[key][0] for key in values]
+    before = solved.reading.parameters
+    parameters = [before[key][0] for key in step]
     with derivatives.borrowed(*parameters):
         try:
             for parameter in parameters:
-                parameter.value = parameter.project(values[parameter.id])
+                moved = before[parameter.id][1].value + sign * step[parameter.id]
+                parameter.value = parameter.project(moved)
             reading = Reading(problem)
-        except (ValueError, NotRecognizedError):
+        except (ValueError, NotImplementedError, NotRecognizedError):
             return None
-    before = solved.reading.parameters
-    if all(
-        np.array_equal(reading.parameters[key][1].value, before[key][1].value) for key in values
-    ):
+    if all(np.array_equal(reading.parameters[key][1].value, before[key][1].value) for key in step):
         return None
     algorithms = route(reading.model).algorithms
     if not algorithms:

@@ -6,10 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.arguments import require_problem
-from cvxkl._analysis.kinks import differentiate, size_of
-from cvxkl._analysis.solution_map import SolutionMap, uneven
+from cvxkl._analysis.kinks import differentiate, step_along, step_up
+from cvxkl._analysis.solution_map import SolutionMap
 from cvxkl._frontend.constants import parameter_value
-from cvxkl._frontend.derivatives import ByParameter
 from cvxkl._frontend.reading import Reading
 from cvxkl._frontend.session import Solved, memory
 from cvxkl._model.arrays import Array
@@ -35,7 +34,7 @@ def jacobian(problem: cp.Problem, of: cp.Variable | cp.Constraint, wrt: cp.Param
             problem,
             solved,
             lambda at: [at.jacobian(of, wrt)],
-            _upward(reading, [wrt]),
+            step_up(reading, [wrt]),
             (f"{wrt.name()} increases", f"{wrt.name()} decreases"),
             of if is_dual else None,
         )[0]
@@ -60,7 +59,7 @@ def backward(problem: cp.Problem) -> None:
 
     sides = ("the Parameters increase", "the Parameters decrease")
     with np.errstate(all="ignore"):
-        results = differentiate(problem, solved, gradients, _upward(reading, parameters), sides)
+        results = differentiate(problem, solved, gradients, step_up(reading, parameters), sides)
     for parameter, gradient in zip(parameters, results):
         parameter.gradient = gradient
 
@@ -82,7 +81,7 @@ def derivative(problem: cp.Problem) -> None:
 
     sides = ("the Parameters move by their deltas", "the Parameters move against their deltas")
     with np.errstate(all="ignore"):
-        results = differentiate(problem, solved, changes, deltas, sides)
+        results = differentiate(problem, solved, changes, step_along(reading, deltas), sides)
     for variable, delta in zip(reading.variables, results):
         variable.delta = delta
 
@@ -135,17 +134,6 @@ def _last_optimum(problem: cp.Problem, function: str) -> Solved:
         if solved.parameters and not solved.reading.refresh(problem):
             raise ValueError(f"The problem's data have changed since the solve. {_SOLVE} again.")
     return solved
-
-
-def _upward(reading: Reading, parameters: list[Any]) -> ByParameter:
-    """A direction in which every entry rises, each by its own amount."""
-    values = {
-        p.id: reading.parameters[p.id][1].value for p in parameters if p.id in reading.parameters
-    }
-    return {
-        key: size_of(value) * uneven(np.shape(value), place)
-        for place, (key, value) in enumerate(values.items())
-    }
 
 
 def _given(leaf: Any, attribute: str, default: float) -> Array:

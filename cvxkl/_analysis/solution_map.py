@@ -73,10 +73,10 @@ class SolutionMap:
         return matrix
 
 
-def uneven(shape: tuple[int, ...], start: int = 0) -> Array:
-    """Numbers between 1 and 2 in no pattern, so that no symmetry of a model cancels them."""
-    steps = np.arange(start, start + int(np.prod(shape))) * 0.6180339887498949
-    return (1.0 + steps - np.floor(steps)).reshape(shape)
+def uneven(shape: tuple[int, ...], start: int = 0, scale: float = 1.0) -> Array:
+    """Between 1 and 2 times `scale`, in no pattern, so that no symmetry of a model cancels them."""
+    steps = (start + np.arange(min(int(np.prod(shape)), 1009))) * 0.6180339887498949
+    return np.resize(scale * (1.0 + steps % 1.0), shape)
 
 
 def _column_major(shape: tuple[int, ...]) -> Array:

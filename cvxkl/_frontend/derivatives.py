@@ -37,8 +37,8 @@ def pull(reading: Reading, slots: dict[Slot, Array], direct: ByNode) -> ByParame
     return {key: found[node] for key, (_, node) in reading.parameters.items() if node in found}
 
 
-def slots_after(reading: Reading, values: ByParameter) -> dict[Slot, Array] | None:
-    """The slots other than the rows' that change with these values, or None if the structure does.
+def slots_after(reading: Reading, step: ByParameter, sign: int) -> dict[Slot, Array] | None:
+    """The slots other than the rows' that a step changes, or None if it changes the structure.
 
     Leaves the reading as it is.
     """
@@ -48,7 +48,8 @@ def slots_after(reading: Reading, values: ByParameter) -> dict[Slot, Array] | No
     for node in reversed(reading.tape.nodes):
         if node in needed:
             needed.update(a for a in node.arguments if type(a) is Traced)
-    new = _by_node(reading, values)
+    moved = _by_node(reading, step)
+    new = {node: node.value + sign * moved[node] for node in moved if node in needed}
     for node in reading.tape.nodes:
         if node in needed and any(type(a) is Traced and a in new for a in node.arguments):
             inputs = (new.get(a, a.value) if type(a) is Traced else a for a in node.arguments)
