@@ -1,0 +1,124 @@
+"""A problem's constraints as two models: one to tilt within, and one to judge stationarity by."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.sparse.linalg import lsmr
+
+from cvxkl._frontend.session import recognise
+from cvxkl._model.arrays import Array
+from cvxkl._model.check import Verdict, check
+from cvxkl._model.model import Model
+from cvxkl._solvers.driver import Limits, run
+from cvxkl._solvers.newton import NEWTON
+from cvxkl._solvers.protocol import Start
+from cvxkl._trust_region.start import START_TOLERANCE, breach_error
+
+# A residual moves the objective to first order, and so could pass for a gain: ask for all the
+# digits. The guardrails count as held at the tolerance of `solve`.
+_SOLVE, _HELD = Limits(tol=1e-13, max_iters=80), 1e-9
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """The minimiser of `step_size * gradient @ x + KL(x, prior)` within the guardrails."""
+
+    step_size: float
+    weights: Array
+    # In the model's terms. The prices are the multipliers for each unit of step size.
+    x: Array
+    prices: Array
+
+
+class Guardrails:
+    def __init__(self, problem: Any, variable: Any, start: Array) -> None:
+        self.start, self.shape, self.mass = start, variable.shape, float(start.sum())
+        self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self._read(variable, problem.constraints)
+        self.fix_the_mass = self._unit is not None
+        if not self.fix_the_mass:
+            self._read(variable, [*problem.constraints, cp.sum(variable) == self.mass])
+        origin = self.tilt(start, np.zeros(len(start)), 0.0)
+        if origin is None or np.abs(origin.weights - start).sum() > START_TOLERANCE * self.mass:
+            raise breach_error(problem, variable, start)
+        self.origin: Tilt = origin
+
+    def _read(self, variable: Any, constraints: list[Any]) -> None:
+        heat = cp.Parameter(nonneg=True, value=1.0)
+        entropy = cp.Minimize(-heat * cp.sum(cp.entr(variable)))
+        stand_in = cp.Problem(entropy, constraints)
+        self._open = self._closed = recognise(stand_in).model
+        if not self.start.all():
+            ceiling = np.where(self.start > 0, np.inf, 0.0).reshape(self.shape)
+            self._closed = recognise(cp.Problem(entropy, [*constraints, variable <= ceiling])).model
+        heat.value = 0.0
+        self.reading = copy(recognise(stand_in))
+        self._linear, self.columns = self.reading.model, self.reading.columns[variable.id]
+        # The write-back is to report the user's objective, not the stand-in's.
+        self.reading.sense, self.reading.indirect = self.sense, False
+        self._unit = self._summing_multipliers()
+
+    def _summing_multipliers(self) -> Any:
+        """The combination of equality rows that is the total mass, or None if there is none."""
+        model, y = self._open, np.zeros(self._open.m)
+        if model.budget and model.parts[0].size == len(self.start):
+            y[model.budget[0]] = 1.0 / model.budget[1]
+            return y
+        ones, free = np.zeros(model.n), model.lower < model.upper
+        ones[self.columns] = 1.0
+        if model.equality.any() and free.any():
+            rows = model.rows.to_sparse()[np.flatnonzero(model.equality)][:, np.flatnonzero(free)]
+            y[model.equality] = lsmr(rows.T, ones[free], atol=1e-15, btol=1e-15, maxiter=1000)[0]
+        errors = np.abs(model.rows.transposed_times(y) - ones)[free]
+        return y if errors.max(initial=0.0) < 1e-12 else None
+
+    def _with_cost(self, model: Model, cost: Array) -> Model:
+        padded = np.zeros(model.n)
+        padded[self.columns] = cost
+        return replace(model, cost=padded)
+
+    def tilt(
+        self,
+        prior: Array,
+        centred: Array,
+        step_size: float,
+        near: Tilt | None = None,
+        keep_zeros: bool = True,
+    ) -> Tilt | None:
+        """Solve by Newton's method on the dual. None unless the check finds the guardrails held."""
+        cost = np.where(prior > 0, step_size * centred - np.log(prior) - 1.0, 0.0)
+        model = self._with_cost(self._closed if keep_zeros else self._open, cost)
+        warm = near and Start(near.x, near.prices * step_size)
+        outcome = run(model, [NEWTON], _SOLVE, warm)
+        if outcome.verdict is None or not outcome.verdict.passes(_HELD):
+            return None
+        prices = outcome.y / step_size if step_size else np.zeros(model.m)
+        return Tilt(step_size, outcome.x[self.columns], outcome.x, prices)
+
+    def judge(self, x: Array, centred: Array, prices: Array, scale: float) -> tuple[Verdict, Array]:
+        """Check `x` on the linearised problem, whose gap is the gain that the gradient offers.
+
+        Errors are relative to `scale`. Returns the verdict, and the prices that earned it.
+        """
+        # The check measures against the objective's value, which a constant gradient sets.
+        offset = scale / self.mass
+        model, y = self._with_cost(self._linear, centred + offset), prices - offset * self._unit
+        # Raising the price of mass until no weight wants to grow gives the Frank-Wolfe gap.
+        part = model.parts[0]
+        own = x[part.columns]
+        excess = part.imbalance(own, model.score(y)[part.columns], y)
+        rise = max(float(excess.max(where=own < part.upper, initial=0.0)), 0.0)
+        verdicts = [(check(model, x, y + by * self._unit, 0.0), by) for by in (rise, 0.0)]
+        verdict, by = min(verdicts, key=lambda pair: error(pair[0]))
+        return verdict, prices + by * self._unit
+
+    def multipliers(self, prices: Array, mean: float) -> Array:
+        """Those of the gradient itself, from those of the gradient less its `mean`."""
+        return prices - mean * self._unit
+
+
+def error(verdict: Verdict) -> float:
+    return max(verdict.primal, verdict.dual, verdict.gap)

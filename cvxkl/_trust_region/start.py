@@ -1,0 +1,94 @@
+"""What a run needs of its problem and its start, and the errors that say so."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxkl._frontend.quoting import quote
+from cvxkl._frontend.write_back import preserved, set_value
+from cvxkl._model.arrays import Array
+
+# A start may come from a conic solver, or from single precision.
+START_TOLERANCE = 1e-7
+
+
+def distribution(problem: Any) -> Any:
+    """The Variable that the steps move."""
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"`problem` must be a cvxpy.Problem; got {type(problem).__name__}.")
+    variables = problem.objective.variables() or problem.variables()
+    if len(variables) != 1:
+        raise ValueError(
+            f"trust_region moves one distribution, but the objective has {len(variables)} "
+            "Variables. Write it in one Variable; the constraints may use others."
+        )
+    return variables[0]
+
+
+def checked_start(start: Any, variable: Any) -> Array:
+    """A flat copy of the start."""
+    values = np.asarray(start)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"`start` must be an array of real numbers; got {start!r:.80}.")
+    if values.shape != variable.shape:
+        raise ValueError(
+            f"`start` has shape {values.shape}, but the Variable has shape {variable.shape}. "
+            "Give one weight for each of its entries."
+        )
+    x = values.astype(float).ravel()
+    valid = np.isfinite(x) & (x >= 0)
+    if not valid.all():
+        first = int(valid.argmin())
+        raise ValueError(
+            f"{entry(first, variable.shape)} is {x[first]:g}. "
+            "Start from finite, nonnegative weights."
+        )
+    if not x.any():
+        raise ValueError("`start` is all zero, so there is no mass to move. Give it some weight.")
+    return x
+
+
+def entry(index: int, shape: tuple[int, ...]) -> str:
+    return f"start{_position(index, shape)}"
+
+
+def _position(index: int, shape: tuple[int, ...]) -> str:
+    return str(list(map(int, np.unravel_index(index, shape)))) if shape else ""
+
+
+def zero_error(index: int, shape: tuple[int, ...], who: str) -> ValueError:
+    return ValueError(
+        f"{entry(index, shape)} is zero, but {who} needs mass there, and no step of finite KL can "
+        "move a weight off zero. Give it a small positive weight, or pin it at zero by a constraint."
+    )
+
+
+def breach_error(problem: Any, variable: Any, x: Array) -> ValueError:
+    """Name the guardrail that the start breaks by most."""
+    worst, culprit = 0.0, "the Variable's own bounds, or a constraint on other Variables"
+    with preserved(problem):
+        set_value(variable, x.reshape(variable.shape))
+        for number, constraint in enumerate(problem.constraints):
+            if any(other is not variable for other in constraint.variables()):
+                continue
+            violation = np.nan_to_num(np.asarray(constraint.violation(), float), nan=np.inf)
+            size = max(
+                np.abs(np.nan_to_num(a.value, posinf=0, neginf=0)).max() for a in constraint.args
+            )
+            share = violation.max(initial=0.0) / (size or 1.0)
+            if violation.max(initial=0.0) > 1e-12 * x.sum() and share > worst:
+                index = int(violation.argmax())
+                where = f" at entry {_position(index, violation.shape)}" * (violation.size > 1)
+                culprit = (
+                    f"constraint {number}, `{quote(constraint)}`, by {violation.max():.3g}{where}"
+                )
+                worst = share
+    zeros = np.flatnonzero(x == 0)
+    hint = (
+        f" {entry(zeros[0], variable.shape)} is zero, and steps keep zeros." if len(zeros) else ""
+    )
+    return ValueError(
+        f"The start breaks the guardrails: it violates {culprit}.{hint} Start from a feasible "
+        "point, such as the minimiser of cvxkl.kl(w, prior) under the same constraints."
+    )

@@ -1,0 +1,42 @@
+"""One accepted step, with its audit fields."""
+
+from dataclasses import dataclass
+
+from cvxkl._model.arrays import Array
+from cvxkl._table import Table, Tabular
+
+COLUMNS = ("value", "kl", "step_size", "predicted_gain", "actual_gain", "rejections")
+FORMATS = {"value": ".10g"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Step(Tabular):
+    """An accepted step.
+
+    Attributes
+    ----------
+    x, value
+        The new weights, in the Variable's shape, and the objective there.
+    kl
+        `kl(x, previous x)`, which is at most the radius.
+    step_size
+        The multiple of the centred gradient in the tilt's exponent.
+    predicted_gain, actual_gain
+        The improvement that the gradient promised for this move, and the one that came.
+    rejections
+        How many longer steps were tried first, and refused.
+    """
+
+    x: Array
+    value: float
+    kl: float
+    step_size: float
+    predicted_gain: float
+    actual_gain: float
+    rejections: int
+
+    def _row(self) -> list[float]:
+        return [getattr(self, name) for name in COLUMNS]
+
+    def _tables(self) -> list[Table]:
+        return [Table("KL-bounded step", COLUMNS, [self._row()], formats=FORMATS)]
