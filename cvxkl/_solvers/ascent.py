@@ -149,7 +149,8 @@ def _escape(
     model: Model, step: Step, here: Visit, drift: Array, earlier: Array
 ) -> Generator[Visit, None, Visit]:
     """What to try when the steps creep. Returns `here` if nothing helps."""
-    signed, rays = ~model.equality, (drift, here.y - earlier, here.y)
+    signed = ~model.equality
+    rays: tuple[Array, ...] = (drift, here.y - earlier, here.y)
     if signed.any():
         y, proofs = slide(model, here.x, here.y)
         rays += proofs

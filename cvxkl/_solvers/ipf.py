@@ -10,12 +10,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import EPS, Array, is_scalar
+from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.model import Model
 from cvxkl._solvers.ascent import Visit, accelerated
 from cvxkl._solvers.dykstra import project_cyclically
 from cvxkl._solvers.margins import joint, scale, tables
-from cvxkl._solvers.preparation import cooled, needs_entropy, prepared
+from cvxkl._solvers.preparation import cooled, exponential, needs_entropy, prepared
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
 # Scalings further than this from 1, in logs, are absorbed into the weights.
@@ -37,18 +37,9 @@ def objection(model: Model) -> str | None:
 
 
 def scalable(model: Model) -> bool:
-    """Whether the weights are a prior times scalings, with no bounds but the prior's zeros."""
-    part = model.entropic
-    return (
-        part is not None
-        and len(model.parts) == len(part.terms) == 1
-        and not len(model.limits)
-        and bool(model.equality.all())
-        and isinstance(part.entropy.cost, float)
-        and is_scalar(part.entropy.centre, 0.0)
-        and not part.floored
-        and (not part.capped or bool(np.all((part.upper == 0) | (part.upper == np.inf))))
-    )
+    """Whether scaling a group's weights is the projection onto its sum."""
+    alone = len(model.parts) == 1 and model.equality.all()
+    return bool(alone and model.entropic and exponential(model.entropic))
 
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:

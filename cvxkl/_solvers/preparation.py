@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, is_scalar
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, Part
 from cvxkl._model.terms import Square
@@ -34,6 +34,18 @@ def needs_entropy(model: Model) -> str | None:
     if not (heat if isinstance(heat, float) else heat.min()) > 0:
         return "some weights have entropy only in a constraint, not in the objective"
     return None
+
+
+def exponential(part: EntropicPart) -> bool:
+    """Whether the weights are a prior times `exp(score)`, with no bounds but the prior's zeros."""
+    return (
+        len(part.terms) == 1
+        and not len(part.entropy.rows)
+        and isinstance(part.entropy.cost, float)
+        and is_scalar(part.entropy.centre, 0.0)
+        and not part.floored
+        and (not part.capped or bool(np.all((part.upper == 0) | (part.upper == np.inf))))
+    )
 
 
 def prepared(

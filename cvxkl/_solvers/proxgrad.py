@@ -9,8 +9,8 @@ import numpy as np
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._solvers.ascent import Progress, Visit, accelerated
-from cvxkl._solvers.preparation import first_multipliers, needs_entropy, prepared
+from cvxkl._solvers.ascent import Metric, Progress, Visit, accelerated
+from cvxkl._solvers.preparation import exponential, first_multipliers, needs_entropy, prepared
 from cvxkl._solvers.projections import Tilt
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 from cvxkl._solvers.scales import RowScales
@@ -44,13 +44,11 @@ def _ascend(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
                 break
         if not math.isfinite(here.residual):
             return
-        dual.rescale(here.y, restarting=True)
-        dual.growth = 1.0
-        extrapolated = accelerated(model, dual.step, here.y, lambda _: dual.scales.scaled)
+        extrapolated = accelerated(model, dual.step, here.y, dual.steady)
         for here in islice(extrapolated, 4 * _WINDOW):
             yield here
             progress.lags(here)
-        y, dual.growth = here.y, _GROWTH
+        y, dual.adapting = here.y, True
 
 
 def _with_momentum(dual: "_Dual", y: Array) -> Iterator[Visit]:
@@ -74,7 +72,9 @@ class _Dual:
 
     def __init__(self, model: Model, y: Array, tol: float) -> None:
         self.model, self.tol, self.sets = model, tol, TargetSets(model)
-        self.length, self.growth, self.taken, self.due = 1.0, _GROWTH, 0, 1
+        self.length, self.adapting, self.taken, self.due = 1.0, True, 0, 1
+        self.mass = model.high[model.budget[0]] / model.budget[1] if model.budget else 0.0
+        self.normalises = bool(self.mass > 0 and model.entropic and exponential(model.entropic))
         self.scales = self._scales(y)
 
     def step(self, y: Array) -> Visit:
@@ -84,7 +84,7 @@ class _Dual:
         y[model.limits] = np.maximum(y[model.limits], 0.0)
         x, levels = self._smooth(y)
         surplus = 0.0 if budget is None else levels[budget] - model.high[budget]
-        length = self.length * self.growth
+        length = self.length * _GROWTH if self.adapting else self.length
         for _ in range(_BACKTRACKS if np.isfinite(levels).all() else 0):
             new, misses = self.sets.prox(
                 y, levels - scales.means * surplus, length / scales.curvature
@@ -102,7 +102,8 @@ class _Dual:
             length *= min(max(allowed / bend, 0.1), 0.7) if bend > 0 else 0.1
         else:
             return Visit(x, y, math.inf)
-        self.length, self.taken = min(length, 1e12), self.taken + 1
+        if self.adapting:
+            self.length, self.taken = min(length, 1e12), self.taken + 1
         if len(misses):
             x[self.sets.misses] = misses
             new_levels = model.levels(x)
@@ -120,11 +121,29 @@ class _Dual:
         self.scales, self.length = scales, min(self.length, 1.0)
         return True
 
+    def steady(self, here: Visit) -> Metric:
+        """Fix the scales and a length that suits any direction, since extrapolation needs one map."""
+        self.scales, self.adapting = self._scales(here.y), False
+        self.length = min(self.length, 1.0)
+        return self.scales.scaled
+
     def _scales(self, y: Array) -> RowScales:
         return RowScales(Tilt(self.model, y), self.sets.misses, tuple(self.sets.balls))
 
     def _smooth(self, y: Array) -> tuple[Array, Array]:
-        x = Tilt(self.model, y).x
+        """The weights and their levels. Where it can, sets the budget's multiplier in `y` exactly."""
+        model, score = self.model, self.model.score(y)
+        if self.normalises:
+            assert model.entropic and model.budget
+            part, (index, coefficient) = model.entropic, model.budget
+            top = score[part.columns].max(where=np.greater(part.upper, 0), initial=-np.inf)
+            score[part.columns] -= top
+            x = model.respond(score, y)
+            ratio = self.mass / x[part.columns].sum()
+            x[part.columns] *= ratio
+            y[index] += (top - part.entropy.cost * np.log(ratio)) / coefficient
+        else:
+            x = model.respond(score, y)
         x[self.sets.misses] = 0.0
         return x, self.model.levels(x)
 
