@@ -12,6 +12,8 @@ from cvxkl._frontend.pieces import Dense, Diagonal, Entries, Piece, Sparse, join
 from cvxkl._frontend.tape import Value
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, is_scalar
 
+_MATRICES = (Dense, Sparse)
+
 
 @dataclass(eq=False)
 class Affine:
@@ -43,6 +45,8 @@ class Affine:
         return self.scale(-1.0)
 
     def __sub__(self, other: "Affine") -> "Affine":
+        if not other.pieces:
+            return self.shift(op.negate(other.offset))
         return add([self, -other])
 
     def shift(self, offset: Value) -> "Affine":
@@ -59,9 +63,7 @@ class Affine:
         """This form as a factor times one whose largest matrix is as the user gave it."""
         largest = None
         for piece in self.pieces:
-            if isinstance(piece, Dense | Sparse) and not (
-                largest and largest.stored >= piece.stored
-            ):
+            if isinstance(piece, _MATRICES) and not (largest and largest.stored >= piece.stored):
                 largest = piece
         if largest is None or largest.factor == 1 or not 1e-100 < abs(largest.factor) < 1e100:
             return 1.0, self
@@ -146,7 +148,7 @@ def _merge(pieces: list[Piece]) -> list[Piece]:
     merged: list[Piece] = []
     groups: dict[int, list[Piece]] = defaultdict(list)
     for piece in pieces:
-        (merged if isinstance(piece, Dense | Sparse) else groups[id(piece.source)]).append(piece)
+        (merged if isinstance(piece, _MATRICES) else groups[id(piece.source)]).append(piece)
     for group in groups.values():
         first = group[0]
         if len(group) == 2 and isinstance(first, Diagonal) and isinstance(group[1], Diagonal):
@@ -211,10 +213,21 @@ def singles(form: Affine) -> Singles:
     return Singles(entries, columns, scale, centre)
 
 
+def _fills_every_row(piece: Piece, size: int) -> bool:
+    """A quick test for the common pieces that put several coordinates in each row."""
+    if isinstance(piece, Dense):
+        return len(piece.rows) == size < piece.stored
+    if size == 1 and isinstance(piece, Entries) and piece.stored:
+        return bool(piece.columns[0] != piece.columns[-1])
+    return False
+
+
 def _lone_entries(form: Affine) -> tuple[Array | None, Index, Value]:
     if len(form.pieces) == 1 and isinstance(form.pieces[0], Diagonal):
         return None, form.pieces[0].columns, form.pieces[0].values
     none = np.arange(0)
+    if any(_fills_every_row(piece, form.size) for piece in form.pieces):
+        return none, none, 1.0
     crowded, listed = np.zeros(form.size, bool), []
     for piece in form.pieces:
         if isinstance(piece, Dense) and piece.stored > len(piece.rows):

@@ -1,23 +1,22 @@
 """Turn a draft into a model. What depends on Parameters is recorded, so a replay rebuilds it."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.affine import Affine
+from cvxkl._frontend.blocks import compose, lay_out, pair_up
 from cvxkl._frontend.draft import Claim, Draft, Placed
 from cvxkl._frontend.multipliers import share_out
-from cvxkl._frontend.pieces import Dense, Diagonal, Entries, Piece, Sparse, join
+from cvxkl._frontend.pieces import Dense, Diagonal, Piece
 from cvxkl._frontend.tape import Traced, Value, decide, record
-from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count, is_scalar
+from cvxkl._model.arrays import Array, Index, count, is_scalar
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart, Part
-from cvxkl._model.rows import Block, Rows
+from cvxkl._model.rows import Rows
 from cvxkl._model.slots import Field, Slot
 from cvxkl._model.terms import Absolute, Entropy, Length, Square, Term
 
@@ -65,9 +64,9 @@ class Assembly:
         if any(claim.has_dual for claim in draft.floors + draft.caps):
             lower = record(_uncrossed, lower, upper)
 
-        loaded = [rows for layer in self._layers for rows, *_ in layer.loads]
-        limits = np.unique(np.concatenate(loaded)) if loaded else np.arange(0)
-        blocks = self._blocks([item for item in linear if item[0] != _OBJECTIVE])
+        limits = _loaded_rows([load for layer in self._layers for load in layer.loads])
+        in_rows = [item for item in linear if item[0] != _OBJECTIVE]
+        blocks = lay_out((draft.m, draft.n), in_rows, self._slot)
         rows = record(Rows, (draft.m, draft.n), limits, *blocks)
         parts = self._parts(lower, upper)
         self.model = record(_model, cost, objective.offset, lower, upper, rows, low, high, *parts)
@@ -91,7 +90,7 @@ class Assembly:
             columns, centre, seen = placed.columns, placed.centre, layer.used[placed.columns]
             if seen.any():
                 new = np.flatnonzero(~seen)
-                columns, centre = _compose(columns, new), op.take(centre, new)
+                columns, centre = compose(columns, new), op.take(centre, new)
             layer.centres.append((columns, centre))
         layer.used[placed.columns] = True
         return layer
@@ -101,26 +100,24 @@ class Assembly:
         layer, columns = self._layer_of[id(piece.source)], piece.source.columns
         if first == _OBJECTIVE:
             own, weights = _as_row(piece)
-            layer.costs.append((_compose(columns, own), weights))
+            layer.costs.append((compose(columns, own), weights))
         elif isinstance(piece, Dense):
             layer.loads.append(
-                (piece.rows + first, _compose(columns, piece.columns), piece.matrix, True)
+                (piece.rows + first, compose(columns, piece.columns), piece.matrix, True)
             )
         else:
             listed = piece.entries()
             layer.loads.append(
-                (listed.rows + first, _compose(columns, listed.columns), listed.values, False)
+                (listed.rows + first, compose(columns, listed.columns), listed.values, False)
             )
 
     def _parts(self, lower: Value, upper: Value) -> list[Value]:
         order = [Entropy, Square, Absolute, Length]
         layers = sorted(self._layers, key=lambda layer: order.index(layer.kind))
         own = [layer for layer in layers if layer.kind in (Entropy, Length)]
-        rest = (
-            ~np.logical_or.reduce([layer.used for layer in own])
-            if own
-            else np.ones(self.draft.n, bool)
-        )
+        rest = np.ones(self.draft.n, bool)
+        for layer in own:
+            rest &= ~layer.used
         masks: list[tuple[type[Part], Array]] = [
             (EntropicPart, one.used) for one in own if one.kind is Entropy
         ]
@@ -137,77 +134,29 @@ class Assembly:
         return parts
 
     def _term(self, layer: _Layer, columns: Index, part: int, term: int) -> Value:
-        n = self.draft.n
-        rows = (
-            np.unique(np.concatenate([load[0] for load in layer.loads]))
-            if layer.loads
-            else np.arange(0)
-        )
+        n, rows = self.draft.n, _loaded_rows(layer.loads)
         items = [
-            (_place(rows.searchsorted(where), own, outer), values)
+            (pair_up(rows.searchsorted(where), own, outer), values)
             for where, own, values, outer in layer.loads
         ]
         fields: dict[Field, Value] = {
             "centre": op.take(op.scatter((n,), layer.centres), columns),
             "weight": op.take(op.scatter((n,), layer.costs), columns),
-            "loads": op.take(op.scatter((len(rows), n), items), (slice(None), columns)),
+            "loads": op.scatter((len(rows), n), items),
         }
+        if count(columns) < n:
+            fields["loads"] = op.take(fields["loads"], (slice(None), columns))
         centre, cost, loads = (self._slot(Slot(name, part, term), v) for name, v in fields.items())
         # To CVXPY a tiny enough quadratic form is both convex and concave.
         if layer.kind is Square and decide(_any_negative, cost, loads):
             raise NotRecognizedError("cvxkl does not recognise a quadratic of the wrong curvature")
         return record(layer.kind, centre, cost, rows, loads)
 
-    def _blocks(self, pieces: list[tuple[int, Piece]]) -> list[Value]:
-        m, n = self.draft.m, self.draft.n
-        stored = sum(piece.stored for _, piece in pieces)
-        if m <= 200 and m * n <= (1e6 if stored > 0.1 * m * n else 1e5):
-            # On a small model, one dense product is cheaper than the calls for several.
-            return [self._stacked(np.arange(m), slice(0, n), pieces)] if m else []
-        blocks, listed = [], []
-        thin: dict[tuple[int, int], list[tuple[int, Piece]]] = defaultdict(list)
-        for first, piece in pieces:
-            if isinstance(piece, Sparse) and piece.stored > 1e5:
-                blocks.append(
-                    Block(first + np.arange(piece.base.shape[0]), piece.columns, piece.matrix)
-                )
-            elif isinstance(piece, Dense) and count(piece.columns) > 0.05 * min(n, 20 * m + 1e4):
-                own = piece.columns
-                span = (
-                    (own.start, own.stop)
-                    if isinstance(own, slice)
-                    else (int(own.min()), int(own.max()) + 1)
-                )
-                if len(piece.rows) > 3 and isinstance(own, slice):
-                    blocks.append(self._stacked(piece.rows + first, own, [(first, piece)]))
-                else:
-                    thin[span].append((first, piece))
-            else:
-                entries = piece.entries()
-                listed.append(Entries(None, entries.rows + first, entries.columns, entries.values))
-        for span, group in thin.items():
-            rows = np.unique(np.concatenate([first + piece.rows for first, piece in group]))  # type: ignore[union-attr]
-            blocks.append(self._stacked(rows, slice(*span), group))
-        if listed:
-            entries = join(list(listed))
-            values = op.broadcast(entries.values, (entries.stored,))
-            self._slot(Slot("entries", rows=entries.rows, columns=entries.columns), values)
-            blocks.append(record(_sparse_block, values, entries.rows, entries.columns, (m, n)))
-        return blocks
 
-    def _stacked(self, rows: Array, columns: slice, pieces: list[tuple[int, Piece]]) -> Value:
-        items = []
-        for first, piece in pieces:
-            listed = piece if isinstance(piece, Dense) else piece.entries()
-            own = listed.columns
-            if columns.start:
-                own = _compose(slice(-columns.start, 0), own)
-            place = _place(rows.searchsorted(listed.rows + first), own, isinstance(listed, Dense))
-            items.append((place, listed.matrix if isinstance(listed, Dense) else listed.values))
-        matrix = op.scatter((len(rows), count(columns)), items)
-        return record(
-            Block, rows, columns, self._slot(Slot("block", rows=rows, columns=columns), matrix)
-        )
+def _loaded_rows(loads: list[tuple[Array, Index, Value, bool]]) -> Array:
+    if len(loads) == 1 and loads[0][3]:
+        return loads[0][0]
+    return np.unique(np.concatenate([load[0] for load in loads])) if loads else np.arange(0)
 
 
 def _any_negative(*weights: Array) -> bool:
@@ -228,11 +177,6 @@ def _model(
     return Model(np.ascontiguousarray(cost), constant, lower, upper, list(parts), rows, low, high)
 
 
-def _sparse_block(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Block:
-    matrix = sp.csc_array((values, (rows, columns)), shape=shape)
-    return Block(np.arange(shape[0]), slice(0, shape[1]), matrix)
-
-
 def _columns(mask: Array) -> Index:
     first, size = int(mask.argmax()), int(np.count_nonzero(mask))
     return slice(first, first + size) if mask[first : first + size].all() else np.flatnonzero(mask)
@@ -246,22 +190,6 @@ def _as_row(piece: Piece) -> tuple[Index, Value]:
     return listed.columns, listed.values
 
 
-def _compose(outer: Index, inner: Index) -> Index:
-    """`outer[inner]`."""
-    if not isinstance(outer, slice):
-        return outer[inner]
-    if isinstance(inner, slice):
-        return slice(outer.start + inner.start, outer.start + inner.stop)
-    return inner + outer.start
-
-
-def _place(rows: Array, columns: Index, outer: bool) -> tuple[Any, Any]:
-    """An index for every pairing of rows and columns, or for matched pairs."""
-    if not outer:
-        return rows, as_indices(columns)
-    return (as_slice(rows), columns) if isinstance(columns, slice) else (rows[:, None], columns)
-
-
 def _tightest(n: int, claims: list[Claim], side: int) -> Value:
     """The bound that the claims amount to."""
     tighter = np.minimum if side > 0 else np.maximum
@@ -271,8 +199,8 @@ def _tightest(n: int, claims: list[Claim], side: int) -> Value:
         if everywhere:
             bound: Any = side * np.inf
             for value in values:
-                bound = tighter(bound, value)
-            return bound if np.shape(bound) == (n,) else np.broadcast_to(bound, n)
+                bound = value if is_scalar(bound, side * np.inf) else tighter(bound, value)
+            return op.broadcast(bound, (n,))
         merged = np.full(n, side * np.inf)
         for claim, value in zip(claims, values):
             if isinstance(claim.columns, slice):

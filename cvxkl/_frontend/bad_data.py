@@ -1,5 +1,6 @@
 """Finding the NaN or infinity in a problem, and saying where it is."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,8 @@ from cvxkl._frontend.quoting import quote
 from cvxkl._model.model import Model
 
 _PASSES_INFINITY = ("addexpression", "negexpression", "promote", "index", "special_index")
+_ABSENT = {"low": -np.inf, "lower": -np.inf, "high": np.inf, "upper": np.inf}
+_EXTREME = {field: np.maximum if side < 0 else np.minimum for field, side in _ABSENT.items()}
 _REMEDY = (
     "Remove or fill that entry; only a bound or a limit may be infinite, "
     "on the side where it has no effect."
@@ -19,19 +22,23 @@ _REMEDY = (
 
 def is_finite(model: Model, *, rows: bool) -> bool:
     """Whether the model's numbers are usable. Reading the `rows` costs a pass over them."""
-    total = float(model.cost.sum()) + model.constant
+    fields: list[tuple[str, Any]] = [("cost", model.cost), ("low", model.low), ("high", model.high)]
     for part in model.parts:
+        fields += [("lower", part.lower), ("upper", part.upper)]
         for term in part.terms:
-            total += (
-                np.sum(term.centre)
-                + np.sum(term.cost)
-                + (term.loads.sum() if len(term.rows) else 0.0)
-            )
-        if not (np.all(part.lower < np.inf) and np.all(part.upper > -np.inf)):
-            return False
+            fields += [("centre", term.centre), ("weight", term.cost), ("loads", term.loads)]
     if rows:
-        total += model.rows.times(np.ones(model.n)).sum()
-    return bool(np.isfinite(total) and ((model.low < np.inf) & (model.high > -np.inf)).all())
+        fields.append(("block", model.rows.times(np.ones(model.n))))
+    return math.isfinite(model.constant) and all(is_usable(*field) for field in fields)
+
+
+def is_usable(field: str, values: Any) -> bool:
+    """Whether one of a model's arrays is free of NaN, and infinite only as an absent bound."""
+    if not isinstance(values, float):
+        if not values.size:
+            return True
+        values = _EXTREME.get(field, np.add).reduce(values, None)
+    return math.isfinite(values) or bool(values == _ABSENT.get(field))
 
 
 def raise_for_bad_data(problem: Any, *, certain: bool) -> None:

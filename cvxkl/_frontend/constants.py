@@ -1,5 +1,6 @@
 """The values of subexpressions that hold no variable, traced where they hold a Parameter."""
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -74,13 +75,13 @@ class Constants:
         if name == "negexpression":
             return op.negate(self.flat(node.args[0], shape))
         value = op.dense(self.value(node))
-        if node.size == 1:
-            return op.reshape(value, ()) if type(value) is Traced else float(np.ravel(value)[0])
-        return op.reshape(op.broadcast(value, shape), (int(np.prod(shape)),))
+        if math.prod(value.shape) == 1:
+            return op.reshape(value, ()) if type(value) is Traced else float(value.item())
+        return op.reshape(op.broadcast(value, shape), (math.prod(shape),))
 
     def _evaluate(self, node: Any) -> Value:
         name = kind(node)
-        if node.size == 0:
+        if 0 in node.shape:
             return np.zeros(node.shape)
         if name == "parameter":
             if node.is_complex():
@@ -90,7 +91,7 @@ class Constants:
             return traced
         if name == "constant":
             self.leaves.append(node.value)
-            return self._real(node, node.value)
+            return self._real(node, self.leaves[-1])
         hidden = [data for data in node.get_data() or () if isinstance(data, cp.Expression)]
         if not hasattr(node, "numeric") or any(data.parameters() for data in hidden):
             raise decline(node, "its value is not a function of its arguments alone")

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxkl._frontend import affine
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.affine import Affine
-from cvxkl._frontend.nodes import REARRANGING
+from cvxkl._frontend.nodes import PADDING, REARRANGING, kind
 from cvxkl._frontend.pieces import Entries
 from cvxkl._frontend.quoting import decline, quote
 from cvxkl._frontend.tape import Traced, Value, current, decide, record
@@ -46,7 +46,7 @@ def _rearrange(walker: "Walker", node: Any) -> Affine:
     forms = [walker.read(argument) for argument in node.args]
     joined = forms[0] if len(forms) == 1 else affine.stack(forms)
     sources = walker.positions.sources(node)
-    if len(sources) > 1 and sources.min() < 0:
+    if kind(node) in PADDING and sources.min() < 0:
         filled = np.flatnonzero(sources >= 0)
         return joined.take(sources[filled]).regroup(filled, node.size)
     return walker.spread(joined, len(sources)).take(sources)
@@ -54,11 +54,8 @@ def _rearrange(walker: "Walker", node: Any) -> Affine:
 
 def sum_by_axis(walker: "Walker", node: Any, form: Affine) -> Affine:
     """Add up `form`, which has the shape of the node's argument, as the node's axis says."""
-    if node.size == 1:
-        return form.total()
-    groups = np.empty(form.size, int)
-    groups[walker.positions.members(node)] = np.arange(node.size)[:, None]
-    return form.regroup(groups, node.size)
+    size = node.size
+    return form.total() if size == 1 else form.regroup(walker.positions.owners(node), size)
 
 
 def _trace(walker: "Walker", node: Any) -> Affine:

@@ -39,6 +39,8 @@ def share_out(claims: list[Claim], merged: Array, wanted: Array) -> dict[Claim, 
     shares: dict[Claim, Array] = {}
     if not wanted.any():
         return shares
+    if len(claims) == 1 and isinstance(claims[0].columns, slice):
+        return {claims[0]: wanted[claims[0].columns]}
     wanted = wanted.copy()
     for claim in sorted(claims, key=lambda claim: not claim.has_dual):
         columns, bound = claim.columns, merged[claim.columns]

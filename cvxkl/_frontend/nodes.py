@@ -1,5 +1,6 @@
 """CVXPY's node classes, told apart in a way that holds across its versions."""
 
+import math
 from functools import cache
 from typing import Any
 
@@ -15,6 +16,7 @@ REARRANGING = frozenset(
         "hstack", "vstack", "concatenate", "diag_vec", "diag_mat", "upper_tri",
     }
 )  # fmt: skip
+PADDING = frozenset({"diag_vec"})
 
 # Subclasses that mean the same as their base. Any other subclass might not, so it keeps its name.
 _ALIASES = {"pnormapprox": "pnorm", "powerapprox": "power", "callbackparam": "parameter"}
@@ -49,7 +51,7 @@ class Positions:
         self._range = np.arange(0)
 
     def of(self, shape: tuple[int, ...], start: int = 0) -> Array:
-        stop = start + int(np.prod(shape, dtype=int)) if len(shape) != 1 else start + shape[0]
+        stop = start + math.prod(shape)
         if stop > len(self._range):
             self._range = np.arange(stop)
         return self._range[start:stop].reshape(shape)
@@ -64,7 +66,7 @@ class Positions:
                 return chosen
             return np.ravel_multi_index(np.unravel_index(chosen, shape, order="F"), shape)
         if name == "index":
-            return np.ravel(self.of(shape)[node.get_data()[1]])
+            return self.of(shape)[node.get_data()[1]].ravel()
         if name == "promote":
             return np.zeros(node.size, int)
         numbered, start = [], 1
@@ -72,6 +74,13 @@ class Positions:
             numbered.append(self.of(argument.shape, start))
             start += argument.size
         return np.asarray(node.numeric(numbered)).ravel().astype(int) - 1
+
+    def owners(self, node: Any) -> Array:
+        """For an atom that reduces along `axis`: the entry to which each argument position goes."""
+        shape = node.args[0].shape
+        axes = np.atleast_1d(node.axis) % len(shape)
+        kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
+        return np.broadcast_to(self.of(kept), shape).ravel()
 
     def members(self, node: Any) -> Array:
         """For an atom that reduces along `axis`: one row of argument positions for each entry."""

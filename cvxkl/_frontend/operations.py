@@ -1,6 +1,7 @@
 """Arithmetic on values that may be traced, each with its derivative."""
 
 import operator
+import struct
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,9 @@ import scipy.sparse as sp
 from cvxkl._frontend.tape import Traced, Value, record
 from cvxkl._model.arrays import Array, is_scalar
 
+_DOUBLE = struct.Struct("d")
+_NOT_SPARSE = (np.ndarray, float, Traced)
+
 
 def shape_of(value: Value) -> tuple[int, ...]:
     return getattr(value, "shape", ())
@@ -17,7 +21,7 @@ def shape_of(value: Value) -> tuple[int, ...]:
 
 def is_sparse(value: Value) -> bool:
     """As `scipy.sparse.issparse`, which is slow to say no."""
-    return not isinstance(value, np.ndarray | float | Traced) and sp.issparse(value)
+    return not isinstance(value, _NOT_SPARSE) and sp.issparse(value)
 
 
 def elementwise(compute: Callable[..., Any], *partials: Callable[..., Any]) -> Callable[..., Value]:
@@ -48,13 +52,17 @@ maximum = elementwise(np.maximum, np.greater_equal, np.less)
 
 
 def add(a: Value, b: Value) -> Value:
-    if is_scalar(a, 0.0) or is_scalar(b, 0.0):
-        return b if is_scalar(a, 0.0) else a
+    if is_scalar(a, 0.0):
+        return b
+    if is_scalar(b, 0.0):
+        return a
     return record(operator.add, a, b, push=_same, pull=_same)
 
 
 def negate(a: Value) -> Value:
-    return 0.0 if is_scalar(a, 0.0) else record(operator.neg, a, push=_opposite, pull=_opposite)
+    if type(a) is Traced:
+        return record(operator.neg, a, push=_opposite, pull=_opposite)
+    return 0.0 if is_scalar(a, 0.0) else -a
 
 
 def subtract(a: Value, b: Value) -> Value:
@@ -62,9 +70,9 @@ def subtract(a: Value, b: Value) -> Value:
 
 
 def multiply(a: Value, b: Value) -> Value:
-    if is_scalar(a, 1.0) or is_scalar(b, 1.0):
-        return b if is_scalar(a, 1.0) else a
-    return _multiply(a, b)
+    if is_scalar(a, 1.0):
+        return b
+    return a if is_scalar(b, 1.0) else _multiply(a, b)
 
 
 def divide(a: Value, b: Value) -> Value:
@@ -91,7 +99,14 @@ def transpose(value: Value) -> Value:
 def broadcast(value: Value, shape: tuple[int, ...]) -> Value:
     if shape_of(value) == shape:
         return value
-    return linear(value, lambda v: np.broadcast_to(v, shape), lambda c: c)
+    return linear(value, lambda v: _broadcast(v, shape), lambda c: c)
+
+
+def _broadcast(value: Any, shape: tuple[int, ...]) -> Array:
+    """As `np.broadcast_to`, which takes several times longer to repeat one number."""
+    if isinstance(value, float):
+        return np.ndarray(shape, float, _DOUBLE.pack(value), strides=(0,) * len(shape))
+    return np.broadcast_to(value, shape)
 
 
 def total(value: Value, axis: int) -> Value:
@@ -104,7 +119,7 @@ def total(value: Value, axis: int) -> Value:
 def take(value: Value, index: Any) -> Value:
     """`value[index]`, where a scalar stands for any number of copies of itself."""
     shape = shape_of(value)
-    if not shape:
+    if not shape or (type(index) is slice and index == slice(0, shape[0])):
         return value
     return linear(value, lambda v: v[index], lambda c: _scatter(shape, [index], [c]))
 
@@ -112,10 +127,11 @@ def take(value: Value, index: Any) -> Value:
 def _scatter(shape: tuple[int, ...], places: Sequence[Any], values: Sequence[Any]) -> Array:
     out = np.zeros(shape)
     for place, value in zip(places, values):
-        indices = place if isinstance(place, tuple) else (place,)
-        if all(isinstance(index, slice) for index in indices):
+        indices = place if type(place) is tuple else (place,)
+        runs = list(map(type, indices)).count(slice)
+        if runs == len(indices):
             out[place] += value
-        elif len(indices) == len(shape) and not any(isinstance(i, slice) for i in indices):
+        elif len(indices) == len(shape) and not runs:
             # ufunc.at is fast only in one dimension.
             flat = np.asarray(indices[0] if len(shape) == 1 else indices[0] * shape[1] + indices[1])
             spread = (
@@ -133,16 +149,14 @@ def scatter(shape: tuple[int, ...], items: Sequence[tuple[Any, Value]]) -> Value
     """Zeros, plus each value at its index. Repeated indices add up."""
     if len(items) == 1:
         place, value = items[0]
-        indices = place if isinstance(place, tuple) else (place,)
-        if all(
-            isinstance(i, slice) and (i.start, i.stop) == (0, n) for i, n in zip(indices, shape)
-        ):
+        indices = place if type(place) is tuple else (place,)
+        if all(type(i) is slice and i == slice(0, n) for i, n in zip(indices, shape)):
             return broadcast(value, shape)
     fixed = [item for item in items if type(item[1]) is not Traced]
-    moving = [item for item in items if type(item[1]) is Traced]
-    base = _scatter(shape, *zip(*fixed)) if fixed else np.broadcast_to(0.0, shape)
-    if not moving:
+    base = _scatter(shape, *zip(*fixed)) if fixed else _broadcast(0.0, shape)
+    if len(fixed) == len(items):
         return base
+    moving = [item for item in items if type(item[1]) is Traced]
     places = [place for place, _ in moving]
     return record(
         lambda *values: base + _scatter(shape, places, values),

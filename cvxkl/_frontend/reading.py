@@ -1,5 +1,7 @@
 """A recognised problem: its model, and the way back to its variables and duals."""
 
+import math
+import operator
 import zlib
 from collections import Counter
 from functools import cache
@@ -57,7 +59,7 @@ class Reading:
         constraints = problem.constraints
         if problem.objective is not self.objective or len(constraints) != len(self.constraints):
             return False
-        if any(new is not old for new, old in zip(constraints, self.constraints)):
+        if not all(map(operator.is_, constraints, self.constraints)):
             return False
         if self._borrowed and (
             not self.parameters or self._checksums != list(map(_checksum, self._borrowed))
@@ -91,9 +93,11 @@ class Reading:
         duals: dict[int, Any] = {}
         for imposed in self.imposed:
             value = self.dual(imposed, multipliers)
-            shaped = np.zeros(imposed.shape)
-            shaped.reshape(-1)[:] += value
-            duals[imposed.constraint.id] = shaped if imposed.shape else float(shaped)
+            # Adding to zeros makes a new array of the full size, with no negative zero.
+            flat = np.zeros(math.prod(imposed.shape))
+            flat += value
+            shaped = flat.reshape(imposed.shape) if imposed.shape else float(flat[0])
+            duals[imposed.constraint.id] = shaped
         return duals
 
 

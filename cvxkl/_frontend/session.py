@@ -1,5 +1,6 @@
 """What is remembered about a Problem between solves, kept outside the Problem itself."""
 
+import math
 import threading
 import weakref
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from cvxpy.error import DCPError, DPPError
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
 from cvxkl._errors import NotRecognizedError
-from cvxkl._frontend.bad_data import is_finite, raise_for_bad_data
+from cvxkl._frontend.bad_data import is_finite, is_usable, raise_for_bad_data
 from cvxkl._frontend.constants import parameter_value
 from cvxkl._frontend.reading import Reading
 from cvxkl._model.arrays import Array
@@ -70,10 +71,16 @@ def recognise(problem: Any) -> Reading:
     kept = memory(problem)
     reading, kept.reading = kept.reading, None
     with np.errstate(all="ignore"):
-        if reading is None or not reading.refresh(problem):
+        if reading is not None and reading.refresh(problem):
+            usable = math.isfinite(reading.model.constant) and all(
+                is_usable(slot.field, node.value) for slot, node in reading.slots
+            )
+        else:
             reading = _read(problem)
-        model = reading.model
-        if not is_finite(model, rows=model.m * model.n <= _SCAN_ROWS and not model.rows.memo):
+            usable = is_finite(
+                reading.model, rows=math.prod(reading.model.rows.shape) <= _SCAN_ROWS
+            )
+        if not usable:
             raise_for_bad_data(problem, certain=True)
     kept.reading = reading
     return reading

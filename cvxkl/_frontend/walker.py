@@ -1,5 +1,6 @@
 """The walk over an expression tree. Every node is read by a rule, or declined with a reason."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -57,12 +58,12 @@ class Walker:
     def read(self, node: Any, shape: tuple[int, ...] | None = None) -> Affine:
         """The node's form, broadcast to `shape` if one is given."""
         shape = node.shape if shape is None else shape
-        size = node.size if shape == node.shape else int(np.prod(shape))
-        if node.is_constant():
-            return Affine(size, [], self.constants.flat(node, shape))
-        if id(node) not in self._memo:
-            self._memo[id(node)] = node, self._apply_rule(node)
-        form = self._memo[id(node)][1]
+        size, known = math.prod(shape), self._memo.get(id(node))
+        if known is None:
+            if node.is_constant():
+                return Affine(size, [], self.constants.flat(node, shape))
+            known = self._memo[id(node)] = node, self._apply_rule(node)
+        form = known[1]
         if size == form.size:
             return form
         sources = np.broadcast_to(self.positions.of(node.shape), shape).ravel()
@@ -94,7 +95,9 @@ class Walker:
 
     def spread(self, form: Affine, size: int) -> Affine:
         """Name a few long rows before they are copied into many, as in `w - mean(w)`."""
+        if size <= 4 * form.size:
+            return form
         length = form.stored / max(form.size, 1)
-        if size > 4 * form.size and length > 8 and length * size > 1e5 and form.linear:
+        if length > 8 and length * size > 1e5 and form.linear:
             return Affine.of(None, self.draft.name(form)[0].start, form.size)
         return form
