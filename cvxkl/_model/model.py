@@ -26,6 +26,8 @@ _SAMPLE = 4096
 _PIECE_ENTRIES = 900_000
 # A row whose weights all vanish is judged against this share of the mean weight.
 _VANISHING = 1e-3
+# A row with no entries has no units. At this size, it forgives a bound that is rounding noise.
+_EMPTY_ROW = 1e-5
 
 
 @dataclass(eq=False)
@@ -146,8 +148,15 @@ class Model:
         else:
             weights = np.abs(x)
             if part := self.entropic:
-                weights[part.columns] += _VANISHING * weights[part.columns].sum() / part.size
+                least = _VANISHING * weights[part.columns].sum() / part.size
+                weights[part.columns] += least
             sizes = self.rows.magnitudes(weights)
+            if part and part.size < self.n:
+                sizes += least * self._bare_rows
+            if part and not sizes.all():
+                empty = sizes == 0
+                empty[self.limits] = False
+                sizes[empty] = _EMPTY_ROW
             for part_ in self.parts:
                 for term in part_.kinks:
                     if len(term.rows):
@@ -164,11 +173,23 @@ class Model:
                 yield np.maximum(floor, partial)
         yield self.row_sizes(x, levels, exact=True)
 
+    @property
+    def _bare_rows(self) -> Array:
+        """The sum of each row's magnitudes if it holds no entropic coordinate, or else zero."""
+        if "bare" not in self.rows.memo:
+            entropic = np.zeros(self.n)
+            entropic[self.parts[0].columns] = 1.0
+            bare = self.rows.magnitudes(entropic) == 0
+            self.rows.memo["bare"] = bare * self.rows.magnitudes(1.0 - entropic)
+        return self.rows.memo["bare"]
+
     @cached_property
     def _bound_sizes(self) -> Array:
         nearest = np.minimum(np.abs(self.low), np.abs(self.high))
         # A distant bound says nothing about a row's units, unless the row has to reach it.
-        return np.where((self.low > 0) | (self.high < 0), nearest, TINY)
+        reached = (self.low > 0) | (self.high < 0)
+        reached[self.limits] |= np.isfinite(self.high[self.limits]) & (self.high[self.limits] > 0)
+        return np.where(reached, nearest, TINY)
 
     @property
     def _sampled_rows(self) -> tuple[Array, Array]:

@@ -44,6 +44,10 @@ class Block:
         return _view(sp.csr_array, matrix.shape[::-1], matrix.data, matrix.indices, matrix.indptr)
 
     @cached_property
+    def by_row(self) -> Any:
+        return self.matrix.tocsr()
+
+    @cached_property
     def magnitude(self) -> Any:
         """The absolute values, or None where a copy would be too large to keep."""
         if self.dense:
@@ -84,6 +88,19 @@ class Rows:
                 blocks.append(Block(block.rows, where, take_columns(block.matrix, own)))
         return Rows((self.shape[0], count(columns)), self.nonlinear, *blocks)
 
+    def take(self, rows: Array) -> "Rows":
+        """The sorted `rows` alone, which must include the nonlinear ones."""
+        blocks, position = [], np.full(self.shape[0], -1)
+        position[rows] = np.arange(len(rows))
+        for block in self.blocks:
+            kept = np.flatnonzero(position[block.rows] >= 0)
+            matrix = block.matrix
+            if len(kept) < len(block.rows):
+                matrix = matrix[kept] if block.dense else block.by_row[kept].tocsc()
+            if len(kept):
+                blocks.append(Block(position[block.rows[kept]], block.columns, matrix))
+        return Rows((len(rows), self.shape[1]), position[self.nonlinear], *blocks)
+
     def times(self, x: Array) -> Array:
         if self.whole:
             return self.whole.times(x)
@@ -116,7 +133,9 @@ class Rows:
                     for columns in chunks(block.columns, len(block.rows))
                 )
             for columns, piece in pieces:
-                if power != 1:
+                if power == 0:
+                    piece = piece != 0
+                elif power != 1:
                     piece = piece**power if block.dense else piece.power(power)
                 if transposed:
                     total[columns] += piece.T @ v[block.rows]

@@ -6,7 +6,7 @@ ball), and entropies so weak beside the costs that the model is nearly a linear 
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, Number, least
+from cvxkl._model.arrays import TINY, Array, Number, as_slice, least
 from cvxkl._model.model import Anchors, Model
 from cvxkl._model.parts import Anchor, EntropicPart, NormPart, Part
 
@@ -35,13 +35,19 @@ def temper(model: Model, part: EntropicPart) -> Anchor | None:
 
 
 def natural_give(model: Model, compliance: Array) -> Array:
-    """For each coordinate, the compliance that would match that of the curved ones in its rows."""
+    """For each flat coordinate, a compliance to match that of the curved ones in its rows."""
     curved = compliance > 0
     typical = float(compliance[curved].mean()) if curved.any() else 1.0
     reference = typical * model.rows.magnitudes(1.0 * curved, power=2)
     inverse = np.where(reference > 0, 1.0 / reference, 0.0)
-    leverage = model.rows.magnitudes(inverse, transposed=True, power=2)
-    return np.where(leverage > 0, 1.0 / leverage, typical)
+    columns = np.flatnonzero(~curved)
+    rows = model.rows.restricted(as_slice(columns))
+    leverage = rows.magnitudes(inverse, transposed=True, power=2)
+    # The mean over its rows: a threshold that all names share has to move as easily as one name.
+    leverage /= rows.magnitudes(1.0 * (inverse > 0), transposed=True, power=0)
+    give = np.full(model.n, typical)
+    give[columns] = np.where(leverage > 0, 1.0 / leverage, typical)
+    return give
 
 
 def flat(part: Part) -> Array:
@@ -57,11 +63,18 @@ class Anchoring:
         self.anchors[0] = tempered
         self.first_heat = float(np.max(tempered.weight)) if tempered else 0.0
         self.stage, self._give = 0, _FIRST_GIVE
+        self._drifts: list[float] = []
         self._natural: dict[int, Number] = {}
 
     @property
     def active(self) -> bool:
         return any(self.anchors)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether further stages are pointless, as when the model is unbounded."""
+        stuck = len(self._drifts) > 8 and self._drifts[-1] > 0.9 * self._drifts[-5]
+        return self.stage > 60 or (stuck and self.anchors[0] is None)
 
     def hold_flat_parts(self, x: Array, compliance: Array) -> None:
         """Anchor the flat coordinates at `x`; `compliance` is that of the entropic ones."""
@@ -96,6 +109,7 @@ class Anchoring:
     def advance(self, x: Array, y: Array) -> None:
         """Move the anchors to `x` and weaken them."""
         self.stage += 1
+        self._drifts.append(self.pull(x)[1])
         self._give = min(self._give * _GIVE_GROWTH, _MOST_GIVE)
         for index, (part, anchor) in enumerate(zip(self.model.parts, self.anchors)):
             if anchor and isinstance(part, EntropicPart):

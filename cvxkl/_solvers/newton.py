@@ -22,6 +22,7 @@ from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 from cvxkl._solvers.sampling import sampled_system, worth_sampling
 from cvxkl._solvers.splits import merged
 from cvxkl._solvers.start import cold_start
+from cvxkl._solvers.working_rows import narrowed, working_rows
 
 _WARM_STEPS = 25
 _COLD_STEPS = 50
@@ -63,6 +64,7 @@ class _Newton:
         self.damping, self.taken = _FIRST_DAMPING, 0
         self.system: Any = start.system if start else None
         self.reuse = self.system is not None
+        self.working: Array | None = None
         self.scalable = scales_freely(model)
         self._begin(start)
         self.sampling = self.anchors[0] is None and worth_sampling(model)
@@ -137,7 +139,7 @@ class _Newton:
             if pull is not None:
                 self._next_stage(pull)
                 best, since_best, previous, rays = math.inf, 0, math.inf, ()
-                if self.anchoring.stage > 60:
+                if self.anchoring.exhausted:
                     return
                 continue
             lagging, previous = self.residual > 0.5 * previous, self.residual
@@ -163,13 +165,26 @@ class _Newton:
                 self.system = sampled_system(self.model, point.x, point.y, self.anchors)
             else:
                 lin = Linearisation(self.model, point.x, point.y, self.anchors)
-                self.system = systems.build(lin)
+                self._build(lin)
         return self._solve(point.levels), lin
 
+    def _build(self, lin: Linearisation) -> None:
+        self.working = working_rows(self.model, self.point.levels, self.point.y)
+        lin = lin if self.working is None else narrowed(lin, self.working)
+        self.system, self.system_model = systems.build(lin), lin.model
+
     def _solve(self, levels: Array) -> Array:
-        self.system.damp(self.damping * min(self.residual, 1.0) * self.reference)
-        slack = 1e-3 * self.tol * self.sizes
-        return newton_direction(self.model, self.system, levels, self.point.y, slack)
+        damping = self.damping * min(self.residual, 1.0) * self.reference
+        slack, y, rows = 1e-3 * self.tol * self.sizes, self.point.y, self.working
+        if rows is None:
+            self.system.damp(damping)
+            return newton_direction(self.model, self.system, levels, y, slack)
+        self.system.damp(damping[rows])
+        d = np.zeros(self.model.m)
+        d[rows] = newton_direction(
+            self.system_model, self.system, levels[rows], y[rows], slack[rows]
+        )
+        return d
 
     def _advance(self, d: Array) -> float:
         """Search along `d`, and adapt the damping to the length that was needed."""
@@ -192,7 +207,8 @@ class _Newton:
         self._move(point, reached)
         # Close to the optimum the Hessian barely moves, and on many names it is the main cost.
         close = residual < (0.05 if self.sampling else 1e-3) and self.residual < 0.3 * residual
-        self.reuse = close and length == 1 and isinstance(self.system, systems.DenseSystem)
+        whole = self.working is None and isinstance(self.system, systems.DenseSystem)
+        self.reuse = close and length == 1 and whole
         if self.reuse and self.residual > self.tol:
             self.system.learn(point.y - origin.y, origin.levels - point.levels)
         return length
@@ -211,7 +227,8 @@ class _Newton:
         model, point = self.model, self.point
         self.anchoring.advance(point.x, point.y)
         lin = Linearisation(model, point.x, point.y, self.anchors)
-        self.system, self.reuse = systems.build(lin), False
+        self._build(lin)
+        self.reuse = False
         self.damping = min(max(self.damping, 1e-6), _FIRST_DAMPING)
         self.residual = max(self.residual, 1e-4)
         d = self._solve(point.levels + lin.forward(lin.comply(pull)))
