@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from cvxkl._conic import solve_conic
 from cvxkl._errors import FallbackWarning, NotRecognizedError, warn
+from cvxkl._frontend.bad_data import raise_for_bad_data
 from cvxkl._frontend.reading import Reading
 from cvxkl._frontend.session import confirm_finite, memory, recognise, require_dpp
 from cvxkl._frontend.write_back import write_back
@@ -19,6 +20,7 @@ from cvxkl._solvers.routing import Route, route
 def solve_with(problem: cp.Problem, options: Options) -> Any:
     began = time.perf_counter()
     if options.algorithm == "conic":
+        raise_for_bad_data(problem, certain=False)
         return solve_conic(problem, options)
     try:
         reading, chosen = plan(problem, options)

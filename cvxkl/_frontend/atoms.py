@@ -143,7 +143,7 @@ class LengthAtom(Atom):
 
 def _less_log(level: Any, prior: Any, positive: bool) -> Any:
     """`level - log(prior)` in one array. A prior that is not `positive` gets a bound instead."""
-    logs = np.log(prior if positive else np.where(np.less_equal(prior, 0), 1.0, prior))
+    logs = np.log(prior if positive else np.where((prior <= 0) & (prior > -np.inf), 1.0, prior))
     return np.subtract(level, logs, out=logs) if logs.ndim else level - logs
 
 

@@ -12,6 +12,7 @@ from cvxkl._frontend.quoting import quote
 from cvxkl._model.model import Model
 
 _PASSES_INFINITY = ("addexpression", "negexpression", "promote", "index", "special_index")
+_DIVISOR = 2
 _ABSENT = {"low": -np.inf, "lower": -np.inf, "high": np.inf, "upper": np.inf}
 _EXTREME = {field: np.maximum if side < 0 else np.minimum for field, side in _ABSENT.items()}
 _REMEDY = (
@@ -77,7 +78,7 @@ def raise_for_bad_data(problem: Any, *, certain: bool) -> None:
 def _constants(root: Any, harmless: int) -> Iterator[tuple[Any, int | None]]:
     """The constant subexpressions, leaves first, each with the infinity allowed in it.
 
-    0 allows none, and None means that it cannot be told.
+    0 allows none, None means that it cannot be told, and a `_DIVISOR` must not be zero either.
     """
     pending: list[tuple[Any, int | None]] = [(root, harmless)]
     seen = set()
@@ -91,6 +92,9 @@ def _constants(root: Any, harmless: int) -> Iterator[tuple[Any, int | None]]:
             pending.append((node.args[0], sign and -sign))
         elif name in _PASSES_INFINITY and not (node.is_constant() and "index" in name):
             pending += [(argument, sign) for argument in reversed(node.args)]
+        elif name == "divexpression" and node.args[1].is_constant():
+            yield node.args[1], _DIVISOR
+            pending.append((node.args[0], sign if node.args[1].is_nonneg() else None))
         elif node.is_constant():
             if not node.variables():
                 yield node, sign
@@ -108,7 +112,9 @@ def _first_bad(node: Any, allowed: int) -> str | None:
     listed = sp.coo_array(value) if sp.issparse(value) else None
     values = np.ravel(value if listed is None else listed.data)
     bad = ~np.isfinite(values)
-    if allowed:
+    if allowed == _DIVISOR:
+        bad |= values == 0
+    elif allowed:
         bad &= values != allowed * np.inf
     if not bad.any():
         return None
@@ -118,6 +124,7 @@ def _first_bad(node: Any, allowed: int) -> str | None:
         np.unravel_index(first, shape) if listed is None else (listed.row[first], listed.col[first])
     )
     what = "NaN" if np.isnan(values[first]) else f"an infinity ({values[first]})"
+    what = what if values[first] else "a zero divisor"
     owner = (
         f"Parameter `{node.name()}`" if kind(node) == "parameter" else f"its data of shape {shape}"
     )

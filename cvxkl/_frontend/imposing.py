@@ -24,7 +24,7 @@ def between(draft: Draft, form: Affine, low: Value, high: Value) -> Dual:
     found = singles(form)
     if not count(found.columns):
         return _rows(draft, form, low, high)
-    signs = decide(np.sign, found.scale)
+    signs = decide(_finite_sign, found.scale)
     if found.entries is None and not op.shape_of(signs) and abs(signs) == 1:
         return _bounds(draft, found, int(signs), low, high)
     parts: list[tuple[Array | None, Dual]] = []
@@ -46,6 +46,11 @@ def between(draft: Draft, form: Affine, low: Value, high: Value) -> Dual:
         top = bottom if low is high else op.take(high, rest)
         parts.append((rest, _rows(draft, form.take(rest), bottom, top)))
     return lambda found: op.scatter((form.size,), [(where, dual(found)) for where, dual in parts])
+
+
+def _finite_sign(scale: Any) -> Any:
+    """NaN for an infinite coefficient, which must reach the rows, where it is reported."""
+    return np.sign(scale) + 0 * scale
 
 
 def _rows(draft: Draft, form: Affine, low: Value, high: Value) -> Dual:
@@ -97,7 +102,7 @@ def _lone_atom(form: Affine) -> tuple[Any, Array, Value, Affine] | None:
     if (listed.rows[order] != np.arange(form.size)).any():
         return None
     weight = op.take(listed.values, order)
-    if not decide(lambda values: bool(np.min(values) > 0), weight):
+    if not decide(lambda values: bool(0 < np.min(values) <= np.max(values) < np.inf), weight):
         return None
     rest = Affine(form.size, [piece for piece in form.pieces if piece.source is None], form.offset)
     return listed.source, listed.columns[order], weight, rest
