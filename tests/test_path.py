@@ -187,13 +187,15 @@ def test_a_line_on_which_the_structure_changes():
         np.testing.assert_allclose(weights, d.w.value, atol=1e-8)
 
 
-def test_kl_is_to_the_benchmark_even_if_that_moves_or_is_not_the_objective():
+@pytest.mark.parametrize("blend", [0.0, 0.5])
+def test_kl_is_to_the_benchmark_even_if_that_moves_or_is_not_the_objective(blend):
     d = Index()
     prior = positive(d.b)
-    cost = cvxkl.kl(d.w, prior) + 0.1 * cp.norm1(d.w - d.held)
+    stated = (1 - blend) * prior + blend * d.held if blend else prior
+    cost = cvxkl.kl(d.w, stated) + 0.1 * cp.norm1(d.w - d.held)
     problem = cp.Problem(cp.Maximize(-cost), [cp.sum(d.w) == 1])
     result = cvxkl.path(problem, prior, d.b, d.tilted, 5)
-    expected = rel_entr(result[d.w], result[prior]).sum(axis=1)
+    expected = rel_entr(result[d.w], (1 - blend) * result[prior] + blend * d.held).sum(axis=1)
     np.testing.assert_allclose(result.kl, expected, atol=1e-9)
     assert (result.values < -expected).all()
 

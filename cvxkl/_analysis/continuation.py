@@ -32,6 +32,8 @@ class Continuation:
         # The latest multipliers, all with the same rows binding.
         self._recent: list[Array] = []
         self._inverse: Array | None = None
+        # The corrector's last multipliers, and the step that it would have taken from them.
+        self._unused: tuple[Array, Array] | None = None
         self._corrector = Algorithm("corrector", self._correct, lambda _: None, _MOST_STEPS)
 
     def forget(self) -> None:
@@ -47,6 +49,10 @@ class Continuation:
         y, signed = outcome.y, ~reading.model.equality
         if self._recent and (np.sign(self._recent[-1]) != np.sign(y))[signed].any():
             self.forget()
+        if self._unused is not None and self._unused[0] is y:
+            # High differences magnify errors, so take the Newton step that `tol` did not need.
+            finer = y + self._unused[1]
+            y = finer if (np.sign(finer) == np.sign(y))[signed].all() else y
         self._recent = [*self._recent[1 - _MOST_POINTS :], y]
         easy = outcome.iterations <= _CHEAP_STEPS and not outcome.handed_over
         if len(self._recent) > 2 and easy:
@@ -85,14 +91,15 @@ class Continuation:
             x = model.respond(score, y)
             errors = model.residual(model.levels(x), y)
             residual = float((np.abs(errors) / self._sizes).max(initial=0.0))
-            yield Iterate(x, y, residual, ready=residual <= tol)
-            if not residual < 0.5 * before:
-                return
             if step is not None:
                 self._inverse = _updated(self._inverse, step, last_errors - errors)
-            step, last_errors, before = self._inverse @ errors, errors, residual
-            if ((np.sign(y + step) != np.sign(y)) & ~model.equality).any():
+            step, last_errors = self._inverse @ errors, errors
+            self._unused = y, step
+            yield Iterate(x, y, residual, ready=residual <= tol)
+            crossing = (np.sign(y + step) != np.sign(y)) & ~model.equality
+            if not residual < 0.5 * before or crossing.any():
                 return
+            before = residual
             y, score = y + step, score - model.rows.transposed_times(step)
 
 

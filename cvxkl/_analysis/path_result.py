@@ -55,6 +55,18 @@ class Recorder:
         if not any(len(node.args) > 1 for node in priors):
             priors = [problem.objective.expr]
         self._prior_moves = any(p.id == parameter.id for node in priors for p in node.parameters())
+        self._first = self.outline.benchmark[self.outline.weight_columns]
+        self._is_prior = any(a is parameter for a in priors[0].args) and np.array_equal(
+            self._first, parameter_value(parameter).ravel()
+        )
+
+    def _benchmark(self, value: Array) -> Array:
+        """For each weight. Outlining the problem again costs as much as solving a point."""
+        if not self._prior_moves:
+            return self._first
+        if self._is_prior:
+            return value.ravel()
+        return Outline(self.problem).benchmark[self.outline.weight_columns]
 
     def record(self, reading: Reading, share: float, outcome: Outcome) -> Point:
         model, x, y, verdict = reading.model, outcome.x, outcome.y, outcome.verdict
@@ -66,14 +78,15 @@ class Recorder:
                 trades.append(_signs(term.distance(own), term.weight(y) > 0))
             if isinstance(part, NormPart):
                 trades.append(np.array([own.any()], np.int8))
+        value = parameter_value(self.parameter)
         return Point(
             share,
-            parameter_value(self.parameter),
+            value,
             reading.sense * verdict.objective,
             outcome.iterations,
             reading.values(x),
             reading.duals(reading.multipliers(y, verdict.levels, verdict.forces, verdict.forces)),
-            (Outline(self.problem) if self._prior_moves else self.outline).benchmark,
+            self._benchmark(value),
             _signs(y, ~model.equality),
             _signs(verdict.forces, model.lower < model.upper if bounded else True),
             trades,
@@ -139,13 +152,12 @@ class Path(Tabular):
 
     @cached_property
     def kl(self) -> Array | None:
-        columns = self._outline.weight_columns
-        if np.isnan(self._points[0].benchmark[columns]).all():
+        if np.isnan(self._points[0].benchmark).all():
             return None
         divergences = []
         for point, weights in zip(self._points, self._weights()):
-            stated = point.benchmark[columns] > 0
-            own, reference = weights[stated], point.benchmark[columns][stated]
+            stated = point.benchmark > 0
+            own, reference = weights[stated], point.benchmark[stated]
             with np.errstate(all="ignore"):
                 divergences.append(rel_entr(own / own.sum(), reference / reference.sum()).sum())
         return np.array(divergences)
