@@ -178,6 +178,18 @@ def test_at_an_upper_edge_the_lower_side_is_given():
     assert_from_one_side(problem, d.w, p, expected, "p decreases")
 
 
+def test_zeros_in_a_prior_do_not_disturb_the_gradients_of_other_parameters():
+    d = Index()
+    d.b[0], penalty = 0.0, positive(1.0)
+    problem = d.problem(cost=penalty * cvxkl.kl(d.w, d.held))
+    (expected,) = slopes(problem, penalty, 1.0, [d.w])
+    solve_natively(problem)
+    d.w.gradient = d.rng.normal(size=d.n)
+    with pytest.warns(UserWarning, match="one side of it only"):
+        cvxkl.backward(problem)
+    assert penalty.gradient == pytest.approx(d.w.gradient @ expected, rel=1e-6)
+
+
 def test_a_coincidence_that_the_parameter_does_not_disturb_is_no_kink():
     d = Index()
     cap = 0.9 * d.tilted.max()

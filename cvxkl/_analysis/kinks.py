@@ -39,7 +39,9 @@ _CONTRADICTORY = (
     "constraints consistent, such as margins with equal totals."
 )
 
-Compute = Callable[[SolutionMap], list[Array]]
+# Arrays by the id of the Variable or the Parameter that they are for.
+Results = dict[int, Array]
+Compute = Callable[[SolutionMap], Results]
 
 
 def differentiate(
@@ -49,7 +51,7 @@ def differentiate(
     step: ByParameter,
     sides: tuple[str, str],
     constraint: Any = None,
-) -> list[Array]:
+) -> Results:
     """`compute` at the optimum; at a kink, a `step` further on, or else a step back.
 
     `sides` describes those two for the warning.
@@ -64,8 +66,11 @@ def differentiate(
     if not step or (exact and not _suspect(here, step)):
         return result
 
-    ahead, behind = (_beside(problem, solved, compute, step, sign, constraint) for sign in (1, -1))
-    found = [side for side in (ahead, behind) if side is not None]
+    # Parameters that have no part in the kink stay put, and keep their exact derivatives.
+    moving = {key: step[key] for key in step if _suspect(here, {key: step[key]})} or step
+    kept = {key: result[key] for key in result if key in step and key not in moving}
+    ahead, behind = (_beside(problem, solved, compute, moving, s, constraint) for s in (1, -1))
+    found = [side | kept for side in (ahead, behind) if side is not None]
     given = sides[ahead is None]
     if not found and not exact:
         warn(UserWarning(_CONTRADICTORY))
@@ -159,7 +164,7 @@ def _marks_part(active: ActiveSet, shifts: dict[Any, Array]) -> bool:
 
 def _beside(
     problem: Any, solved: Solved, compute: Compute, step: ByParameter, sign: int, constraint: Any
-) -> list[Array] | None:
+) -> Results | None:
     """`compute` at the optimum for nearby values, or None if they have none."""
     before = solved.reading.parameters
     parameters = [before[key][0] for key in step]
@@ -184,10 +189,10 @@ def _beside(
     return compute(SolutionMap(reading, outcome.x, outcome.y, constraint, 10 * _TIGHT))
 
 
-def _agree(first: list[Array], second: list[Array]) -> bool:
+def _agree(first: Results, second: Results) -> bool:
     return all(
         np.abs(a - b).max(initial=0.0) <= _SAME * np.abs([a, b]).max(initial=0.0) + 1e-10
-        for a, b in zip(first, second)
+        for a, b in ((first[key], second[key]) for key in first)
     )
 
 

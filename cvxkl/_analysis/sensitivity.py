@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.arguments import require_problem
-from cvxkl._analysis.kinks import differentiate, step_along, step_up
+from cvxkl._analysis.kinks import Results, differentiate, step_along, step_up
 from cvxkl._analysis.solution_map import SolutionMap
 from cvxkl._frontend.constants import parameter_value
 from cvxkl._frontend.reading import Reading
@@ -33,11 +33,11 @@ def jacobian(problem: cp.Problem, of: cp.Variable | cp.Constraint, wrt: cp.Param
         return differentiate(
             problem,
             solved,
-            lambda at: [at.jacobian(of, wrt)],
+            lambda at: {wrt.id: at.jacobian(of, wrt)},
             step_up(reading, [wrt]),
             (f"{wrt.name()} increases", f"{wrt.name()} decreases"),
             of if is_dual else None,
-        )[0]
+        )[wrt.id]
 
 
 def backward(problem: cp.Problem) -> None:
@@ -50,18 +50,18 @@ def backward(problem: cp.Problem) -> None:
     reading, parameters = solved.reading, _parameters(problem, solved.reading)
     seeds = {v.id: _given(v, "gradient", 1.0).ravel() for v in reading.variables}
 
-    def gradients(at: SolutionMap) -> list[Array]:
+    def gradients(at: SolutionMap) -> Results:
         seed = np.zeros(at.reading.model.n)
         for key, values in seeds.items():
             seed[at.reading.columns[key]] = values
         found = at.pull(seed)
-        return [found.get(p.id, 0.0) + np.zeros(p.shape) for p in parameters]
+        return {p.id: found.get(p.id, 0.0) + np.zeros(p.shape) for p in parameters}
 
     sides = ("the Parameters increase", "the Parameters decrease")
     with np.errstate(all="ignore"):
         results = differentiate(problem, solved, gradients, step_up(reading, parameters), sides)
-    for parameter, gradient in zip(parameters, results):
-        parameter.gradient = gradient
+    for parameter in parameters:
+        parameter.gradient = results[parameter.id]
 
 
 def derivative(problem: cp.Problem) -> None:
@@ -75,15 +75,14 @@ def derivative(problem: cp.Problem) -> None:
     given = {key: _given(p, "delta", 0.0) for key, (p, _) in reading.parameters.items()}
     deltas = {key: delta for key, delta in given.items() if delta.any()}
 
-    def changes(at: SolutionMap) -> list[Array]:
-        found = at.reading.values(at.push(deltas))
-        return [found[variable.id] for variable in reading.variables]
+    def changes(at: SolutionMap) -> Results:
+        return at.reading.values(at.push(deltas))
 
     sides = ("the Parameters move by their deltas", "the Parameters move against their deltas")
     with np.errstate(all="ignore"):
         results = differentiate(problem, solved, changes, step_along(reading, deltas), sides)
-    for variable, delta in zip(reading.variables, results):
-        variable.delta = delta
+    for variable in reading.variables:
+        variable.delta = results[variable.id]
 
 
 def require_parameter(problem: cp.Problem, parameter: Any, argument: str) -> None:
