@@ -14,17 +14,11 @@ from cvxkl._frontend.write_back import preserved
 from cvxkl._options import Options
 from cvxkl._solve import solve_with
 
-# The tolerance that each solver runs at under CVXPY, and the one behind an "inaccurate" status.
-_STATED = {
-    "CLARABEL": (1e-8, 1e-4),
-    "ECOS": (1e-8, 1e-4),
-    "MOSEK": (1e-8, 1e-5),
-    "SCS": (1e-5, 1e-3),
-}
-_OTHERS = (1e-6, 1e-3)
+# The tolerance that each solver runs at under CVXPY.
+_STATED, _USUAL = {"CLARABEL": 1e-8, "ECOS": 1e-8, "MOSEK": 1e-8, "SCS": 1e-5}, 1e-7
 _TOLERANCES = ("eps", "eps_abs", "eps_rel", "abstol", "reltol", "feastol")
 _TOLERANCES += ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-_ECOS_ITERATIONS, _ECOS_PROBE = 100, 2
+_ECOS_ITERATIONS, _ECOS_TRIAL = 100, 2
 
 
 @dataclass(eq=False)
@@ -43,8 +37,12 @@ class Answer:
     remark: str = ""
 
     @property
+    def hedged(self) -> bool:
+        return self.status.endswith("_inaccurate")
+
+    @property
     def claim(self) -> str | None:
-        """ "optimal", "infeasible" or "unbounded"; None if the solver makes no claim."""
+        """Optimal, infeasible or unbounded; None if the solver failed or met a limit."""
         status = self.status.removesuffix("_inaccurate")
         return status if status in ("optimal", "infeasible", "unbounded") else None
 
@@ -60,17 +58,14 @@ def stored_answer(problem: Any, options: Options) -> Answer:
     stats, solution = problem.solver_stats, problem.solution
     native = stats.solver_name.startswith("CVXKL_")
     name = stats.solver_name.removeprefix("CVXKL_").lower() if native else stats.solver_name
-    if native:
-        accurate, inaccurate = options.limits.tol, 1e3 * options.limits.tol
-    else:
-        accurate, inaccurate = _STATED.get(name, _OTHERS)
-        accurate = max([accurate, *(options.passed_on.get(key, 0.0) for key in _TOLERANCES)])
+    asked = [options.passed_on.get(key, 0.0) for key in _TOLERANCES]
+    accuracy = options.limits.tol if native else max(_STATED.get(name, _USUAL), *asked)
     solved = problem.status in cp.settings.SOLUTION_PRESENT
     return Answer(
         name,
         problem.status,
         native,
-        max(accurate, inaccurate) if "inaccurate" in problem.status else accurate,
+        accuracy,
         float(np.ravel(solution.opt_val)[0]) if solution.opt_val is not None else np.nan,
         {variable.id: variable.value for variable in problem.variables()} if solved else {},
         dict(solution.dual_vars or {}) if solved else {},
@@ -82,32 +77,37 @@ def stored_answer(problem: Any, options: Options) -> Answer:
 def run_solver(problem: Any, options: Options) -> Answer:
     """Solve a fresh Problem on the same expressions, cold. No failure of the solver escapes."""
     fresh = cp.Problem(problem.objective, problem.constraints)
-    name, began = solver_name(options), time.perf_counter()
+    name, limit, began = solver_name(options), options.limits.time_limit, time.perf_counter()
+    cut_short = False
     try:
         with preserved(fresh), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            if name == "ECOS" and options.limits.time_limit is not None:
-                options, began = _limit_ecos(fresh, options, options.limits.time_limit)
+            if name == "ECOS" and limit is not None and "max_iters" not in options.passed_on:
+                most = _ecos_iterations(fresh, limit)
+                options = replace(options, passed_on={**options.passed_on, "max_iters": most})
+                # The trial leaves its compilation behind, which belongs in the time.
+                began = time.perf_counter() - (fresh.compilation_time or 0.0)
+                cut_short = most < _ECOS_ITERATIONS
             solve_with(fresh, options)
             answer = stored_answer(fresh, options)
+    except NotRecognizedError as reason:
+        answer = Answer(name, "declined", remark=str(reason).split(". Use ")[0].split(". With ")[0])
     except KeyboardInterrupt:
         raise
     except BaseException as error:  # a panic in Clarabel is not an Exception
-        declined = isinstance(error, NotRecognizedError)
-        remark = str(error).replace(". Use algorithm='auto'.", "").split(". Try another")[0]
-        answer = Answer(name, "declined" if declined else "failed", remark=remark or repr(error))
+        late = cut_short or (limit is not None and time.perf_counter() - began >= limit)
+        if late and isinstance(error, cp.SolverError):
+            answer = Answer(name, "user_limit")  # CVXPY calls that a failure, for some solvers
+        else:
+            answer = Answer(name, "failed", remark=str(error).split(" Try ")[0] or repr(error))
     answer.seconds = time.perf_counter() - began
     return answer
 
 
-def _limit_ecos(problem: Any, options: Options, seconds: float) -> tuple[Options, float]:
-    """ECOS has no time limit, so time two of its iterations and limit their number.
-
-    Also returns when the solve would have begun without that trial: it keeps the compilation.
-    """
+def _ecos_iterations(problem: Any, seconds: float) -> int:
+    """ECOS has no time limit, so time a few of its iterations and limit their number."""
+    began = time.perf_counter()
     with contextlib.suppress(cp.SolverError):
-        problem.solve(solver="ECOS", max_iters=_ECOS_PROBE)
-    stats = problem.solver_stats
-    each = (stats.solve_time if stats else 0.0) / (_ECOS_PROBE + 1)
-    most = int(np.clip(seconds / max(each, 1e-9), 1, _ECOS_ITERATIONS))
-    limited = replace(options, passed_on={"max_iters": most, **options.passed_on})
-    return limited, time.perf_counter() - (problem.compilation_time or 0.0)
+        problem.solve(solver="ECOS", max_iters=_ECOS_TRIAL)
+    spent = time.perf_counter() - began
+    each = (spent - (problem.compilation_time or 0.0)) / (_ECOS_TRIAL + 1)
+    return int(np.clip((seconds - spent) / max(each, 1e-9), 1, _ECOS_ITERATIONS))

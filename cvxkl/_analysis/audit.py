@@ -25,12 +25,17 @@ class Audit:
     objective: float
     # The largest excess over a limit, relative to its row's size where that is above 1.
     violation: float
-    # What the violations are worth at the answer's own prices.
-    discount: float
+    # By how much each row is broken, in its own units, and how far the entropies' domain is.
+    excess: Array
+    trespass: float
     # The size of the objective's terms, at least 1: solvers' tolerances are absolute below that.
     scale: float
     # How far the objective lies above the bound that the answer's own duals prove.
     gap: float | None
+
+    def discount(self, duals: Array) -> float:
+        """What breaking the constraints may have gained, at these prices."""
+        return float(np.nansum(self.excess * np.abs(duals))) + self.trespass * len(self.x) * self.scale
 
 
 def audit(outline: Outline, answer: Answer, time_limit: float | None) -> Audit:
@@ -40,20 +45,18 @@ def audit(outline: Outline, answer: Answer, time_limit: float | None) -> Audit:
     objective = sense * float(point.flat(problem.objective.expr)[0].real)
     if not np.isfinite(objective) and np.isfinite(x).all():
         objective = sense * answer.value  # a hair outside the domain of some other atom
-    violation, discount, duals = 0.0, 0.0, [np.zeros(0)]
+    violation, duals, excesses = 0.0, [np.zeros(0)], [np.zeros(0)]
     for statement, size in zip(statements, row_sizes(statements, outline.layout, x)):
-        dual = statement.duals(answer.duals)
-        duals.append(dual if statement.is_constraint else dual[:0])
-        if statement.level is not None:
-            excess = np.fmax(statement.excess(statement.levels(point)), 0.0)
-            violation = max(violation, float((excess / np.maximum(size, 1.0)).max()))
-            discount += float(np.nansum(excess * np.abs(dual)))
+        excess = np.fmax(statement.excess(statement.levels(point)), 0.0)
+        violation = max(violation, float((excess / np.maximum(size, 1.0)).max()))
+        duals.append(statement.duals(answer.duals))
+        excesses.append(excess)
     violation = max(violation, point.trespass) if np.isfinite(x).all() else np.inf
     mass = sum(np.abs(point.flat(entropy.node.args[0])).sum() for entropy in outline.entropies)
     scale = max(1.0, abs(objective), float(mass))
     bound = _dual_bound(outline, answer, x, time_limit) if np.isfinite(violation) else None
     gap = None if bound is None else objective - bound
-    return Audit(x, np.concatenate(duals), objective, violation, discount, scale, gap)
+    return Audit(x, np.concatenate(duals), objective, violation, np.concatenate(excesses), point.trespass, scale, gap)
 
 
 def sense_of(problem: Any) -> float:

@@ -102,12 +102,14 @@ class Comparison(Tabular):
         outline, sense = Outline(problem), sense_of(problem)
         entries = [Entry(a, audit(outline, a, time_limit) if a.values else None) for a in answers]
         best = judge(entries, sense)
-        claims = [answer.claim for answer in answers if answer.claim]
+        claims = [str(entry.answer.claim) for entry in entries if entry.counts]
         self.best = best.answer.solver if best else None
-        self.wrong = {entry.answer.solver: entry.fault for entry in entries if entry.fault}
+        self.wrong = {entry.answer.solver: entry.fault for entry in entries if entry.fault and entry.counts}
+        self._answered = len(claims)
         self.agree = len(claims) > 1 and len(set(claims)) == 1 and not self.wrong
         self._rows = [_row(entry, best, sense) for entry in entries]
         self._notes = notes + [f"{a.solver}: {a.remark}" for a in answers if a.remark]
+        self._notes += [f"{e.answer.solver} is left out: {e.fault}." for e in entries if e.fault and not e.counts]
         self._conclusion = self._conclude(claims, best)
 
     def _conclude(self, claims: list[str], best: Entry | None) -> str:
@@ -124,7 +126,7 @@ class Comparison(Tabular):
         return " ".join([f"The solvers disagree: {self.best} {verdict}.", *faults])
 
     def _tables(self) -> list[Table]:
-        formats = {"objective": ".9g", "seconds": ".3g"}
+        formats = {"objective": ".9g", "seconds": ".4f"}
         formats |= dict.fromkeys(("violation", "gap", "weights", "duals"), ".0e")
         return [Table(self._conclusion, _COLUMNS, self._rows, self._notes, formats=formats)]
 
@@ -137,8 +139,9 @@ def _row(entry: Entry, best: Entry | None, sense: float) -> list[Any]:
         figures[:3] = sense * found.objective, found.violation, gap
         if best and best.audit:
             figures[3:] = _distance(found.x, best.audit.x), _distance(found.duals, best.audit.duals)
-    verdict = "wrong" if entry.fault else "best" if entry is best else "ok" if answer.claim else ""
-    return [answer.solver, answer.status, *figures, answer.iterations, answer.seconds, verdict]
+    verdict = "wrong" if entry.fault else "best" if entry is best else "ok"
+    ending = [answer.iterations, answer.seconds, verdict if entry.counts else ""]
+    return [answer.solver, answer.status, *figures, *ending]
 
 
 def _distance(values: Array, reference: Array) -> float | None:

@@ -8,8 +8,12 @@ from cvxkl._analysis.answers import Answer
 from cvxkl._analysis.audit import Audit
 
 # A solver's tolerance holds on a problem that it has rescaled, and for each cone: on the user's
-# problem the error is this many times larger, or once larger for each coordinate.
+# problem the error is this many times larger, or as many times as there are coordinates.
 _LEEWAY = 100
+# Interior-point solvers miss by up to the first on hard data, with weights that are good to 1e-4.
+# No tolerance excuses more than the second.
+_CONIC_RANGE = 3e-5, 5e-2
+_HEDGED = 1e-3
 
 
 @dataclass(eq=False)
@@ -20,6 +24,11 @@ class Entry:
     audit: Audit | None
     fault: str = ""
 
+    @property
+    def counts(self) -> bool:
+        """A solver that called its own answer inaccurate, and was right to, has given none."""
+        return bool(self.answer.claim) and not (self.fault and self.answer.hedged)
+
 
 def judge(entries: list[Entry], sense: float) -> Entry | None:
     """Set each entry's fault, and return the best of the entries that have none."""
@@ -27,10 +36,11 @@ def judge(entries: list[Entry], sense: float) -> Entry | None:
     points = [(e, e.audit) for e in claims if e.audit and e.answer.claim == "optimal"]
     for entry, audit in points:
         entry.fault = _own_fault(entry.answer, audit, sense)
-    feasible = [(e, audit) for e, audit in points if audit.violation <= _slack(e.answer, audit)]
+    feasible = [(e, audit) for e, audit in points if audit.violation <= _slack(e.answer, audit) and e.counts]
     for entry, audit in points:
         for rival, other in feasible:
-            lead = audit.objective - other.objective - other.discount
+            lead = audit.objective - other.objective
+            lead -= max(other.discount(audit.duals), other.discount(other.duals))
             allowed = _slack(entry.answer, audit) + _slack(rival.answer, other)
             if lead > allowed * audit.scale and not (entry.fault or rival.fault):
                 entry.fault = f"{rival.answer.solver} is feasible, and better by {lead:.3g}"
@@ -40,18 +50,21 @@ def judge(entries: list[Entry], sense: float) -> Entry | None:
 
 def _slack(answer: Answer, audit: Audit) -> float:
     """The relative error that the solver's stated accuracy allows."""
-    leeway = _LEEWAY if answer.native else max(_LEEWAY, len(audit.x))
-    return answer.accuracy * leeway
+    slack = answer.accuracy * _LEEWAY
+    if not answer.native:
+        slack = float(np.clip(max(slack, answer.accuracy * len(audit.x)), *_CONIC_RANGE))
+    return max(slack, _HEDGED) if answer.hedged else slack
 
 
 def _own_fault(answer: Answer, audit: Audit, sense: float) -> str:
     allowed = _slack(answer, audit)
     if not audit.violation <= allowed:
         return f"it breaks a constraint by {audit.violation:.3g}"
-    if not abs(sense * answer.value - audit.objective) <= allowed * audit.scale + audit.discount:
+    allowed = allowed * audit.scale + audit.discount(audit.duals)
+    if not abs(sense * answer.value - audit.objective) <= allowed:
         return f"it reports {answer.value:.8g}, but its weights give {sense * audit.objective:.8g}"
-    if audit.gap is not None and abs(audit.gap) > allowed * audit.scale + audit.discount:
-        return f"its weights and duals leave a duality gap of {abs(audit.gap):.3g}"
+    if audit.gap is not None and audit.gap > allowed:
+        return f"its weights and duals leave a duality gap of {audit.gap:.3g}"
     return ""
 
 
@@ -75,7 +88,7 @@ def _judge_statuses(claims: list[Entry], feasible: list[tuple[Entry, Audit]]) ->
 def _error(entry: Entry) -> tuple[bool, float]:
     """Among answers that pass, those of cvxkl have also passed its much stricter check."""
     audit, answer = entry.audit, entry.answer
-    checked = answer.native and "inaccurate" not in answer.status
+    checked = answer.native and not answer.hedged
     if audit is None:
         return not checked, answer.accuracy
     gap = answer.accuracy if audit.gap is None else abs(audit.gap) / audit.scale

@@ -12,6 +12,9 @@ from cvxkl._options import CONIC_ONLY, Options, parse
 
 def validate(problem: Any, options: Options) -> None:
     """Keep the comparison in `extra_stats["validation"]`, and warn unless the two agree."""
+    if problem.solver_stats is None:  # as after the bisection of `qcp=True`
+        warn(UserWarning("Validation was not possible: CVXPY kept no record of the solve."))
+        return
     answer = stored_answer(problem, options)
     second = run_solver(problem, _second_opinion(problem, options, answer.solver))
     comparison = Comparison(problem, [answer, second], options.limits.time_limit, [])
@@ -21,7 +24,7 @@ def validate(problem: Any, options: Options) -> None:
         extra = {} if extra is None else {"solver": extra}
     stats.extra_stats = {**extra, "validation": comparison}
     if not comparison.agree:
-        outcome = "failed" if answer.claim and second.claim else "was not possible"
+        outcome = "failed" if comparison._answered > 1 or comparison.wrong else "was not possible"
         warn(UserWarning(f"Validation {outcome}. {comparison}"))
 
 
