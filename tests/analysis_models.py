@@ -29,7 +29,7 @@ def index(n=60, seed=0, **attributes):
     )
 
 
-def tilt(n=60, turnover=0.3):
+def tilt(n=60, turnover=0.25):
     """Exposures, bands, caps and turnover. With the defaults, some of each bind."""
     m = index(n)
     m.exposures = m.X.T @ (m.w - m.b) == np.array([0.25, 0.1, 0.0])

@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from analysis_models import index, state, tilt
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from support import solve_natively
 
 import cvxkl
 from cvxkl._frontend.reading import Reading
+from cvxkl._options import installed_solvers
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -29,12 +31,22 @@ class Planted(CLARABEL):
 
     def invert(self, solution, inverse_data):
         found = super().invert(solution, inverse_data)
+        for values in (found.primal_vars or {}, found.dual_vars or {}):
+            values.update({key: np.array(value) for key, value in values.items()})
         self.spoil(found)
         return found
 
 
+@pytest.fixture(autouse=True)
+def forget_planted():
+    """Older CVXPY keeps each solver object that it is given, as if it were installed."""
+    installed_solvers()
+    yield
+    SOLVER_MAP_CONIC.pop("PLANTED", None)
+
+
 def moved(direction):
-    """Shift the weights. In the cone program they follow the entropy's 60 auxiliary variables."""
+    """Shift the weights: the 60 variables of the cone program that sum to 1."""
 
     def spoil(solution):
         [x] = solution.primal_vars.values()
@@ -85,7 +97,7 @@ def test_the_gap_closes_for_every_orientation():
     exposure, cap = m.X.T @ m.w, cp.Parameter(value=0.04)
     constraints = [cp.Constant(1) == cp.sum(m.w), cp.Zero(exposure[0] - 0.3), cap >= m.w]
     constraints += [cp.NonNeg(exposure[1] - 0.3), -2 * m.w[:9] <= -0.02, m.w[20] >= 2 * m.w[21]]
-    constraints += [cp.SOC(cp.Constant(0.06), m.w - m.b), cp.sum(cp.entr(m.w)) >= 3.85]
+    constraints += [cp.SOC(cp.Constant(0.085), m.w - m.b), cp.sum(cp.entr(m.w)) >= 3.9]
     problem = cp.Problem(cp.Maximize(7 - cvxkl.kl(m.w, m.b)), constraints)
     comparison = cvxkl.compare(problem, ["newton", "CLARABEL"])
     assert comparison.agree

@@ -1,4 +1,4 @@
-"""Conflicts and relaxations, against closed forms and against Clarabel on the user's own objects."""
+"""Conflicts and relaxations, against closed forms and Clarabel."""
 
 import re
 
@@ -200,7 +200,9 @@ def test_a_sign_that_convexity_depends_on():
 def test_zeros_in_the_prior():
     m = index()
     prior, floor = m.b * (np.arange(60) > 4), cp.sum(m.w[2:4]) >= 0.1
-    diagnosis = cvxkl.diagnose(m.problem(m.budget, floor, prior=prior), [f"N{i}" for i in range(60)])
+    diagnosis = cvxkl.diagnose(
+        m.problem(m.budget, floor, prior=prior), [f"N{i}" for i in range(60)]
+    )
     assert_conflict(diagnosis, floor)
     assert "make the prior positive at N2, N3" in str(diagnosis)
     assert diagnosis.needed(floor) == 0
@@ -254,7 +256,9 @@ def test_problems_that_are_not_recognised():
     assert diagnosis.needed(soft) == pytest.approx(np.log(10) + 0.1, abs=1e-2)
 
     negative = m.w[3] <= -1  # only the logarithm's domain forbids this
-    assert_conflict(cvxkl.diagnose(cp.Problem(cp.Maximize(cp.sum(cp.log(m.w))), [m.budget, negative])), negative)
+    assert_conflict(
+        cvxkl.diagnose(cp.Problem(cp.Maximize(cp.sum(cp.log(m.w))), [m.budget, negative])), negative
+    )
 
     matrix = cp.Variable((2, 2), symmetric=True)
     cone, corner = matrix >> 0, matrix[0, 0] <= -1

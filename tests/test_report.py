@@ -45,7 +45,7 @@ def test_figures(solved):
     assert report.kl == pytest.approx(rel_entr(w, solved.b).sum(), rel=1e-6)
     assert report.effective_names == pytest.approx(1 / (w @ w))
     assert report.active_share == pytest.approx(np.abs(w - solved.b).sum() / 2)
-    assert report.turnover == pytest.approx(0.3)
+    assert report.turnover == pytest.approx(0.25)
     assert report.capped == np.sum(w == 1.5 * solved.b) > 0
     assert report.untraded == np.sum(w == solved.held) > 0
 
@@ -65,7 +65,7 @@ def test_rows_hold_level_limit_slack_and_price(solved):
 
 def test_price_is_the_gain_from_loosening(solved):
     price = frame(solved.tilted).set_index("constraint").loc["turnover", "shadow price"]
-    looser = tilt(turnover=0.3 + 1e-5).tilted
+    looser = tilt(turnover=0.25 + 1e-5).tilted
     assert (solved.tilted.value - solve_natively(looser)) / 1e-5 == pytest.approx(price, rel=2e-2)
 
 

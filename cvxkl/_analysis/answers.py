@@ -16,14 +16,17 @@ from cvxkl._solve import solve_with
 
 # The tolerance that each solver runs at under CVXPY.
 _STATED, _USUAL = {"CLARABEL": 1e-8, "ECOS": 1e-8, "MOSEK": 1e-8, "SCS": 1e-5}, 1e-7
-_TOLERANCES = ("eps", "eps_abs", "eps_rel", "abstol", "reltol", "feastol")
-_TOLERANCES += ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+_TOLERANCES = (
+    *("tol_gap_abs", "tol_gap_rel", "tol_feas"),  # Clarabel
+    *("abstol", "reltol", "feastol"),  # ECOS
+    *("eps", "eps_abs", "eps_rel"),  # SCS
+)
 _ECOS_ITERATIONS, _ECOS_TRIAL = 100, 2
 
 
 @dataclass(eq=False)
 class Answer:
-    """`value` is the optimum that the solver itself reports, which is never infinite by rounding."""
+    """`value` is the solver's own optimum, which a weight of -1e-11 does not make infinite."""
 
     solver: str
     status: str

@@ -35,7 +35,9 @@ class Audit:
 
     def discount(self, duals: Array) -> float:
         """What breaking the constraints may have gained, at these prices."""
-        return float(np.nansum(self.excess * np.abs(duals))) + self.trespass * len(self.x) * self.scale
+        return (
+            float(np.nansum(self.excess * np.abs(duals))) + self.trespass * len(self.x) * self.scale
+        )
 
 
 def audit(outline: Outline, answer: Answer, time_limit: float | None) -> Audit:
@@ -56,7 +58,16 @@ def audit(outline: Outline, answer: Answer, time_limit: float | None) -> Audit:
     scale = max(1.0, abs(objective), float(mass))
     bound = _dual_bound(outline, answer, x, time_limit) if np.isfinite(violation) else None
     gap = None if bound is None else objective - bound
-    return Audit(x, np.concatenate(duals), objective, violation, np.concatenate(excesses), point.trespass, scale, gap)
+    return Audit(
+        x,
+        np.concatenate(duals),
+        objective,
+        violation,
+        np.concatenate(excesses),
+        point.trespass,
+        scale,
+        gap,
+    )
 
 
 def sense_of(problem: Any) -> float:

@@ -19,8 +19,8 @@ from cvxkl._options import installed_solvers, parse
 from cvxkl._solvers.routing import ALGORITHMS
 from cvxkl._table import Table, Tabular
 
-_COLUMNS = ("solver", "status", "objective", "violation", "gap", "weights", "duals")
-_COLUMNS += ("iterations", "seconds", "verdict")
+_ERRORS = ("violation", "gap", "weights", "duals")
+_COLUMNS = ("solver", "status", "objective", *_ERRORS, "iterations", "seconds", "verdict")
 
 
 def compare(
@@ -41,7 +41,7 @@ def compare(
     chosen = None if solvers is None else _checked(solvers)
     algorithms, reason = applicable(problem)
     answers = []
-    for solver in chosen or [*algorithms, *exponential_cone_solvers()]:
+    for solver in chosen or [*algorithms, *conic_solvers()]:
         if solver in ("auto", *ALGORITHMS):
             answer = run_solver(problem, parse(solver, fallback=False, time_limit=time_limit))
         elif isinstance(solver, str) and solver not in installed_solvers():
@@ -50,6 +50,10 @@ def compare(
             answer = run_solver(problem, parse("conic", solver=solver, time_limit=time_limit))
         answers.append(answer)
     return Comparison(problem, answers, time_limit, [reason] if reason and not chosen else [])
+
+
+def conic_solvers() -> list[str]:
+    return exponential_cone_solvers(installed_solvers())
 
 
 def applicable(problem: cp.Problem) -> tuple[list[str], str]:
@@ -77,7 +81,7 @@ def _one_solver(solver: Any) -> Any:
         return "CLARABEL" if name == "conic" else "auto"
     if name in ALGORITHMS or is_known_solver(name.upper()):
         return name if name in ALGORITHMS else name.upper()
-    known = [*ALGORITHMS, *exponential_cone_solvers()]
+    known = [*ALGORITHMS, *conic_solvers()]
     close = difflib.get_close_matches(name, [k.lower() for k in known], n=1)
     hint = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(known)}."
     raise ValueError(f"`solvers` holds {solver!r}, which is not a solver. {hint}")
@@ -104,12 +108,18 @@ class Comparison(Tabular):
         best = judge(entries, sense)
         claims = [str(entry.answer.claim) for entry in entries if entry.counts]
         self.best = best.answer.solver if best else None
-        self.wrong = {entry.answer.solver: entry.fault for entry in entries if entry.fault and entry.counts}
+        self.wrong = {
+            entry.answer.solver: entry.fault for entry in entries if entry.fault and entry.counts
+        }
         self._answered = len(claims)
         self.agree = len(claims) > 1 and len(set(claims)) == 1 and not self.wrong
         self._rows = [_row(entry, best, sense) for entry in entries]
         self._notes = notes + [f"{a.solver}: {a.remark}" for a in answers if a.remark]
-        self._notes += [f"{e.answer.solver} is left out: {e.fault}." for e in entries if e.fault and not e.counts]
+        self._notes += [
+            f"{e.answer.solver} is left out: {e.fault}."
+            for e in entries
+            if e.fault and not e.counts
+        ]
         self._conclusion = self._conclude(claims, best)
 
     def _conclude(self, claims: list[str], best: Entry | None) -> str:
@@ -127,7 +137,7 @@ class Comparison(Tabular):
 
     def _tables(self) -> list[Table]:
         formats = {"objective": ".9g", "seconds": ".4f"}
-        formats |= dict.fromkeys(("violation", "gap", "weights", "duals"), ".0e")
+        formats |= dict.fromkeys(_ERRORS, ".0e")
         return [Table(self._conclusion, _COLUMNS, self._rows, self._notes, formats=formats)]
 
 

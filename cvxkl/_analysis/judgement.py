@@ -36,7 +36,9 @@ def judge(entries: list[Entry], sense: float) -> Entry | None:
     points = [(e, e.audit) for e in claims if e.audit and e.answer.claim == "optimal"]
     for entry, audit in points:
         entry.fault = _own_fault(entry.answer, audit, sense)
-    feasible = [(e, audit) for e, audit in points if audit.violation <= _slack(e.answer, audit) and e.counts]
+    feasible = [
+        (e, audit) for e, audit in points if audit.violation <= _slack(e.answer, audit) and e.counts
+    ]
     for entry, audit in points:
         for rival, other in feasible:
             lead = audit.objective - other.objective

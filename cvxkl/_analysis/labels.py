@@ -119,7 +119,7 @@ def _names(given: Any, size: int, whose: str) -> list[str]:
         )
     nested = isinstance(given, list) and given and isinstance(given[0], list)
     if nested or isinstance(given, np.ndarray):
-        given = np.ravel(given)
+        given = np.array(given, object).ravel()
     names = [str(name) for name in given]
     if len(names) != size:
         raise ValueError(

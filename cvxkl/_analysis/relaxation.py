@@ -55,6 +55,7 @@ def relax(trials: Trials, sides: Sides, statement: int, rows: Array) -> Relaxati
             return None
         further.narrow_to_rows()
         rows = np.union1d(rows, further.rows(statement))
+    assert trial.x is not None
     if s.level is None or s.origin == ZERO_PRIOR:
         return Relaxation(statement, rows, np.inf, s.limit, lifted)
     return _Search(trials, sides, statement, rows).run(trial.x)

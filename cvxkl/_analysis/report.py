@@ -80,7 +80,9 @@ class Report(Tabular):
         passive = x.copy()
         if self._benchmark is not None:
             passive[columns] = np.where(np.isnan(self._benchmark), weights, self._benchmark)
-        self._gauges = gauges(self._accounts, *(Point(outline.layout, v) for v in (x, passive)))
+        self._gauges = gauges(
+            self._accounts, Point(outline.layout, x), Point(outline.layout, passive)
+        )
 
         moves = np.abs(weights - outline.held[columns])
         traded = not np.isnan(moves).all()

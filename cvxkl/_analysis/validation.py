@@ -4,9 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from cvxkl._analysis.answers import run_solver, solver_name, stored_answer
-from cvxkl._analysis.compare import Comparison, applicable
+from cvxkl._analysis.compare import Comparison, applicable, conic_solvers
 from cvxkl._errors import warn
-from cvxkl._frontend.cone_solvers import exponential_cone_solvers
 from cvxkl._options import CONIC_ONLY, Options, parse
 
 
@@ -40,5 +39,5 @@ def _second_opinion(problem: Any, options: Options, first: str) -> Options:
     modes = {mode: True for mode in CONIC_ONLY[:3] if options.passed_on.get(mode)}
     if not modes and applicable(problem)[0]:
         return parse(fallback=False, time_limit=limit)
-    other = next((name for name in exponential_cone_solvers() if name != first), first)
+    other = next((name for name in conic_solvers() if name != first), first)
     return parse("conic", solver=other, time_limit=limit, **modes)

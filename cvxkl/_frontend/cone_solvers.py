@@ -4,11 +4,11 @@ import cvxpy as cp
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 
-def exponential_cone_solvers() -> list[str]:
-    """The installed ones, without wrappers of the others for derivatives or for integers."""
+def exponential_cone_solvers(installed: tuple[str, ...]) -> list[str]:
+    """Those of the installed ones, without wrappers of the others for derivatives or for integers."""
     return [
         name
-        for name in cp.installed_solvers()
+        for name in installed
         if name in SOLVER_MAP_CONIC
         and name not in ("DIFFCP", "ECOS_BB")
         and cp.ExpCone in SOLVER_MAP_CONIC[name].SUPPORTED_CONSTRAINTS

@@ -145,7 +145,9 @@ def row_sizes(listed: list[Statement], layout: Layout, x: Array) -> list[Array]:
             weight = typical[layout.locate(int(lone.columns[0]))[0].id]
             seen = [np.abs(lone.scale) * np.maximum(weight, np.abs(x[lone.columns]))]
         else:
-            seen = [statement.levels(point) for point in points]
+            level, *others = (statement.levels(point) for point in points)
+            with np.errstate(invalid="ignore"):
+                seen = [level, *(other - level for other in others)]
         finite = np.nan_to_num(np.abs([*seen, statement.limit]), posinf=0.0)
         sizes.append(finite.max(axis=0))
     return sizes
