@@ -33,6 +33,10 @@ def most(values: Number) -> float:
     return values if isinstance(values, float) else float(values.max())
 
 
+def mean(values: Number) -> float:
+    return values if isinstance(values, float) else float(values.sum()) / values.size
+
+
 def pick(values: Number, kept: Index) -> Number:
     """Index an array, or pass on the one number that stands for all of its entries."""
     return values if isinstance(values, float) else values[kept]

@@ -33,7 +33,7 @@ class Certificate:
 def crossed_bounds(model: Model) -> Certificate | None:
     """The proof for a coordinate, or a row, whose lower bound lies above its upper one."""
     for part in model.parts:
-        if part.capped and np.any(np.greater(part.lower, part.upper)):
+        if part.capped and np.count_nonzero(part.lower > part.upper):
             force = 1.0 * (np.arange(model.n) == np.argmax(model.lower - model.upper))
             return Certificate(np.zeros(model.m), np.zeros(model.m), -force, force)
     return None

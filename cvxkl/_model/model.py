@@ -153,7 +153,7 @@ class Model:
             sizes = self.rows.magnitudes(weights)
             if part and part.size < self.n:
                 sizes += least * self._bare_rows
-            if part and not sizes.all():
+            if part:
                 empty = sizes == 0
                 empty[self.limits] = False
                 sizes[empty] = _EMPTY_ROW

@@ -123,6 +123,8 @@ class Rows:
 
     def magnitudes(self, v: Array, *, transposed: bool = False, power: int = 1) -> Array:
         """`|A| ** power` (entry by entry), or its transpose, times `v`."""
+        if self.whole and power == 1 and not transposed and self.whole.magnitude is not None:
+            return self.whole.magnitude @ v
         total = np.zeros(self.shape[transposed])
         for block in self.blocks:
             if block.magnitude is not None:
@@ -145,6 +147,8 @@ class Rows:
 
     def row(self, index: int) -> Array:
         """One row as a dense vector; not to be written to."""
+        if self.whole and self.whole.dense:
+            return self.whole.matrix[index]
         holders = [block for block in self.blocks if index in block.rows]
         if len(holders) == 1 and holders[0].dense and count(holders[0].columns) == self.shape[1]:
             return holders[0].matrix[np.flatnonzero(holders[0].rows == index)[0]]
@@ -165,6 +169,8 @@ class Rows:
 
     def to_dense(self, columns: Index | None = None) -> Array:
         columns = slice(0, self.shape[1]) if columns is None else columns
+        if self.whole and self.whole.dense:
+            return np.array(take_columns(self.whole.matrix, columns), order="C")
         dense = np.zeros((self.shape[0], count(columns)))
         for block in self.blocks:
             where, own = block.locate(columns)

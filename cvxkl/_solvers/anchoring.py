@@ -4,9 +4,11 @@ Two kinds need them: coordinates with no curvature in the objective (slacks, the
 ball), and entropies so weak beside the costs that the model is nearly a linear program.
 """
 
+import math
+
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, Number, as_slice, least
+from cvxkl._model.arrays import TINY, Array, Number, as_slice, least, mean, most
 from cvxkl._model.model import Anchors, Model
 from cvxkl._model.parts import Anchor, EntropicPart, NormPart, Part
 
@@ -22,16 +24,15 @@ def temper(model: Model, part: EntropicPart) -> Anchor | None:
     level = 0.0
     if model.budget:
         index, value = model.budget
-        shift = float(np.mean(part.entropy.centre))
-        mean = model.high[index] / value / part.size - shift
-        level = float(np.log(mean)) if mean > 0 else 0.0
-    coldest, cheapest, mean = least(heat), float(cost.min()), float(cost.sum()) / len(cost)
-    spread = mean - cheapest
+        typical = model.high[index] / value / part.size - mean(part.entropy.centre)
+        level = math.log(typical) if typical > 0 else 0.0
+    coldest, cheapest, average = least(heat), least(cost), mean(cost)
+    spread = average - cheapest
     if not model.budget:
         spread = max(spread, abs(cheapest) / 3)
     if coldest > 0 and spread <= _COMFORTABLE * coldest:
         return None
-    return Anchor(spread / 3 or float(np.max(heat)) or abs(mean) or 1.0, level)
+    return Anchor(spread / 3 or most(heat) or abs(average) or 1.0, level)
 
 
 def natural_give(model: Model, compliance: Array) -> Array:

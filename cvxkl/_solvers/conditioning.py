@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
@@ -16,7 +17,7 @@ from cvxkl._solvers.protocol import Iterate, Start
 
 Solver = Callable[[Model, Start | None], Iterator[Iterate]]
 
-_PROBES = 2000
+_PROBES = 1000
 _MOST_ROWS = 200
 _MOST_ENTRIES = 2e8
 # A row is replaced when what the equalities leave of it is between these shares of its length.
@@ -74,15 +75,14 @@ def _whiten(model: Model) -> tuple[Array, Rows] | None:
 
 def _clearly_distinct(sample: Array, exact: Array) -> bool:
     """A quick test on the Gram matrix, which passes for all but hard or redundant rows."""
-    gram = sample[exact] @ sample.T
-    lengths = np.einsum("ij,ij->i", sample, sample)
-    try:
-        factor = np.linalg.cholesky(gram[:, exact])
-    except np.linalg.LinAlgError:
+    gram, chosen = sample @ sample.T, exact.nonzero()[0]
+    factor, failed = lapack.dpotrf(gram.take(chosen, 0).take(chosen, 1), lower=True)
+    if failed:
         return False
-    left = lengths - (np.linalg.solve(factor, gram) ** 2).sum(axis=0)
-    left[exact] = factor.diagonal() ** 2
-    return bool((left >= _DISTINCT**2 * lengths).all())
+    explained = lapack.dtrtri(factor, lower=True)[0] @ gram.take(chosen, 0)
+    left = gram.diagonal() - (explained * explained).sum(axis=0)
+    left[chosen] = factor.diagonal() ** 2
+    return bool((left >= _DISTINCT**2 * gram.diagonal()).all())
 
 
 def _differences(sample: Array, exact: Array, budget: int) -> Array:

@@ -1,5 +1,7 @@
 """The Newton direction: the dual's quadratic model, maximised with the rows' signs kept."""
 
+from typing import Any
+
 import numpy as np
 
 from cvxkl._model.arrays import Array
@@ -16,25 +18,25 @@ def newton_direction(model: Model, system: System, levels: Array, y: Array, slac
     An inactive row enters only when it is violated by more than `slack`.
     """
     equality, low, high = model.equality, model.low, model.high
-    if equality.all():
-        return system.solve(None, levels - high)
     signed = ~equality
-    step, new, predicted, finished = np.zeros(model.m), y, levels, False
+    if not np.count_nonzero(signed):
+        return system.solve(None, levels - high)
+    ceiling, floor = high + slack, low - slack
+    step: Any = 0.0
+    new, predicted, finished = y, levels, False
     for _ in range(_ROUNDS):
-        resting = (new == 0) & signed
-        over, under = predicted - slack > high, predicted + slack < low
-        entering = resting & (over | under)
-        if finished and not entering.any():
+        resting, over = (new == 0) & signed, predicted > ceiling
+        entering = resting & (over | (predicted < floor))
+        if finished and not np.count_nonzero(entering):
             break
-        upward = (new > 0) | (entering & over)
-        side = (2.0 * upward - 1.0) * signed
-        active = ~resting | entering
+        upward, active = (new > 0) | (entering & over), ~resting | entering
+        side = np.where(upward, 1.0, -1.0) * signed
         gradient = np.where(active, predicted - np.where(upward, high, low), 0.0)
         while True:
             d = system.solve(active, gradient)
             crossing = side * (new + d) < 0
-            finished = not crossing.any()
-            if finished or not (retreating := crossing & resting).any():
+            finished = not np.count_nonzero(crossing)
+            if finished or not np.count_nonzero(retreating := crossing & resting):
                 break
             active &= ~retreating
         if finished:

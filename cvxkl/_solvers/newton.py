@@ -100,7 +100,7 @@ class _Newton:
 
     def _move(self, point: DualPoint, residual: float | None = None) -> None:
         self.point = point
-        if self.residual > 1e-2 or self.taken > _LENIENT_STEPS:
+        if self.residual > (1e-2 if residual is None else 0.2) or self.taken > _LENIENT_STEPS:
             self._measure()
             residual = None
         self.residual = self._error(point.levels, point.y) if residual is None else residual

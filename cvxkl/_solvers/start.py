@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxkl._model.arrays import Array, as_indices
+from cvxkl._model.arrays import Array, as_indices, mean, most
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Anchor
 
@@ -17,11 +17,11 @@ def cold_start(
     y, score, part = np.zeros(model.m), -model.cost, model.entropic
     if part is None:
         return y, score
-    extra = float(np.max(anchor.weight)) if anchor else 0.0
-    heat = float(np.max(part.entropy.cost)) + extra
+    extra = most(anchor.weight) if anchor else 0.0
+    heat = most(part.entropy.cost) + extra
     if model.budget and isinstance(part.entropy.cost, float):
         index, value = model.budget
-        mass = model.high[index] / value - float(np.mean(part.entropy.centre)) * part.size
+        mass = model.high[index] / value - mean(part.entropy.centre) * part.size
         if mass > 0:
             own = part.living(score[part.columns])
             top = float(own.max())
@@ -29,7 +29,7 @@ def cold_start(
             if heat != 1:
                 terms /= heat
             level = top + heat * np.log(np.exp(terms, out=terms).sum() / mass) - heat + extra
-            level += extra * float(np.max(anchor.point)) if anchor else 0.0
+            level += extra * most(anchor.point) if anchor else 0.0
             y[index] = level / value
             score[part.columns] -= level
     for index, row in _emptying_rows(model) if empty else ():
@@ -44,7 +44,7 @@ def _emptying_rows(model: Model) -> list[tuple[int, Array]]:
     """The rows that can only hold if every weight in them is zero."""
     part = model.entropic
     candidates = (model.high == 0) | (model.low == 0)
-    if part is None or not candidates.any() or np.any(part.entropy.centre):
+    if part is None or not np.count_nonzero(candidates) or np.any(part.entropy.centre):
         return []
     candidates[model.limits] = False
     if "signs" not in model.rows.memo:
