@@ -185,7 +185,7 @@ def test_zeros_in_a_prior_do_not_disturb_the_gradients_of_other_parameters():
     (expected,) = slopes(problem, penalty, 1.0, [d.w])
     solve_natively(problem)
     d.w.gradient = d.rng.normal(size=d.n)
-    with pytest.warns(UserWarning, match="one side of it only"):
+    with pytest.warns(UserWarning, match="kink.* Parameters increase"):
         cvxkl.backward(problem)
     assert penalty.gradient == pytest.approx(d.w.gradient @ expected, rel=1e-6)
 
