@@ -23,6 +23,11 @@ def _power_slope(node: Any, x: Array) -> Array:
     return slope if p >= 0 else np.where(x > 0, slope, np.nan)
 
 
+def _log_ratio(x: Array, y: Array) -> Array:
+    # Under a zero prior, any mass at all costs infinitely much.
+    return np.where(y == 0, np.inf, np.log(x / y))
+
+
 # For atoms that act entry by entry: (node, which argument, *arguments) -> the partial derivative.
 _SLOPES: dict[str, Callable[..., Any]] = {
     "addexpression": lambda node, i, *terms: 1.0,
@@ -35,8 +40,8 @@ _SLOPES: dict[str, Callable[..., Any]] = {
     "exp": lambda node, i, x: np.exp(x),
     "log": lambda node, i, x: 1.0 / x,
     "entr": lambda node, i, x: -np.log(x) - 1.0,
-    "rel_entr": lambda node, i, x, y: -x / y if i else np.log(x / y) + 1.0,
-    "kl_div": lambda node, i, x, y: 1.0 - x / y if i else np.log(x / y),
+    "rel_entr": lambda node, i, x, y: -x / y if i else _log_ratio(x, y) + 1.0,
+    "kl_div": lambda node, i, x, y: 1.0 - x / y if i else _log_ratio(x, y),
 }
 
 
@@ -47,6 +52,8 @@ class Differentiated:
         for parameter in expression.parameters():
             parameter_value(parameter)
         self._root, self._positions = expression, Positions()
+        # False once a gradient has been taken by differences, which a kink would mislead.
+        self.exact = True
         self._order: list[Any] = []
         self._constants: dict[int, Any] = {}
         self._places: dict[int, Array] = {}
@@ -115,7 +122,10 @@ class Differentiated:
                 return spread
             divisor = float(np.ravel(arguments[1])[0])
             return spread * arguments[0].ravel() * (2.0 / divisor if divisor > 0 else np.nan)
-        return _by_cvxpy(node, i, seed, [_dense(argument) for argument in arguments])
+        arguments = [_dense(argument) for argument in arguments]
+        gradient = _by_cvxpy(node, i, seed, arguments)
+        self.exact &= gradient is not None
+        return _by_differences(node, i, seed, arguments) if gradient is None else gradient
 
     def _remembered(self, node: Any, find: Callable[[Any], Array]) -> Array:
         if id(node) not in self._places:
@@ -133,14 +143,15 @@ def _summed(values: Array, shape: tuple[int, ...]) -> Array:
     return np.sum(values, axis=tuple(i for i, n in enumerate(shape) if n == 1), keepdims=True)
 
 
-def _by_cvxpy(node: Any, i: int, seed: Array, arguments: list[Array]) -> Array:
+def _by_cvxpy(node: Any, i: int, seed: Array, arguments: list[Array]) -> Array | None:
+    """None for the few atoms that CVXPY cannot differentiate."""
     shape = node.args[i].shape
     if isinstance(node, AffAtom) and not node.is_atom_affine():
-        return _by_differences(node, i, seed, arguments)
+        return None
     try:
         jacobian = node._grad(arguments)[i]
     except (NotImplementedError, IndexError, TypeError, ValueError):
-        return _by_differences(node, i, seed, arguments)
+        return None
     if jacobian is None:
         return np.full(shape, np.nan)
     if not sp.issparse(jacobian):
@@ -149,7 +160,6 @@ def _by_cvxpy(node: Any, i: int, seed: Array, arguments: list[Array]) -> Array:
 
 
 def _by_differences(node: Any, i: int, seed: Array, arguments: list[Array]) -> Array:
-    """For the few atoms that CVXPY cannot differentiate."""
     x = arguments[i]
     spacing, gradient = EPS ** (1 / 3) * (np.abs(x).max() or 1.0), np.empty(x.shape)
     for index in np.ndindex(x.shape):

@@ -11,9 +11,9 @@ from cvxkl._frontend.gradient import Differentiated
 from cvxkl._model.arrays import EPS, TINY, Array
 from cvxkl._model.check import Verdict
 from cvxkl._solvers.driver import Limits
-from cvxkl._trust_region.guardrails import Guardrails, Tilt, error
+from cvxkl._trust_region.guardrails import Guardrails, Judged, Tilt
 from cvxkl._trust_region.reach import Trial, divergence, reach
-from cvxkl._trust_region.start import entry, zero_error
+from cvxkl._trust_region.start import entry, ripple, zero_error
 from cvxkl._trust_region.step import Step
 
 # No weight falls below this share of the mass, since no later step could move it off zero.
@@ -57,7 +57,7 @@ class Descent:
         self, objective: Differentiated, guardrails: Guardrails, radius: float, limits: Limits
     ) -> None:
         self.guardrails, self.radius, self.limits = guardrails, radius, limits
-        self._objective, start = objective, guardrails.start
+        self.objective, start = objective, guardrails.start
         self._floor = np.minimum(start, _FLOOR * guardrails.mass)
         first = self._evaluate(replace(guardrails.origin, weights=start))
         if first is None:
@@ -67,18 +67,18 @@ class Descent:
 
     def _evaluate(self, tilt: Tilt) -> Point | None:
         """None outside the objective's domain."""
-        value, gradient = self._objective(tilt.weights)
+        value, gradient = self.objective(tilt.weights)
         gradient, held = self.guardrails.sense * gradient, tilt.weights > 0
         if not (math.isfinite(value) and np.isfinite(gradient[held]).all()):
             return None
         mean = float(tilt.weights[held] @ gradient[held]) / self.guardrails.mass
         # An entropy is infinitely steep at zero; any steep slope makes the same case for mass.
-        steep = 1e3 * (np.abs(gradient[held]).max() or 1.0)
+        steep = 10 * (np.abs(gradient[held]).max() or 1.0)
         centred = np.nan_to_num(gradient - mean, nan=0.0, posinf=steep, neginf=-steep)
         return Point(tilt, self.guardrails.sense * value, mean, centred)
 
     def _undefined_at(self, start: Array) -> ValueError:
-        value, gradient = self._objective(start)
+        value, gradient = self.objective(start)
         singular, shape = ~np.isfinite(gradient), self.guardrails.shape
         lifted = np.where(start > 0, start, 1e-3 * start[start > 0].min())
         if self._evaluate(replace(self.guardrails.origin, weights=lifted)):
@@ -95,23 +95,21 @@ class Descent:
         point, taken, longest = self.first, 0, math.inf
         while True:
             scale = self._scale(point)
-            verdict, prices = self._judge(point, point.tilt.prices, scale)
-            if error(verdict) <= self.limits.tol:
-                return self._end(Reason.STATIONARY, point, verdict, prices)
-            if self.limits.max_iters is not None and taken >= self.limits.max_iters:
-                return self._end(Reason.LIMIT, point, verdict, prices)
+            judged = self.guardrails.judge(point.tilt.x, point.centred, point.tilt.prices, scale)
+            if judged.error <= self.limits.tol or taken == self.limits.max_iters:
+                return self._end(point, scale, judged, Reason.LIMIT)
             found, rejections = self._search(point, longest, scale)
             if found is None and longest < math.inf:
                 # Only a long step lets a weight that has all but vanished make a difference.
                 found, more = self._search(point, math.inf, scale)
                 rejections += more
             if found is None:
-                return self._stall(point, scale, verdict, prices)
+                return self._end(point, scale, judged, Reason.STALLED)
             following, kl = found
             predicted = float(point.centred @ (point.weights - following.weights))
             actual, size = point.value - following.value, following.tilt.step_size
             if rejections or longest < math.inf or actual < _POOR * predicted:
-                longest = _spectral_step(point, following, taken)
+                longest = _spectral_step(point, following)
             x = following.weights.reshape(self.guardrails.shape).copy()
             yield Step(
                 x, self.guardrails.sense * following.value, kl, size, predicted, actual, rejections
@@ -161,37 +159,55 @@ class Descent:
         """
         weights = point.weights
         scale = float(weights @ np.abs(point.centred + point.mean))
-        nudged = weights * (1 + 1e-2 * np.cos(2.4 * np.arange(len(weights))))
-        turn = self.guardrails.sense * self._objective(nudged)[1] - point.centred - point.mean
+        nudged = weights * (1 + 1e-2 * ripple(len(weights)))
+        turn = self.guardrails.sense * self.objective(nudged)[1] - point.centred - point.mean
         curvature = 1e2 * float(np.sum(weights * np.abs(turn), where=weights > 0))
         return scale + (curvature if math.isfinite(curvature) else 0.0) or 1.0
 
-    def _judge(self, point: Point, prices: Array, scale: float) -> tuple[Verdict, Array]:
-        return self.guardrails.judge(point.tilt.x, point.centred, prices, scale)
+    def _end(self, point: Point, scale: float, judged: Judged, failure: Reason) -> Ending:
+        """Name the ending. `failure` is the reason to give if the point is not stationary."""
+        tol, zeros = self.limits.tol, self.guardrails.start == 0
+        if failure is Reason.STALLED and judged.error > tol:
+            judged = min(judged, self._repriced(point, scale, True)[0])
+        noise = math.sqrt(EPS * abs(point.value) / scale)
+        resolvable = max(_RESOLVABLE, min(30 * noise, 1e-2)) if failure is Reason.STALLED else 0.0
+        if judged.error > max(tol, resolvable):
+            return self._ending(failure, point, judged)
+        if zeros.any():
+            opened, weights = self._repriced(point, scale, False, judged.prices)
+            if opened.error > 100 * max(tol, judged.error):
+                needed = int(np.argmax(np.where(zeros, weights, -np.inf)))
+                raise zero_error(needed, self.guardrails.shape, "the optimum")
+            judged = opened
+        reason = Reason.STATIONARY if judged.error <= tol else Reason.ROUNDING
+        return self._ending(reason, point, judged)
 
-    def _stall(self, point: Point, scale: float, verdict: Verdict, prices: Array) -> Ending:
-        """Price the guardrails again with all weights in play, as a linear program would."""
-        guardrails, zeros = self.guardrails, self.guardrails.start == 0
-        prior = point.weights + 1e-3 * guardrails.mass / len(zeros)
-        tilt = None
-        for size in np.geomspace(1e1, 1e9, 5) * guardrails.mass / scale:
-            tilt = guardrails.tilt(prior, point.centred, size, tilt, keep_zeros=False) or tilt
-            if tilt:
-                again = self._judge(point, tilt.prices, scale)
-                verdict, prices = min((verdict, prices), again, key=lambda pair: error(pair[0]))
-        if error(verdict) <= self.limits.tol:
-            return self._end(Reason.STATIONARY, point, verdict, prices)
-        if error(verdict) <= _RESOLVABLE:
-            return self._end(Reason.ROUNDING, point, verdict, prices)
-        if tilt and tilt.weights[zeros].sum() > 1e-6 * guardrails.mass:
-            raise zero_error(int(np.argmax(tilt.weights * zeros)), guardrails.shape, "the optimum")
-        return self._end(Reason.STALLED, point, verdict, prices)
+    def _repriced(
+        self, point: Point, scale: float, keep_zeros: bool, prices: Array | None = None
+    ) -> tuple[Judged, Array]:
+        """Judge by the prices of ever longer tilts with all weights in play, and give the last tilt.
 
-    def _end(self, reason: Reason, point: Point, verdict: Verdict, prices: Array) -> Ending:
-        return Ending(reason, point, verdict, self.guardrails.multipliers(prices, point.mean))
+        Steps leave a guardrail's price undetermined once the weights under it have vanished.
+        """
+        rails, x = self.guardrails, point.tilt.x
+        prices = point.tilt.prices if prices is None else prices
+        best, tilt = rails.judge(x, point.centred, prices, scale, keep_zeros), point.tilt
+        prior = point.weights + 1e-3 * rails.mass / len(point.weights)
+        for size in np.geomspace(1e1, 1e9, 5) * rails.mass / scale:
+            if best.error <= self.limits.tol:
+                break
+            tilt = rails.tilt(prior, point.centred, size, tilt, keep_zeros) or tilt
+            again = rails.judge(x, point.centred, tilt.prices, scale, keep_zeros)
+            best = min(best, again)
+        return best, tilt.weights
+
+    def _ending(self, reason: Reason, point: Point, judged: Judged) -> Ending:
+        return Ending(
+            reason, point, judged.verdict, self.guardrails.multipliers(judged.prices, point.mean)
+        )
 
 
-def _spectral_step(old: Point, new: Point, taken: int) -> float:
+def _spectral_step(old: Point, new: Point) -> float:
     """The inverse of the curvature along the last move, in the KL metric (Barzilai and Borwein)."""
     move, turn = new.weights - old.weights, new.centred - old.centred
     curvature, size = float(move @ turn), new.tilt.step_size

@@ -1,6 +1,5 @@
 """A problem's constraints as two models: one to tilt within, and one to judge stationarity by."""
 
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +7,8 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
+from cvxkl._errors import NotRecognizedError
+from cvxkl._frontend.reading import Reading
 from cvxkl._frontend.session import recognise
 from cvxkl._model.arrays import Array
 from cvxkl._model.check import Verdict, check
@@ -33,6 +34,41 @@ class Tilt:
     prices: Array
 
 
+@dataclass(frozen=True)
+class Judged:
+    """A verdict on stationarity, and the prices that earned it. The better one is the lesser."""
+
+    verdict: Verdict
+    prices: Array
+
+    @property
+    def error(self) -> float:
+        return max(self.verdict.primal, self.verdict.dual, self.verdict.gap)
+
+    def __lt__(self, other: "Judged") -> bool:
+        return self.error < other.error
+
+
+@dataclass(frozen=True)
+class _Models:
+    """The same rows and bounds, under an entropy and under no objective."""
+
+    entropic: Model
+    linear: Model
+
+
+def _models(variable: Any, constraints: list[Any]) -> tuple[_Models, Reading]:
+    # Through a Parameter, both models come from one reading and so share their layout.
+    heat = cp.Parameter(nonneg=True, value=1.0)
+    stand_in = cp.Problem(cp.Minimize(-heat * cp.sum(cp.entr(variable))), constraints)
+    entropic = recognise(stand_in).model
+    if objection := NEWTON.objection(entropic):
+        raise NotRecognizedError(f"trust_region cannot keep these guardrails: {objection}.")
+    heat.value = 0.0
+    reading = recognise(stand_in)
+    return _Models(entropic, reading.model), reading
+
+
 class Guardrails:
     def __init__(self, problem: Any, variable: Any, start: Array) -> None:
         self.start, self.shape, self.mass = start, variable.shape, float(start.sum())
@@ -47,23 +83,19 @@ class Guardrails:
         self.origin: Tilt = origin
 
     def _read(self, variable: Any, constraints: list[Any]) -> None:
-        heat = cp.Parameter(nonneg=True, value=1.0)
-        entropy = cp.Minimize(-heat * cp.sum(cp.entr(variable)))
-        stand_in = cp.Problem(entropy, constraints)
-        self._open = self._closed = recognise(stand_in).model
+        self._open, reading = _models(variable, constraints)
+        self._closed = self._open
         if not self.start.all():
             ceiling = np.where(self.start > 0, np.inf, 0.0).reshape(self.shape)
-            self._closed = recognise(cp.Problem(entropy, [*constraints, variable <= ceiling])).model
-        heat.value = 0.0
-        self.reading = copy(recognise(stand_in))
-        self._linear, self.columns = self.reading.model, self.reading.columns[variable.id]
+            self._closed = _models(variable, [*constraints, variable <= ceiling])[0]
         # The write-back is to report the user's objective, not the stand-in's.
-        self.reading.sense, self.reading.indirect = self.sense, False
+        reading.sense, reading.indirect = self.sense, False
+        self.reading, self.columns = reading, reading.columns[variable.id]
         self._unit = self._summing_multipliers()
 
     def _summing_multipliers(self) -> Any:
         """The combination of equality rows that is the total mass, or None if there is none."""
-        model, y = self._open, np.zeros(self._open.m)
+        model, y = self._open.linear, np.zeros(self._open.linear.m)
         if model.budget and model.parts[0].size == len(self.start):
             y[model.budget[0]] = 1.0 / model.budget[1]
             return y
@@ -90,7 +122,7 @@ class Guardrails:
     ) -> Tilt | None:
         """Solve by Newton's method on the dual. None unless the check finds the guardrails held."""
         cost = np.where(prior > 0, step_size * centred - np.log(prior) - 1.0, 0.0)
-        model = self._with_cost(self._closed if keep_zeros else self._open, cost)
+        model = self._with_cost((self._closed if keep_zeros else self._open).entropic, cost)
         warm = near and Start(near.x, near.prices * step_size)
         outcome = run(model, [NEWTON], _SOLVE, warm)
         if outcome.verdict is None or not outcome.verdict.passes(_HELD):
@@ -98,27 +130,27 @@ class Guardrails:
         prices = outcome.y / step_size if step_size else np.zeros(model.m)
         return Tilt(step_size, outcome.x[self.columns], outcome.x, prices)
 
-    def judge(self, x: Array, centred: Array, prices: Array, scale: float) -> tuple[Verdict, Array]:
+    def judge(
+        self, x: Array, centred: Array, prices: Array, scale: float, keep_zeros: bool = True
+    ) -> Judged:
         """Check `x` on the linearised problem, whose gap is the gain that the gradient offers.
 
-        Errors are relative to `scale`. Returns the verdict, and the prices that earned it.
+        Errors are relative to `scale`.
         """
         # The check measures against the objective's value, which a constant gradient sets.
         offset = scale / self.mass
-        model, y = self._with_cost(self._linear, centred + offset), prices - offset * self._unit
+        linear = (self._closed if keep_zeros else self._open).linear
+        model, y = self._with_cost(linear, centred + offset), prices - offset * self._unit
         # Raising the price of mass until no weight wants to grow gives the Frank-Wolfe gap.
         part = model.parts[0]
         own = x[part.columns]
         excess = part.imbalance(own, model.score(y)[part.columns], y)
         rise = max(float(excess.max(where=own < part.upper, initial=0.0)), 0.0)
-        verdicts = [(check(model, x, y + by * self._unit, 0.0), by) for by in (rise, 0.0)]
-        verdict, by = min(verdicts, key=lambda pair: error(pair[0]))
-        return verdict, prices + by * self._unit
+        return min(
+            Judged(check(model, x, y + by * self._unit, 0.0), prices + by * self._unit)
+            for by in (rise, 0.0)
+        )
 
     def multipliers(self, prices: Array, mean: float) -> Array:
         """Those of the gradient itself, from those of the gradient less its `mean`."""
         return prices - mean * self._unit
-
-
-def error(verdict: Verdict) -> float:
-    return max(verdict.primal, verdict.dual, verdict.gap)

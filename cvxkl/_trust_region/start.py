@@ -5,9 +5,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._frontend import operations as op
 from cvxkl._frontend.quoting import quote
 from cvxkl._frontend.write_back import preserved, set_value
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import TINY, Array
 
 # A start may come from a conic solver, or from single precision.
 START_TOLERANCE = 1e-7
@@ -66,24 +67,16 @@ def zero_error(index: int, shape: tuple[int, ...], who: str) -> ValueError:
 
 def breach_error(problem: Any, variable: Any, x: Array) -> ValueError:
     """Name the guardrail that the start breaks by most."""
-    worst, culprit = 0.0, "the Variable's own bounds, or a constraint on other Variables"
-    with preserved(problem):
-        set_value(variable, x.reshape(variable.shape))
-        for number, constraint in enumerate(problem.constraints):
-            if any(other is not variable for other in constraint.variables()):
-                continue
-            violation = np.nan_to_num(np.asarray(constraint.violation(), float), nan=np.inf)
-            size = max(
-                np.abs(np.nan_to_num(a.value, posinf=0, neginf=0)).max() for a in constraint.args
-            )
-            share = violation.max(initial=0.0) / (size or 1.0)
-            if violation.max(initial=0.0) > 1e-12 * x.sum() and share > worst:
-                index = int(violation.argmax())
-                where = f" at entry {_position(index, violation.shape)}" * (violation.size > 1)
-                culprit = (
-                    f"constraint {number}, `{quote(constraint)}`, by {violation.max():.3g}{where}"
-                )
-                worst = share
+    worst, culprit = 1e-10, "the Variable's own bounds, or a constraint on other Variables"
+    for number, constraint in enumerate(problem.constraints):
+        if all(other is variable for other in constraint.variables()):
+            with preserved(problem):
+                violation, size = _violation(constraint, variable, x)
+            if (amount := violation.max(initial=0.0)) > worst * size:
+                where = _position(int(violation.argmax()), violation.shape)
+                culprit = f"constraint {number}, `{quote(constraint)}`, by {amount:.3g}"
+                culprit += f" at entry {where}" if violation.size > 1 else ""
+                worst = amount / size
     zeros = np.flatnonzero(x == 0)
     hint = (
         f" {entry(zeros[0], variable.shape)} is zero, and steps keep zeros." if len(zeros) else ""
@@ -92,3 +85,19 @@ def breach_error(problem: Any, variable: Any, x: Array) -> ValueError:
         f"The start breaks the guardrails: it violates {culprit}.{hint} Start from a feasible "
         "point, such as the minimiser of cvxkl.kl(w, prior) under the same constraints."
     )
+
+
+def _violation(constraint: Any, variable: Any, x: Array) -> tuple[Array, float]:
+    """A constraint's violation at `x`, and the size of its sides there and at a point nearby."""
+    size = TINY
+    for point in (x * (1 + 0.5 * ripple(len(x))), x):
+        set_value(variable, point.reshape(variable.shape))
+        for side in constraint.args:
+            values = np.abs(op.dense(side.value))
+            size = max(size, float(np.max(values, where=np.isfinite(values), initial=0.0)))
+    return np.nan_to_num(np.asarray(constraint.violation(), float), nan=np.inf), size
+
+
+def ripple(size: int) -> Array:
+    """Numbers from -1 to 1 that follow no pattern a model is likely to have."""
+    return np.cos(2.4 * np.arange(size))

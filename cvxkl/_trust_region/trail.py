@@ -81,8 +81,8 @@ class Trail(Tabular):
 
     def _is_convex(self) -> bool:
         """Whether a stationary point is the optimum of the problem as it is written."""
-        objective = self._problem.objective
-        if not (self._descent.guardrails.fix_the_mass and objective.is_dcp()):
+        objective, descent = self._problem.objective, self._descent
+        if not (descent.guardrails.fix_the_mass and descent.objective.exact and objective.is_dcp()):
             return False
         with np.errstate(all="ignore"):
             return all(np.all(condition.violation() <= 0) for condition in objective.expr.domain)
