@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, Part
 from cvxkl._model.terms import Square
 from cvxkl._solvers.anchoring import flat, natural_give, temper
+from cvxkl._solvers.ascent import same_sides
 from cvxkl._solvers.bands import banded
 from cvxkl._solvers.conditioning import whitened
 from cvxkl._solvers.protocol import Iterate, Start
@@ -21,7 +23,8 @@ from cvxkl._solvers.start import cold_start
 Method = Callable[[Model, Start | None, float], Iterator[Iterate]]
 
 _COOLING = 4.0
-_STAGE_RESIDUAL, _STAGE_STEPS = 3e-2, 200
+# What a warm stage leaves undone is ever harder to mend in the colder ones.
+_STAGE_RESIDUAL, _STAGE_STEPS = 1e-4, 300
 _FIRST_GIVE, _MOST_GIVE = 3.0, 300.0
 _MOST_ANCHORINGS = 2000
 
@@ -70,30 +73,31 @@ def first_multipliers(model: Model, start: Start | None) -> Array:
 
 
 def cooled(model: Model, start: Start | None, tol: float, method: Method) -> Iterator[Iterate]:
-    """Approach a weak entropy through stronger ones, each solved roughly (epsilon scaling).
+    """Approach a weak entropy through stronger ones (epsilon scaling).
 
     A start is dropped unless one step from it comes close, since it may be far out in logs.
     """
     part = model.entropic
     assert part is not None
+    anchor = temper(model, part)
     if start is not None:
         warm = method(model, start, tol)
-        first = next(warm)
-        if first.residual < 0.3:
+        if (first := next(warm)).residual < 0.3:
             yield first
-            yield from warm
-        start = None
-    anchor = temper(model, part)
+            yield from islice(warm, _STAGE_STEPS if anchor else None)
     extra, level = (float(np.max(anchor.weight)), float(np.max(anchor.point))) if anchor else (0, 0)
-    while extra > np.min(part.entropy.cost):
-        for steps, step in enumerate(method(_heated(model, part, extra, level), start, tol)):
-            done = step.residual <= _STAGE_RESIDUAL or steps >= _STAGE_STEPS
+    heat, start, before = float(np.min(part.entropy.cost)), None, None
+    while extra > heat:
+        for step in islice(method(_heated(model, part, extra, level), start, tol), _STAGE_STEPS):
             # As an answer to the model itself, this step is still far off.
-            yield _relabelled(step, 1.0 + extra)
-            if done:
+            yield _relabelled(step, extra / heat)
+            if step.residual <= _STAGE_RESIDUAL:
                 break
-        start = Start(step.x if len(model.parts) > 1 else model.cost, step.y)
         extra /= _COOLING
+        # The multipliers are nearly linear in the weight of a weak entropy, so predict them.
+        trend = 0.0 if before is None else (step.y - before) / (_COOLING - (extra <= heat))
+        y, before = same_sides(step.y + trend, step.y, ~model.equality), step.y
+        start = Start(step.x, y)
     yield from method(model, start, tol)
 
 

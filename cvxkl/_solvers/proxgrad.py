@@ -122,16 +122,18 @@ class _Dual:
         return True
 
     def steady(self, here: Visit) -> Metric:
-        """Fix the scales and a length that suits any direction, since extrapolation needs one map."""
+        """Fix the scales and the length, since extrapolation needs every step to be one map."""
         self.scales, self.adapting = self._scales(here.y), False
         self.length = min(self.length, 1.0)
         return self.scales.scaled
 
     def _scales(self, y: Array) -> RowScales:
-        return RowScales(Tilt(self.model, y), self.sets.misses, tuple(self.sets.balls))
+        budget = self.model.budget
+        implied = [*self.sets.balls, *([budget[0]] if budget and self.normalises else [])]
+        return RowScales(Tilt(self.model, y), self.sets.misses, implied)
 
     def _smooth(self, y: Array) -> tuple[Array, Array]:
-        """The weights and their levels. Where it can, sets the budget's multiplier in `y` exactly."""
+        """The weights and their levels. If it can, sets the budget's multiplier in `y` exactly."""
         model, score = self.model, self.model.score(y)
         if self.normalises:
             assert model.entropic and model.budget

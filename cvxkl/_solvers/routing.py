@@ -51,7 +51,7 @@ def route(model: Model, name: str = "auto") -> Route:
     too_large = NEWTON.objection(model)
     newton = [] if too_large else [NEWTON]
     if cyclic == [_IPF] and _suits_scaling(model):
-        first = replace(IPF, patience=None if too_large else max(400, 5 * model.m))
+        first = replace(IPF, patience=None if too_large else max(1000, 5 * model.m))
         reason = f"its {model.m:,} rows are group sums, which IPF scales in closed form"
         return Route([first, *newton, *gradient], reason)
     if gradient and (too_large or _fills_in(model)):

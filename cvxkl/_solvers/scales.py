@@ -1,5 +1,7 @@
 """Rows centred by the budget and scaled to unit curvature, so that their units do not matter."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cvxkl._model.arrays import TINY, Array
@@ -7,10 +9,14 @@ from cvxkl._solvers.projections import Tilt
 
 
 class RowScales:
-    """The scales at one point. `misses` and `balls` are left to a proximal map."""
+    """The scales at one point.
+
+    The `misses` are left to a proximal map. The multipliers of the `implied` rows follow from the
+    others, so their moves do not count.
+    """
 
     def __init__(
-        self, tilt: Tilt, misses: Array | None = None, balls: tuple[int, ...] = ()
+        self, tilt: Tilt, misses: Array | None = None, implied: Sequence[int] = ()
     ) -> None:
         model, own = tilt.model, tilt.model.parts[0].columns
         self.budget = model.budget[0] if model.budget else None
@@ -33,7 +39,7 @@ class RowScales:
         # The diagonal of the dual's Hessian in the centred rows.
         self.curvature = np.where(curvature > 0, curvature, 1.0)
         self._roots = np.sqrt(self.curvature)
-        self._roots[list(balls)] = 0.0
+        self._roots[list(implied)] = 0.0
 
     def scaled(self, move: Array) -> Array:
         """A move of the multipliers, as one of the scaled rows' multipliers."""
