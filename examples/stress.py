@@ -51,11 +51,11 @@ def print_counts(counts: dict[str, Counter[tuple[str, str]]]) -> None:
         print(f"{family:16}" + "".join(cells))
 
 
-def main() -> int:
+def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="run 120 models, not 10,000")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the first model")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     total = 120 if arguments.quick else 10_000
     counts: dict[str, Counter[tuple[str, str]]] = defaultdict(Counter)
     for done, seed in enumerate(range(arguments.seed, arguments.seed + total), 1):

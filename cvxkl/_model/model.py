@@ -21,7 +21,7 @@ from cvxkl._model.rows import Rows
 
 Anchors = list[Anchor | None]
 
-_SAMPLE = 4096
+_SAMPLE = 1024
 # Seven megabytes: within the last cache, yet enough for BLAS to use all cores.
 _PIECE_ENTRIES = 900_000
 # A row whose weights all vanish is judged against this share of the mean weight.
@@ -165,9 +165,10 @@ class Model:
 
     def rising_row_sizes(self, x: Array, levels: Array) -> Iterator[Array]:
         """Lower bounds on `row_sizes` that cost more and more, ending with the exact one."""
-        if self.n > _SAMPLE:
+        if self.n > 8 * _SAMPLE:
             floor, partial = np.maximum(np.abs(levels), self._bound_sizes), np.zeros(self.m)
             yield floor
+            yield self.row_sizes(x, levels)
             for columns, _ in self._cut:
                 partial += self.rows.restricted(columns).magnitudes(np.abs(x[columns]))
                 yield np.maximum(floor, partial)
@@ -194,8 +195,7 @@ class Model:
     @property
     def _sampled_rows(self) -> tuple[Array, Array]:
         if "sample" not in self.rows.memo:
-            width = min(_SAMPLE, max(1, 64 * _SAMPLE // max(self.m, 1)))
-            columns = np.linspace(0, self.n - 1, width).astype(int)
+            columns = np.arange(_SAMPLE) * (self.n - 1) // (_SAMPLE - 1)
             self.rows.memo["sample"] = columns, np.abs(self.rows.to_dense(columns))
         return self.rows.memo["sample"]
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxkl._model.arrays import Array, Index, Number, as_slice, count, overlap
 
 _CHUNK_ENTRIES = 1 << 16  # half a megabyte: a chunk and its scaled copy stay in cache
-_KEEP_MAGNITUDES = 1 << 20
+_KEEP_MAGNITUDES = 1 << 17
 
 
 @dataclass(eq=False)
