@@ -182,7 +182,7 @@ def test_zeros_in_a_prior_do_not_disturb_the_gradients_of_other_parameters():
     d = Index()
     d.b[0], penalty = 0.0, positive(1.0)
     problem = d.problem(cost=penalty * cvxkl.kl(d.w, d.held))
-    (expected,) = slopes(problem, penalty, 1.0, [d.w])
+    (expected,) = slopes(problem, penalty, 1.0, [d.w], size=1e-3)
     solve_natively(problem)
     d.w.gradient = d.rng.normal(size=d.n)
     with pytest.warns(UserWarning, match="kink.* Parameters increase"):
