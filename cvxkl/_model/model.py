@@ -27,7 +27,7 @@ _PIECE_ENTRIES = 900_000
 # A row whose weights all vanish is judged against this share of the mean weight.
 _VANISHING = 1e-3
 # A row with no entries has no units. At this size, it forgives a bound that is rounding noise.
-_EMPTY_ROW = 1e-5
+EMPTY_ROW = 1e-5
 
 
 @dataclass(eq=False)
@@ -156,7 +156,7 @@ class Model:
             if part:
                 empty = sizes == 0
                 empty[self.limits] = False
-                sizes[empty] = _EMPTY_ROW
+                sizes[empty] = EMPTY_ROW
             for part_ in self.parts:
                 for term in part_.kinks:
                     if len(term.rows):

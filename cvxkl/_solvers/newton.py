@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cvxkl._model.arrays import TINY, Array, inner, least
-from cvxkl._model.model import Model
+from cvxkl._model.model import EMPTY_ROW, Model
 from cvxkl._model.parts import Anchor
 from cvxkl._solvers import systems
 from cvxkl._solvers.anchoring import Anchoring, flat, temper
@@ -118,6 +118,10 @@ class _Newton:
         heat = part.entropy.weight(point.y) + (anchor.weight if anchor else 0.0)
         energy = inner(heat, part.entropy.distance(point.x[part.columns]))
         self.reference = self.sizes**2 / max(energy, TINY)
+        if np.count_nonzero(empty := self.sizes == EMPTY_ROW):
+            # No multiplier moves an empty row, so one that is close enough must not chase it.
+            close = np.abs(self.model.residual(point.levels, point.y)) <= self.tol * EMPTY_ROW
+            self.reference[empty & close] = 1e100
 
     def steps(self) -> Iterator[Iterate]:
         rays: tuple[Array, ...] = ()
