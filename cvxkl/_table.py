@@ -67,7 +67,9 @@ class Table:
         if isinstance(value, numbers.Integral):
             return f"{int(value):,}"
         if isinstance(value, numbers.Real):
-            style = self.formats.get(column, f".{self.digits}g")
+            # A count in the millions reads better in full than with an exponent.
+            whole = 10**self.digits <= abs(float(value)) < 1e10
+            style = self.formats.get(column, ",.0f" if whole else f".{self.digits}g")
             return format(float(value), style) if value else "0"
         return " ".join(str(value).split())
 

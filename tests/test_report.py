@@ -165,7 +165,7 @@ def test_it_fits_a_screen_at_any_size():
     problem = m.problem(*caps, m.budget, margins, m.w >= 0, trading)
     labels = {m.w: ["long name " * 9] * 20_000, margins: "long title " * 9}
     lines = str(reported(problem, labels)).splitlines()
-    assert len(lines) <= 42
+    assert len(lines) <= 44
     assert max(map(len, lines)) <= 105
     assert "sum(w)" in lines[2]
     assert "300 of 300" in lines[3]

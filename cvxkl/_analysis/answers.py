@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._errors import NotRecognizedError
+from cvxkl._frontend.evaluation import new_problem
 from cvxkl._frontend.write_back import preserved
 from cvxkl._options import Options
 from cvxkl._solve import solve_with
@@ -79,7 +80,7 @@ def stored_answer(problem: Any, options: Options) -> Answer:
 
 def run_solver(problem: Any, options: Options) -> Answer:
     """Solve a fresh Problem on the same expressions, cold. No failure of the solver escapes."""
-    fresh = cp.Problem(problem.objective, problem.constraints)
+    fresh = new_problem(problem.objective, problem.constraints)
     name, limit, began = solver_name(options), options.limits.time_limit, time.perf_counter()
     cut_short = False
     try:

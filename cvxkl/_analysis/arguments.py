@@ -11,3 +11,6 @@ def require_problem(problem: Any, function: str) -> None:
             f"cvxkl.{function} takes a cvxpy.Problem; got {type(problem).__name__}. "
             "Pass the problem itself, not the value that `solve` returned."
         )
+    variables = problem.variables()
+    if not variables or any(variable.is_complex() for variable in variables):
+        raise ValueError(f"cvxkl.{function} needs a problem with Variables, all of them real.")

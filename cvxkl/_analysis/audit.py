@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.answers import Answer, run_solver
-from cvxkl._frontend.evaluation import Point
+from cvxkl._frontend.evaluation import Point, new_problem
 from cvxkl._frontend.outline import Outline
 from cvxkl._frontend.statements import row_sizes
 from cvxkl._model.arrays import Array
@@ -103,7 +103,7 @@ def _dual_bound(
         reach = max(float(np.abs(own).max(initial=0.0)), 1e-3)
         box += [variable >= own - reach, variable <= own + reach]
         terms.append(cp.sum(cp.multiply(slope, variable)))
-    lagrangian = cp.Problem(cp.Minimize(cp.sum(cp.hstack(terms))), box)
+    lagrangian = new_problem(cp.Minimize(cp.sum(cp.hstack(terms))), box)
     options = parse(fallback=False, max_iters=_BOUND_STEPS, time_limit=time_limit)
     least = run_solver(lagrangian, options)
     return least.value + constant if least.status == "optimal" else None

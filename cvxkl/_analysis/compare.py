@@ -12,6 +12,7 @@ from cvxkl._analysis.audit import audit, sense_of
 from cvxkl._analysis.judgement import Entry, judge
 from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend.cone_solvers import exponential_cone_solvers, is_known_solver
+from cvxkl._frontend.evaluation import new_problem
 from cvxkl._frontend.outline import Outline
 from cvxkl._frontend.session import recognise
 from cvxkl._model.arrays import Array
@@ -59,7 +60,7 @@ def conic_solvers() -> list[str]:
 def applicable(problem: cp.Problem) -> tuple[list[str], str]:
     """The algorithms that take the problem, and why if none does. Bad input raises."""
     try:
-        model = recognise(cp.Problem(problem.objective, problem.constraints)).model
+        model = recognise(new_problem(problem.objective, problem.constraints)).model
     except NotRecognizedError as reason:
         return [], f"{reason}."
     names = [name for name, algorithm in ALGORITHMS.items() if not algorithm.objection(model)]

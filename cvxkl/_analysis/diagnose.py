@@ -15,6 +15,7 @@ from cvxkl._analysis.remedies import negative_prior, remedy, subject
 from cvxkl._analysis.trials import Trials
 from cvxkl._errors import NotRecognizedError
 from cvxkl._extras import require
+from cvxkl._frontend.evaluation import new_problem
 from cvxkl._frontend.outline import Outline
 from cvxkl._frontend.session import recognise
 from cvxkl._frontend.statements import SIGNS
@@ -34,7 +35,7 @@ def diagnose(problem: cp.Problem, labels: Any = None) -> "Diagnosis":
     require_problem(problem, "diagnose")
     # Non-DCP problems, Parameters without a value and bad data raise as they do in `solve`.
     with contextlib.suppress(NotRecognizedError):
-        recognise(cp.Problem(problem.objective, problem.constraints))
+        recognise(new_problem(problem.objective, problem.constraints))
     return Diagnosis(problem, labels)
 
 
@@ -101,7 +102,7 @@ class Diagnosis(Tabular):
         """
         problem = self._outline.problem
         if self.feasible:
-            return cp.Problem(problem.objective, problem.constraints)
+            return new_problem(problem.objective, problem.constraints)
         if constraint is None:
             chosen = [] if self._negative else self._enough_alone[-1:] or self._joint
         else:

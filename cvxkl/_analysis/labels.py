@@ -88,7 +88,7 @@ class Labels:
         if not statement.is_constraint:
             return f"{statement.owner.name()} ({statement.origin})"
         subject = statement.owner if statement.level is None else statement.level
-        return self.given_title(statement) or spelled(subject)
+        return self.given_title(statement) or f"#{statement.origin} {spelled(subject)}"
 
     def row(self, statement: Statement, row: int) -> str:
         if names := self._entries.get(id(statement.owner)):

@@ -12,6 +12,8 @@ from cvxkl._frontend.outline import Outline
 from cvxkl._frontend.statements import Statement, row_sizes
 from cvxkl._model.arrays import TINY, Array
 
+_FEW, _GAUGES = 5, 36
+
 
 @dataclass(eq=False)
 class Account:
@@ -44,26 +46,29 @@ def accounts(outline: Outline, x: Array, duals: dict[int, Any], exact: bool) -> 
             # An interior point leaves both small, and the one that vanishes is the smaller.
             pressed = price > 0 if exact else (room < 1e-3) & (room < price * size / scale)
         binding = pressed | (room <= (1e-12 if exact else 1e-6))
-        slack = np.where(binding & (np.abs(room) <= 1e-8), 0.0, slack)
+        # A level of 1e-17 beside a limit of 0 is only noise.
+        met = binding & (np.abs(room) <= 1e-8)
+        level, slack = np.where(met, statement.limit, level), np.where(met, 0.0, slack)
         found.append(Account(statement, level, slack, price, binding, size))
     return found
 
 
 def select(listed: list[Account], lines: int) -> list[tuple[Account, int]]:
-    """At most `lines` rows, binding ones first. Each constraint has one before any has two."""
-    ranked = sorted(listed, key=lambda a: (not a.binding.any(), a.statement.lone is not None))
-    ranked = ranked[:lines]
-    # The rows of a long bound on each weight are alike, so one stands for them all.
-    wanted = np.array(
-        [1 if a.statement.lone and len(a.level) > 5 else len(a.level) for a in ranked]
+    """At most `lines` rows, binding ones first. Each constraint has one, if there is room."""
+    crowded, offers = len(listed) > lines, []
+    for place, account in enumerate(listed):
+        per_weight = account.statement.lone is not None
+        # The rows of a long bound on each weight are alike, so one stands for them all.
+        rows = account.order[: 1 if per_weight and len(account.level) > _FEW else lines]
+        for rank, row in enumerate(rows.tolist()):
+            slack = not account.binding[row]
+            leads = (rank < _FEW and not slack) if crowded else rank == 0
+            offers.append(((not leads, slack, rank, per_weight, place), row))
+    chosen = sorted(
+        (slack, per_weight, place, row)
+        for (_, slack, _, per_weight, place), row in sorted(offers)[:lines]
     )
-    quota = max(q for q in range(1, lines + 1) if np.minimum(wanted, q).sum() <= lines)
-    chosen = [
-        (account, int(row))
-        for account, most in zip(ranked, wanted)
-        for row in np.sort(account.order[: min(most, quota)])
-    ]
-    return sorted(chosen, key=lambda pair: not pair[0].binding[pair[1]])
+    return [(listed[place], row) for *_, place, row in chosen]
 
 
 @dataclass
@@ -79,17 +84,21 @@ class Gauge:
     binding: bool
 
 
-def gauges(listed: list[Account], solution: Point, passive: Point, most: int = 24) -> list[Gauge]:
-    """The rows that are not about one weight. A band is one gauge, however it was written."""
+def gauges(listed: list[Account], solution: Point, passive: Point) -> tuple[list[Gauge], bool]:
+    """The rows that are not about one weight, and whether there was room for them all.
+
+    A band is one gauge, however it was written.
+    """
     shared = [a for a in listed if a.statement.level is not None and not a.statement.lone]
-    chosen = select(shared, most)
+    chosen = select(shared, _GAUGES)
     found: dict[tuple[float, float], Gauge] = {}
     for account, row in sorted(chosen, key=lambda pair: (pair[0].statement.origin, pair[1])):
         s, limit = account.statement, float(account.statement.limit[row])
         low, high = -np.inf if s.sense == "<=" else limit, np.inf if s.sense == ">=" else limit
         node, low = (s.level.args[0], -high) if kind(s.level) == "abs" else (s.level, low)
         level, before = (float(point.flat(node, s.shape)[row]) for point in (solution, passive))
-        new = Gauge(s, row, level, before, low, high, bool(account.binding[row]))
+        shown = level if node is not s.level else float(account.level[row])
+        new = Gauge(s, row, shown, before, low, high, bool(account.binding[row]))
         key = (level, before)
         old = found.get(key)
         if old and np.isinf([old.low, high] if s.sense == ">=" else [old.high, low]).all():
@@ -97,4 +106,4 @@ def gauges(listed: list[Account], solution: Point, passive: Point, most: int = 2
             old.binding |= new.binding
         else:
             found[(len(found), np.nan) if old else key] = new
-    return list(found.values())
+    return list(found.values()), len(chosen) == sum(len(account.level) for account in shared)

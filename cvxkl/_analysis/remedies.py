@@ -27,7 +27,7 @@ def remedy(statement: Statement, found: Relaxation, labels: Labels) -> str:
     """What to change. Each number is printed in full, for a shorter one might not solve."""
     name = labels.given_title(statement)
     if statement.is_constraint:
-        name = name or f"#{statement.origin}, {shorten(labels.title(statement), 32)}:"
+        name = name or f"{shorten(labels.title(statement), 36)}:"
     else:
         name = f"{subject(statement, labels)}:"
     if statement.origin == ZERO_PRIOR:

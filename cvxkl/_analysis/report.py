@@ -20,7 +20,7 @@ from cvxkl._model.arrays import Array
 from cvxkl._table import Table, Tabular
 
 _COLUMNS = ("constraint", "row", "level", "sense", "limit", "slack", "shadow price", "binding")
-_LINES, _MOVERS = 20, 5
+_LINES, _MOVERS = 22, 5
 
 
 def report(problem: cp.Problem, labels: Any = None) -> "Report":
@@ -123,7 +123,7 @@ class Report(Tabular):
             rows.append([shorten(title, 42 - width), shorten(name, width), *cells, binding])
         hidden = [account for account in self._accounts if account not in shown]
         binding = sum(bool(account.binding.any()) for account in hidden)
-        note = f"... and {len(hidden):,} more constraints, of which {binding:,} bind."
+        note = f"... and more constraints: {binding:,} binding, {len(hidden) - binding:,} slack."
         columns = [column if column != "sense" else "" for column in _COLUMNS]
         return Table(f"Constraints ({self._heading})", columns, rows, [note] if hidden else [])
 
@@ -147,7 +147,7 @@ class Report(Tabular):
             (
                 "effective number of names",
                 self.effective_names,
-                before and f"benchmark {before:,.1f}",
+                before and f"benchmark {before:,.{int(before < 1e3)}f}",
             ),
             ("active share", self.active_share, ""),
             ("turnover", self.turnover, "purchases plus sales"),
@@ -160,7 +160,8 @@ class Report(Tabular):
     def _movers(self, sign: int, count: int) -> Array:
         assert self._benchmark is not None
         active = np.nan_to_num(sign * (self._weights - self._benchmark))
-        top = np.argsort(-active, kind="stable")[:count]
+        # In single precision, so that ties go to the larger weight and not to rounding.
+        top = np.lexsort((-self._weights, -active.astype(np.float32)))[:count]
         return top[active[top] > 1e-9 * np.abs(self._weights).mean()]
 
     def _name(self, place: int) -> str:
@@ -198,7 +199,7 @@ class Report(Tabular):
             {"capped": self._capped, "untraded": self._untraded & ~self._capped},
             {int(place): self._name(place) for place in named},
         )
-        return report_plot.draw(weights, self._gauges, self._labels)
+        return report_plot.draw(weights, *self._gauges, self._labels)
 
 
 def _effective_number(weights: Array) -> float | None:

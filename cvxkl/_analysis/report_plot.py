@@ -24,7 +24,7 @@ class Weights:
     names: dict[int, str]
 
 
-def draw(weights: Weights, gauges: list[Gauge], labels: Labels) -> Any:
+def draw(weights: Weights, gauges: list[Gauge], complete: bool, labels: Labels) -> Any:
     pyplot = require("matplotlib.pyplot")
     size = (12.5 if gauges else 6.0, max(5.0, 1.4 + 0.24 * len(gauges)))
     widths = [4, 3] if gauges else [1]
@@ -34,16 +34,22 @@ def draw(weights: Weights, gauges: list[Gauge], labels: Labels) -> Any:
     _draw_weights(axes[0, 0], weights)
     if gauges:
         _draw_gauges(axes[0, 1], gauges, labels)
+        scope = "Levels against limits" if complete else f"The {len(gauges)} tightest rows"
+        axes[0, 1].set_title(f"{scope}, each on its own scale")
     return figure
 
 
 def _draw_weights(axes: Any, weights: Weights) -> None:
-    values, across = weights.values, weights.benchmark
-    if across is None:
-        across = np.argsort(np.argsort(-values)) + 1.0
-        visible = np.ones(len(values), bool)
+    values, benchmark = weights.values, weights.benchmark
+    axes.margins(y=0.15)  # room for the names
+    # Against a uniform benchmark, every point would lie on one vertical line.
+    if ranked := benchmark is None or np.nanmin(benchmark) == np.nanmax(benchmark):
+        across, visible = np.argsort(np.argsort(-values)) + 1.0, np.ones(len(values), bool)
         axes.set(title="Weights, largest first", xlabel="rank", ylabel="weight")
+        if benchmark is not None:
+            axes.axhline(np.nanmax(benchmark), color=_GREY, linewidth=0.8, label="benchmark")
     else:
+        across = np.asarray(benchmark)
         visible = (values > _RANGE * values.max()) & (across > _RANGE * np.nanmax(across))
         hidden = len(values) - visible.sum()
         axes.set(
@@ -62,8 +68,9 @@ def _draw_weights(axes: Any, weights: Weights) -> None:
             places = places[:: -(-len(places) // _MOST_POINTS)]
             axes.plot(across[places], values[places], ".", color=colour, alpha=0.7, label=label)
     if visible.any():
-        axes.legend(loc="best" if weights.benchmark is None else "upper left", frameon=False)
-    _name_points(axes, {i: n for i, n in weights.names.items() if visible[i]}, across, values)
+        axes.legend(loc="upper right" if ranked else "upper left", frameon=False)
+    if not ranked:
+        _name_points(axes, {i: n for i, n in weights.names.items() if visible[i]}, across, values)
 
 
 def _name_points(axes: Any, names: dict[int, str], across: Array, values: Array) -> None:
@@ -101,7 +108,7 @@ def _draw_gauges(axes: Any, gauges: list[Gauge], labels: Labels) -> None:
         for row in [labels.row(g.statement, g.row)]
     ]
     axes.set_yticks(lines, names, parse_math=False, fontsize=9)
-    axes.set(title="Levels against limits, each on its own scale", xticks=[], xlim=(0, 1))
+    axes.set(xticks=[], xlim=(0, 1))
     axes.set_ylim(max(len(gauges), 6) - 0.4, -0.6)
     for line, gauge in enumerate(gauges):
         axes.text(1.02, line, _reading(gauge), va="center", fontsize=9)

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._errors import NotRecognizedError
+from cvxkl._frontend.evaluation import new_problem
 from cvxkl._frontend.session import Solved, memory
 from cvxkl._frontend.twin import Sides, Twin
 from cvxkl._frontend.write_back import preserved
@@ -55,7 +56,7 @@ class Trials:
         ]
         rows, work = np.count_nonzero(sides.active & (twin.columns < 0)), 0.0
         for goal, options in routes[native is None :]:
-            problem = cp.Problem(goal, variant.constraints)
+            problem = new_problem(goal, variant.constraints)
             memory(problem).solved = self._last
             status = _status(problem, options)
             steps = (problem.solver_stats.num_iters or 0) if status else 10

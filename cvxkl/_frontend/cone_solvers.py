@@ -5,7 +5,7 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 
 def exponential_cone_solvers(installed: tuple[str, ...]) -> list[str]:
-    """Those of the installed ones, without wrappers of the others for derivatives or for integers."""
+    """Leaves out the wrappers of other solvers, for derivatives and for integers."""
     return [
         name
         for name in installed

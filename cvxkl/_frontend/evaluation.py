@@ -4,10 +4,12 @@ Nothing here relies on recognition, so it serves problems that cvxkl declines, a
 on the recogniser too.
 """
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,6 +19,12 @@ from cvxkl._model.arrays import Array
 ENTROPIES = ("entr", "rel_entr", "kl_div")
 # At this distance from the origin an expression's constant is lost in rounding, exactly.
 _FAR = 2.0**200
+
+
+def new_problem(objective: Any, constraints: Sequence[Any] = ()) -> cp.Problem:
+    """A Problem of our own making, without CVXPY's advice on how the user might vectorise it."""
+    with warnings.catch_warnings(action="ignore"):
+        return cp.Problem(objective, list(constraints))
 
 
 def dense(value: Any) -> Array:

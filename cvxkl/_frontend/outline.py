@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxkl._errors import NotRecognizedError
-from cvxkl._frontend.evaluation import Layout, Lone, Probe, is_entropy, prior_of, walk
+from cvxkl._frontend.evaluation import Layout, Lone, Probe, is_entropy, new_problem, prior_of, walk
 from cvxkl._frontend.nodes import kind
 from cvxkl._frontend.session import recognise
 from cvxkl._frontend.statements import statements
@@ -83,7 +82,7 @@ class Outline:
         for entropy in self.entropies:
             logs[entropy.lone.columns[entropy.lone.columns >= 0]] = 0.0
         try:
-            reading = recognise(cp.Problem(self.problem.objective))
+            reading = recognise(new_problem(self.problem.objective))
         except NotRecognizedError:
             return np.exp(logs)
         model = reading.model

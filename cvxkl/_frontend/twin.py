@@ -12,7 +12,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._frontend.evaluation import Layout, Point, dense, is_entropy, prior_of, substitute, walk
+from cvxkl._frontend.evaluation import (
+    Layout,
+    Point,
+    dense,
+    is_entropy,
+    new_problem,
+    prior_of,
+    substitute,
+    walk,
+)
 from cvxkl._frontend.outline import Entropic, Outline
 from cvxkl._frontend.statements import SIGNS, Statement
 from cvxkl._model.arrays import Array, as_slice
@@ -137,7 +146,7 @@ class Twin:
             if s.is_constraint:
                 changed[s.owner.id] = s.restated(limit) if active[rows].any() else None
         constraints = [changed.get(old.id, old) for old in self._problem.constraints]
-        return cp.Problem(self._problem.objective, [c for c in constraints if c is not None])
+        return new_problem(self._problem.objective, [c for c in constraints if c is not None])
 
     def variant(self, sides: Sides) -> Variant:
         lower, upper = self.box(sides)
@@ -218,7 +227,7 @@ def _flat(node: Any, shape: tuple[int, ...]) -> Any:
 
 def _joined(variables: list[Any]) -> Any:
     parts = [_flat(variable, variable.shape) for variable in variables]
-    return parts[0] if len(parts) == 1 else cp.hstack(parts or [np.zeros(1)])
+    return parts[0] if len(parts) == 1 else cp.hstack(parts)
 
 
 def _take(vector: Any, places: Array) -> Any:
