@@ -205,7 +205,7 @@ def test_any_kind_of_number_works(convert, wrap):
         return w.value
 
     given = [convert(values) for values in (x, prior, np.ones(2))]
-    given = [wrap(v) if isinstance(v, np.ndarray) else v for v in given]
+    given = [wrap(v) if isinstance(v, np.ndarray) and v.dtype != bool else v for v in given]
     np.testing.assert_allclose(solve(*given), solve(x, prior, np.ones(2)), atol=1e-9)
 
 

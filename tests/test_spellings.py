@@ -186,7 +186,7 @@ def test_a_three_way_table_is_raked_without_dense_rows():
         lambda w: cp.convolve(np.array([1.0, -2.0, 0.5]), w),
         lambda w: cp.kron(np.array([[1.0, 2.0], [0.0, -1.0]]), cp.reshape(w, (2, 3), order="F")),
         lambda w: cp.outer(np.array([1.0, -3.0]), w),
-        lambda w: cp.upper_tri(cp.reshape(cp.hstack([w, w[:3]]), (3, 3), order="C")),
+        lambda w: cp.diag(cp.diag(w[:3]) + cp.vstack([w[3:], w[:3], w[1:4]]), 1),
         lambda w: cp.bmat([[cp.reshape(w, (2, 3), order="F"), np.ones((2, 1))]]),
         lambda w: cp.power(w, 1) + 0 * cp.abs(w),
     ],
