@@ -163,3 +163,46 @@ def build(kinds, setting="plain", seed=0, n=60, k=4):
         u.raw = u.X.T @ u.w - u.t
         u.miss = cp.multiply(1 / u.units, u.raw)
     return cp.Problem(cp.Minimize(objective), constraints)
+
+
+def table(shape, margins, seed=0, zeros=False):
+    """A table raked to its sums over each tuple of axes in `margins`."""
+    rng = np.random.default_rng(seed)
+    prior = rng.lognormal(0, 1, shape) * (rng.random(shape) > 0.2 * zeros)
+    inside = prior * rng.lognormal(0, 0.5, shape)
+    cells, index = cp.Variable(prior.size), np.indices(shape)
+    rows = []
+    for axes in margins:
+        kept = [axis for axis in range(len(shape)) if axis not in axes]
+        codes = np.ravel_multi_index(index[kept], np.take(shape, kept)).ravel()
+        rows.append(dummies(codes) @ cells == inside.sum(axis=axes).ravel())
+    return cp.Problem(cp.Minimize(cp.sum(cp.kl_div(cells, prior.ravel()))), rows)
+
+
+def dummies(codes):
+    return sp.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+
+
+def survey(n, levels, seed=0):
+    """Correlated factors, design weights, and weights that meet the margins."""
+    rng = np.random.default_rng(seed)
+    trait, design = rng.normal(size=n), rng.lognormal(0, 0.5, n)
+    codes = [np.argsort(np.argsort(trait + rng.normal(size=n))) * size // n for size in levels]
+    tilt = sum(rng.normal(0, 0.2, size)[code] for size, code in zip(levels, codes))
+    return codes, design, design * np.exp(tilt)
+
+
+def raking(n, levels, seed=0):
+    codes, design, inside = survey(n, levels, seed)
+    w, matrix = cp.Variable(n), sp.vstack([dummies(code) for code in codes])
+    return cp.Problem(cp.Minimize(cp.sum(cp.kl_div(w, design))), [matrix @ w == matrix @ inside])
+
+
+def transport(n, weight, seed=0, empty=0):
+    rng = np.random.default_rng(seed)
+    cost = ((rng.random((n, 1, 2)) - rng.random((n + 3, 2))) ** 2).sum(axis=2)
+    supply = np.append(np.zeros(empty), rng.dirichlet(np.full(n - empty, 5.0)))
+    demand, plan = rng.dirichlet(np.full(n + 3, 5.0)), cp.Variable(cost.shape)
+    total = cp.sum(cp.multiply(cost, plan)) - weight * cp.sum(cp.entr(plan))
+    rows = [cp.sum(plan, axis=1) == supply, cp.sum(plan, axis=0) == demand]
+    return cp.Problem(cp.Minimize(total), rows)

@@ -23,6 +23,8 @@ _PROBES = 32
 _MANY_MARGINS, _MANY_RECORDS, _MANY_BOUNDED_MARGINS = 40, 10_000, 400
 _MOST_DENSE_DUMMIES = 1_000_000
 _MANY_SPARSE_ROWS = 1500
+# About as many sweeps as cost the same as a solve by Newton's method.
+_IPF_PATIENCE = 2000
 # What has defeated Newton's method seldom yields to these, so they get a short turn.
 _IPF, _DYKSTRA = replace(IPF, max_iters=300), replace(DYKSTRA, max_iters=300)
 _PROXGRAD = replace(PROXGRAD, max_iters=1000)
@@ -51,7 +53,7 @@ def route(model: Model, name: str = "auto") -> Route:
     too_large = NEWTON.objection(model)
     newton = [] if too_large else [NEWTON]
     if cyclic == [_IPF] and _suits_scaling(model):
-        first = replace(IPF, patience=None if too_large else max(1000, 5 * model.m))
+        first = replace(IPF, patience=None if too_large else _IPF_PATIENCE)
         reason = f"its {model.m:,} rows are group sums, which IPF scales in closed form"
         return Route([first, *newton, *gradient], reason)
     if gradient and (too_large or _fills_in(model)):
