@@ -81,6 +81,13 @@ def test_redundant_rows(d):
     assert_kkt(problem)
 
 
+@pytest.mark.parametrize("rounding", [1e-13, 1e-10, 5e-10])
+def test_redundant_targets_that_disagree_by_their_rounding(d, rounding):
+    sectors = np.eye(5)[d.sector]
+    shares = sectors.T @ d.w == d.best @ sectors + [rounding, 0, 0, 0, 0]
+    assert_allclose(d.solve(d.targets, shares), d.best, rtol=1e-7)
+
+
 def test_infinite_bounds(d):
     open_sides = [d.w <= np.inf, d.w >= -np.inf, d.X.T @ d.w <= np.full(4, np.inf)]
     assert_allclose(d.solve(d.targets, *open_sides), d.best, rtol=1e-7)

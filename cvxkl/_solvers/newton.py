@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -48,13 +49,29 @@ def _attempts(model: Model, start: Start | None, tol: float) -> Iterator[Iterate
         if warm.residual < 10:
             yield from islice(warm.steps(), _WARM_STEPS)
     cold = _Newton(model, tol, None).steps()
-    yield from islice(cold, _COLD_STEPS)
+    refused = 0
+    for step in islice(cold, _COLD_STEPS):
+        yield step
+        refused += step.ready
+        if step.ready and refused == 2:
+            yield from islice(_Newton(_reconciled(model, step.x), tol, None).steps(), _WARM_STEPS)
     close = None
     for close in interior_steps(model):
         yield close
     if close is not None:
         yield from islice(_Newton(model, tol, Start(close.x, close.y)).steps(), 2 * _COLD_STEPS)
     yield from cold
+
+
+def _reconciled(model: Model, x: Array) -> Model:
+    """The model with the targets that `x` meets exactly.
+
+    Redundant rows whose targets were rounded disagree slightly. That is within the tolerance,
+    but drives their multipliers apart until the duality gap is not.
+    """
+    levels = model.levels(x)
+    low, high = (np.where(model.equality, levels, side) for side in (model.low, model.high))
+    return replace(model, low=low, high=high)
 
 
 class _Newton:
