@@ -230,7 +230,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--plot", type=Path, metavar="PATH", help="save a convergence plot")
     options = parser.parse_args(arguments)
     if options.plot and importlib.util.find_spec("matplotlib") is None:
-        parser.error("--plot needs matplotlib. Install it with: pip install matplotlib")
+        parser.error('--plot needs matplotlib. In a clone of cvxkl, run: pip install ".[plot]"')
     if options.plot and not options.plot.parent.is_dir():
         parser.error(f"--plot: the folder {options.plot.parent} does not exist. Create it first.")
 

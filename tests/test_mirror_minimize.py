@@ -278,6 +278,8 @@ def test_bad_input_is_refused_with_its_cause(change, error, message):
 def test_the_result_prints_as_a_table():
     result = mirror.minimize(distance_to(np.array([0.75, -1.0, 0.25])), uniform(3))
     for text in (repr(result), result._repr_html_()):
-        assert "2 of 3" in text
+        assert "nonzero weights" in text and result.message in text
         assert "x[0] = 0.75, x[2] = 0.25" in text
-    assert result._repr_html_().count("<tr>") == len(repr(result).splitlines()) - 1
+    pytest.importorskip("pandas")
+    row = result.to_pandas().iloc[0]
+    assert (row["converged"], row["gap"], row["nonzero weights"]) == (True, result.gap, 2)

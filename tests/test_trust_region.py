@@ -239,6 +239,23 @@ def test_without_a_budget_the_mass_is_kept_and_nothing_is_called_optimal():
     assert_allclose(steps[-1].x, B, atol=1e-6)
 
 
+@pytest.mark.parametrize(("floor", "status"), [(0, "optimal"), (-1, "optimal_inaccurate")])
+def test_an_end_is_optimal_only_if_the_problem_itself_forbids_negative_weights(floor, status):
+    w = cp.Variable(3)
+    objective = cp.Minimize(cp.sum_squares(w - [0.7, 0.5, -0.2]))
+    problem = cp.Problem(objective, [cp.sum(w) == 1, w >= floor])
+    run, steps = walk(problem, np.full(3, 1 / 3), 0.1)
+    assert run.converged and problem.status == status
+    assert_allclose(steps[-1].x, [0.6, 0.4, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("pin", [lambda w: cp.norm1(w - P) <= 0, lambda w: w <= P])
+def test_guardrails_that_leave_no_room_make_the_start_stationary(pin):
+    w = cp.Variable(N)
+    run = cvxkl.trust_region(cp.Problem(cp.Maximize(MU @ w), [cp.sum(w) == 1, pin(w)]), P, 0.1)
+    assert all(step.kl < 1e-20 for step in run) and run.converged
+
+
 def test_parameters_are_read_when_the_run_is_made():
     w, target, cap = cp.Variable(N), cp.Parameter(N, value=B), cp.Parameter(value=1.0)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(w - target)), [cp.sum(w) == 1, w <= cap])

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import lsmr
 
 from cvxkl._errors import NotRecognizedError
+from cvxkl._frontend.nodes import kind
 from cvxkl._frontend.reading import Reading
 from cvxkl._frontend.session import recognise
 from cvxkl._model.arrays import Array
@@ -20,7 +21,8 @@ from cvxkl._trust_region.start import START_TOLERANCE, breach_error
 
 # A residual moves the objective to first order, and so could pass for a gain: ask for all the
 # digits. The guardrails count as held at the tolerance of `solve`.
-_SOLVE, _HELD = Limits(tol=1e-13, max_iters=80), 1e-9
+_SOUGHT, _HELD = 1e-13, 1e-9
+_MOST_NEWTON_STEPS = 80
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,23 @@ def _models(variable: Any, constraints: list[Any]) -> tuple[_Models, Reading]:
     return _Models(entropic, reading.model), reading
 
 
+def _stated_floors(problem: Any, variable: Any) -> Array:
+    """The lower bounds that the problem itself sets, by constraints or by its objective's domain."""
+    domain = problem.objective.expr.domain
+    linear = [each for each in domain if kind(each) == "inequality" and each.expr.is_affine()]
+    total = cp.Minimize(cp.sum(variable))
+    try:
+        reading = recognise(cp.Problem(total, [*problem.constraints, *linear]))
+    except (NotRecognizedError, ValueError):
+        return np.full(variable.size, -np.inf)
+    return reading.model.lower[reading.columns[variable.id]]
+
+
 class Guardrails:
     def __init__(self, problem: Any, variable: Any, start: Array) -> None:
         self.start, self.shape, self.mass = start, variable.shape, float(start.sum())
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self._tol = _SOUGHT
         self._read(variable, problem.constraints)
         self.fix_the_mass = self._unit is not None
         if not self.fix_the_mass:
@@ -80,7 +95,11 @@ class Guardrails:
         origin = self.tilt(start, np.zeros(len(start)), 0.0)
         if origin is None or np.abs(origin.weights - start).sum() > START_TOLERANCE * self.mass:
             raise breach_error(problem, variable, start)
+        if np.allclose(origin.weights, start, rtol=1e-12, atol=0):
+            # A start often sits on kinks and bounds, which rounding would hide from the check.
+            origin.x[self.columns] = start
         self.origin: Tilt = origin
+        self.floored = _stated_floors(problem, variable) >= 0
 
     def _read(self, variable: Any, constraints: list[Any]) -> None:
         self._open, reading = _models(variable, constraints)
@@ -124,9 +143,12 @@ class Guardrails:
         cost = np.where(prior > 0, step_size * centred - np.log(prior) - 1.0, 0.0)
         model = self._with_cost((self._closed if keep_zeros else self._open).entropic, cost)
         warm = near and Start(near.x, near.prices * step_size)
-        outcome = run(model, [NEWTON], _SOLVE, warm)
+        outcome = run(model, [NEWTON], Limits(self._tol, _MOST_NEWTON_STEPS), warm)
         if outcome.verdict is None or not outcome.verdict.passes(_HELD):
             return None
+        if outcome.status != "optimal":
+            # These guardrails do not yield so many digits, and asking wastes every later solve.
+            self._tol = min(2 * self._tol, _HELD / 10)
         prices = outcome.y / step_size if step_size else np.zeros(model.m)
         return Tilt(step_size, outcome.x[self.columns], outcome.x, prices)
 

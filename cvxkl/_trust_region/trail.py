@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from cvxkl._frontend.write_back import set_value, store
+from cvxkl._model.arrays import Array
 from cvxkl._solvers.driver import Outcome
 from cvxkl._table import Table, Tabular
 from cvxkl._trust_region.descent import Descent, Ending, Reason
@@ -70,7 +71,7 @@ class Trail(Tabular):
         x[guardrails.columns] = point.weights
         set_value(self._variable, point.weights.reshape(guardrails.shape))
         status = "optimal_inaccurate" if self.converged else "user_limit"
-        if ending.reason is Reason.STATIONARY and self._is_convex():
+        if ending.reason is Reason.STATIONARY and self._is_optimum(point.weights):
             status = "optimal"
         verdict = replace(ending.verdict, objective=point.value)
         steps, seconds = len(self._rows), self._seconds
@@ -79,10 +80,14 @@ class Trail(Tabular):
         )
         store(self._problem, guardrails.reading, outcome, 0.0)
 
-    def _is_convex(self) -> bool:
+    def _is_optimum(self, weights: Array) -> bool:
         """Whether a stationary point is the optimum of the problem as it is written."""
-        objective, descent = self._problem.objective, self._descent
-        if not (descent.guardrails.fix_the_mass and descent.objective.exact and objective.is_dcp()):
+        objective, guardrails = self._problem.objective, self._descent.guardrails
+        # Steps keep the mass and the signs, whether or not the problem asks for that.
+        vanishing = weights < 1e-3 * weights.mean()
+        if not guardrails.fix_the_mass or (vanishing & ~guardrails.floored).any():
+            return False
+        if not (self._descent.objective.exact and objective.is_dcp()):
             return False
         with np.errstate(all="ignore"):
             return all(np.all(condition.violation() <= 0) for condition in objective.expr.domain)

@@ -4,8 +4,8 @@ The links and rules are those of Cichocki and Tempesta, "Group Entropies and Mir
 (arXiv:2603.08651). Equation numbers in this package refer to that paper.
 """
 
-from ._composite import Chain, Custom
-from ._families import (
+from cvxkl.mirror._composite import Chain, Custom
+from cvxkl.mirror._families import (
     Euler,
     Kaniadakis,
     Kaniadakis3,
@@ -14,9 +14,8 @@ from ._families import (
     SuperExponential,
     Tsallis,
 )
-from ._link import Link
-from ._minimize import minimize
-from ._result import Result
+from cvxkl.mirror._link import Link
+from cvxkl.mirror._minimize import minimize
 
 __all__ = [
     "Chain",
@@ -26,7 +25,6 @@ __all__ = [
     "Kaniadakis3",
     "Link",
     "Natural",
-    "Result",
     "Stretched",
     "SuperExponential",
     "Tsallis",

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import EPSILON, Array, real_array
-from ._link import LARGEST_EXPONENT, Link
+from cvxkl._model.arrays import EPS, Array
+from cvxkl.mirror._link import LARGEST_EXPONENT, Link
+from cvxkl.mirror._numbers import real_array
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -127,11 +128,11 @@ class Custom(Link):
 
     def _difference_quotient(self, t: Array) -> Array:
         low, high = self._exponents()
-        spacing = EPSILON ** (1 / 3)
+        spacing = EPS ** (1 / 3)
         left, right = np.maximum(t - spacing, low), np.minimum(t + spacing, high)
         below, above = self._generator(left), self._generator(right)
         # Where the rise is lost in rounding, a slope of 0 would license an unbounded step.
-        return np.maximum(above - below, EPSILON * np.abs(above)) / (right - left)
+        return np.maximum(above - below, EPS * np.abs(above)) / (right - left)
 
     def _check_on_a_grid(self) -> None:
         low, high = self._exponents()

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import Array, is_finite_number, real_array
-from ._link import Link
-from ._point import Objective, Point, evaluate
-from ._rules import DEFAULT_RULE, Rule, make_rule
-from ._steps import fixed_steps, is_noisy, noise_adapted_steps, searched_steps
+from cvxkl._model.arrays import Array
+from cvxkl.mirror._link import Link
+from cvxkl.mirror._numbers import is_finite_number, real_array
+from cvxkl.mirror._point import Objective, Point, evaluate
+from cvxkl.mirror._rules import DEFAULT_RULE, Rule, make_rule
+from cvxkl.mirror._steps import fixed_steps, is_noisy, noise_adapted_steps, searched_steps
 
 
 def iterate(

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, lambertw
 
-from ._arrays import Array, is_finite_number
-from ._link import Link
+from cvxkl._model.arrays import Array
+from cvxkl.mirror._link import Link
+from cvxkl.mirror._numbers import is_finite_number
 
 
 def _box_cox(t: Array, power: float) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._arrays import Array
+from cvxkl._model.arrays import Array
 
 _MAX_STEPS = 200
 

@@ -6,8 +6,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import Array, real_array
-from ._inversion import invert_increasing
+from cvxkl._model.arrays import Array
+from cvxkl.mirror._inversion import invert_increasing
+from cvxkl.mirror._numbers import real_array
 
 # Beyond this exponent, exp(t) or its reciprocal is not a normal float.
 LARGEST_EXPONENT = 708.0

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import is_finite_number
-from ._descent import iterate
-from ._link import Link
-from ._point import Objective
-from ._result import Result
-from ._rules import DEFAULT_RULE
+from cvxkl.mirror._descent import iterate
+from cvxkl.mirror._link import Link
+from cvxkl.mirror._numbers import is_finite_number
+from cvxkl.mirror._point import Objective
+from cvxkl.mirror._result import Result
+from cvxkl.mirror._rules import DEFAULT_RULE
 
 
 def minimize(
@@ -39,6 +39,10 @@ def minimize(
         Stop once the Frank-Wolfe gap is this fraction of the gap of `x0`.
     max_iters
         Stop after this many steps, with ``converged`` false.
+
+    Returns
+    -------
+    A result with `x`, `value`, `gap`, `gaps`, `iterations`, `converged` and `message`.
 
     Raises
     ------

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import EPSILON, Array, real_array
+from cvxkl._model.arrays import EPS, Array
+from cvxkl.mirror._numbers import real_array
 
 Objective = Callable[[Array], tuple[float, ArrayLike]]
 
@@ -26,7 +27,7 @@ class Point:
     @property
     def is_stationary(self) -> bool:
         """Whether the gap is lost in the rounding of the gradient."""
-        return self.gap <= 4 * EPSILON * float(self.x @ np.abs(self.gradient))
+        return self.gap <= 4 * EPS * float(self.x @ np.abs(self.gradient))
 
 
 def evaluate(fun: Objective, x: Array) -> Point:

@@ -1,15 +1,15 @@
 """What a run of mirror descent returns, and how it prints."""
 
 from dataclasses import dataclass
-from html import escape
 
 import numpy as np
 
-from ._arrays import Array
+from cvxkl._model.arrays import Array
+from cvxkl._table import Table, Tabular
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Tabular):
     """The outcome of `minimize`.
 
     Attributes
@@ -37,25 +37,13 @@ class Result:
     converged: bool
     message: str
 
-    def __repr__(self) -> str:
-        return "\n".join(
-            ["Mirror descent"] + [f"  {name:<17}{text}" for name, text in self._rows()]
-        )
-
-    def _repr_html_(self) -> str:
-        rows = "".join(
-            f'<tr><th>{name}</th><td style="text-align: left">{escape(text)}</td></tr>'
-            for name, text in self._rows()
-        )
-        return f"<table><caption>Mirror descent</caption>{rows}</table>"
-
-    def _rows(self) -> list[tuple[str, str]]:
+    def _tables(self) -> list[Table]:
         largest = [i for i in np.argsort(-self.x, kind="stable")[:3] if self.x[i] > 0]
-        return [
-            ("converged", f"{'yes' if self.converged else 'no'}: {self.message}"),
-            ("iterations", f"{self.iterations:,}"),
-            ("value", f"{self.value:.10g}"),
-            ("gap", f"{self.gap:.2e}, from {self.gaps[0]:.2e} at x0"),
-            ("nonzero weights", f"{np.count_nonzero(self.x):,} of {self.x.size:,}"),
-            ("largest weights", ", ".join(f"x[{i}] = {self.x[i]:.4g}" for i in largest)),
+        columns = ("converged", "iterations", "value", "gap", "gap at x0", "nonzero weights")
+        row = self.converged, self.iterations, self.value, self.gap, self.gaps[0]
+        notes = [
+            f"Ended because {self.message}.",
+            "Largest weights: " + ", ".join(f"x[{i}] = {self.x[i]:.4g}" for i in largest),
         ]
+        rows = [(*row, np.count_nonzero(self.x))]
+        return [Table("Mirror descent", columns, rows, notes, formats={"value": ".10g"})]

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ._arrays import Array
-from ._families import Natural, Tsallis
-from ._link import Link
+from cvxkl._model.arrays import Array
+from cvxkl.mirror._families import Natural, Tsallis
+from cvxkl.mirror._link import Link
 
 DEFAULT_RULE = "dmd"
 _DEFAULT_LINK = Tsallis(0.25)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._arrays import EPSILON, Array
-from ._point import NotFiniteError, Objective, Point, evaluate
-from ._rules import Rule
+from cvxkl._model.arrays import EPS, Array
+from cvxkl.mirror._point import NotFiniteError, Objective, Point, evaluate
+from cvxkl.mirror._rules import Rule
 
 _MEMORY = 20  # a step has to improve on the worst of this many recent values
 _SUFFICIENT_DECREASE = 1e-4
@@ -107,7 +107,7 @@ def _backtrack(
     for _ in range(_MAX_TRIALS):
         x = _guarded_move(point, rule, step)
         predicted = float(point.centred @ (x - point.x))
-        if np.all(np.abs(x - point.x) <= 2 * EPSILON * point.x):
+        if np.all(np.abs(x - point.x) <= 2 * EPS * point.x):
             if shortened:
                 return None
             step *= 10

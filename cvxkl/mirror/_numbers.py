@@ -1,14 +1,11 @@
-"""The array type of this package, and the reading of a user's numbers into it."""
+"""Reading a user's numbers."""
 
 import math
 from numbers import Real
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-
-EPSILON = float(np.finfo(float).eps)
+from cvxkl._model.arrays import Array
 
 
 def real_array(values: object, name: str) -> Array:
