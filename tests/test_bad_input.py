@@ -218,6 +218,13 @@ def test_a_system_too_large_for_memory_is_declined_at_once():
         problem.solve(method="cvxkl", fallback=False)
 
 
+def test_too_many_limits_for_memory_are_declined_at_once():
+    w = cp.Variable(100_000)
+    rows = [cp.norm1(w[start : start + 100] - 1e-5) <= 1e-4 for start in range(0, 100_000, 100)]
+    with pytest.raises(cvxkl.NotRecognizedError, match=r"norm1.*memory"):
+        cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0)), rows).solve(method="cvxkl", fallback=False)
+
+
 @pytest.mark.parametrize("place", [(driver, "check"), (constants, "parameter_value")])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_an_interruption_leaves_the_problem_usable(monkeypatch, place, error):

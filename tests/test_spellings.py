@@ -183,6 +183,7 @@ def test_a_three_way_table_is_raked_without_dense_rows():
     [
         lambda w: cp.cumsum(w[1:]),
         lambda w: cp.diff(w, 2),
+        lambda w: cp.diag(w[:3] - 1, -1)[1:] + cp.diag(w[4:], 2)[:3],
         lambda w: cp.convolve(np.array([1.0, -2.0, 0.5]), w),
         lambda w: cp.kron(np.array([[1.0, 2.0], [0.0, -1.0]]), cp.reshape(w, (2, 3), order="F")),
         lambda w: cp.outer(np.array([1.0, -3.0]), w),

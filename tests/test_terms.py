@@ -106,6 +106,17 @@ def test_a_limit_that_does_not_bind_changes_nothing(name):
     assert limit.dual_value == pytest.approx(0, abs=1e-7)
 
 
+@pytest.mark.parametrize("matrix", [COVARIANCE, np.diag(SPECIFIC), np.outer(STYLE, STYLE)])
+def test_a_concave_quadratic_form_is_read_with_its_sign(matrix):
+    w = cp.Variable(N)
+    gain = cp.quad_form(w - HELD, -matrix) - cvxkl.kl(w, PRIOR)
+    problem = cp.Problem(cp.Maximize(gain), [cp.sum(w) == 1])
+    solve_natively(problem)
+    assert_kkt(problem)
+    with pytest.raises(cp.error.DCPError):
+        cp.Problem(problem.objective, [cp.quad_form(w, -matrix) <= 0]).solve(method="cvxkl")
+
+
 @pytest.mark.parametrize("trading", [False, True])
 @pytest.mark.parametrize("radius", [0.02, 0.5, 50.0])
 def test_the_worst_mean_in_a_kl_ball(radius, trading):

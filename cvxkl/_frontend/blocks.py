@@ -15,6 +15,8 @@ from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
 from cvxkl._model.rows import Block
 from cvxkl._model.slots import Slot
 
+_STACKED = 1 << 17
+
 # Notes that a value fills a slot of the model, and returns the value.
 Note = Callable[[Slot, Value], Value]
 
@@ -22,9 +24,7 @@ Note = Callable[[Slot, Value], Value]
 def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note) -> list[Value]:
     """The blocks that hold the pieces, each of which comes with its first row."""
     m, n = shape
-    stored = sum(piece.stored for _, piece in pieces)
-    small = m <= 200 and m * n <= (1e6 if stored > 0.1 * m * n else 1e5)
-    if small:
+    if m <= 200 and m * n <= _STACKED:
         # One dense product is cheaper than the calls for several.
         return [_stacked(np.arange(m), slice(0, n), pieces, note)] if m else []
     blocks, light = [], []

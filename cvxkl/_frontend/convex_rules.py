@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxkl._frontend import affine
 from cvxkl._frontend import operations as op
@@ -19,14 +18,12 @@ from cvxkl._frontend.atoms import (
 from cvxkl._frontend.imposing import MaxAtom, above, at_most_zero
 from cvxkl._frontend.linear_rules import Rule, sum_by_axis
 from cvxkl._frontend.nodes import kind
+from cvxkl._frontend.quad_form import quad_form
 from cvxkl._frontend.quoting import decline
-from cvxkl._frontend.roots import square_root
-from cvxkl._frontend.tape import Traced, decide
+from cvxkl._frontend.tape import decide
 
 if TYPE_CHECKING:
     from cvxkl._frontend.walker import Walker
-
-_MOST_DENSE_SIDE = 8000
 
 
 def _entr(walker: "Walker", node: Any) -> Affine:
@@ -87,58 +84,6 @@ def _quad_over_lin(walker: "Walker", node: Any) -> Affine:
         raise decline(node, "its divisor is not positive")
     squares = sum_by_axis(walker, node, _squares(walker, node.args[0]))
     return squares.scale(op.divide(1.0, divisor))
-
-
-def _quad_form(walker: "Walker", node: Any) -> Affine:
-    vector, middle = node.args
-    if not middle.is_constant():
-        raise decline(node, "its matrix is a variable")
-    form, matrix = walker.read_linear(vector), walker.constants.value(middle)
-    diagonal = _diagonal(walker, middle, form.size)
-    if kind(middle) == "constant" and middle.ndim == 2:
-        sign = -1.0 if matrix.diagonal().sum() < 0 else 1.0
-    else:
-        sign = 1.0 if node.is_atom_convex() else -1.0
-    if diagonal is not None:
-        if decide(lambda values: bool(np.min(sign * values) < 0), diagonal):
-            raise decline(node, "its matrix is not semidefinite")
-        _note_definite(middle, sign)
-        return SquareAtom(walker.draft, form).form().scale(diagonal).total()
-    if form.size > _MOST_DENSE_SIDE:
-        raise decline(node, "its matrix is too large to factor in memory; use a factor model")
-    square = op.reshape(op.dense(matrix), (form.size, form.size))
-    root = square_root(op.multiply(sign, square))
-    if root is None:
-        raise decline(node, "its matrix is not semidefinite")
-    if op.shape_of(root)[0] == form.size:
-        _note_definite(middle, sign)
-    if sp.issparse(matrix) and np.count_nonzero(root) < 0.05 * root.size:
-        root = sp.csc_array(root)
-    return SquareAtom(walker.draft, form.premultiply(root)).form().total().scale(sign)
-
-
-def _note_definite(matrix: Any, sign: float) -> None:
-    """Fill CVXPY's cache with what our factor proves. Its own test costs many times more."""
-    cache = "_psd_test" if sign > 0 else "_nsd_test"
-    if getattr(matrix, cache, True) is None:
-        setattr(matrix, cache, True)
-
-
-def _diagonal(walker: "Walker", node: Any, size: int) -> Any:
-    """The diagonal of a matrix that has nothing else, or None."""
-    while kind(node) == "wrap":
-        node = node.args[0]
-    if kind(node) == "diag_vec" and not getattr(node, "k", 0):
-        return walker.constants.flat(node.args[0], (size,))
-    matrix = walker.constants.value(node)
-    if type(matrix) is Traced:
-        return None
-    if sp.issparse(matrix):
-        stored = matrix.count_nonzero()
-    else:
-        matrix = matrix.reshape(size, size)
-        stored = np.count_nonzero(matrix) if np.count_nonzero(matrix[0]) <= 1 else -1
-    return matrix.diagonal() if stored == np.count_nonzero(matrix.diagonal()) else None
 
 
 def _largest(walker: "Walker", node: Any, form: Affine) -> Affine:
@@ -211,7 +156,7 @@ CONVEX_RULES: dict[str, Rule] = {
     "minimum": _extremum,
     "power": _power,
     "quad_over_lin": _quad_over_lin,
-    "quadform": _quad_form,
+    "quadform": quad_form,
     "huber": _huber,
     "sum_largest": _sum_largest,
 }

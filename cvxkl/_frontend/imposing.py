@@ -16,7 +16,7 @@ from cvxkl._frontend.tape import Value, current, decide
 from cvxkl._model.arrays import Array, count, is_scalar
 
 # Each limit holds a dense row of weights.
-_MOST_LOADS = 2e7
+_FEW_LIMITS, _MOST_LOADS = 20, 2e7
 
 
 def between(draft: Draft, form: Affine, low: Value, high: Value) -> Dual:
@@ -85,8 +85,11 @@ def at_most_zero(draft: Draft, form: Affine) -> Dual:
 
 
 def _limit(draft: Draft, form: Affine) -> tuple[Dual, slice, Value]:
-    if form.size > 1 and form.size * draft.n > _MOST_LOADS:
-        raise NotRecognizedError(f"it is {form.size:,} separate nonlinear limits, too many to hold")
+    draft.limits += form.size
+    if draft.limits > _FEW_LIMITS and draft.limits * draft.n > _MOST_LOADS:
+        raise NotRecognizedError(
+            f"it brings the nonlinear limits to {draft.limits:,}, too many to hold in memory"
+        )
     form = expand(form)
     rows = draft.add_rows(form, -np.inf, 0.0)
     return (lambda found: op.take(found.y, rows)), rows, form.offset

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxkl._frontend import affine
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.affine import Affine
-from cvxkl._frontend.nodes import PADDING, REARRANGING, kind
+from cvxkl._frontend.nodes import REARRANGING
 from cvxkl._frontend.pieces import Entries
 from cvxkl._frontend.quoting import decline, quote
 from cvxkl._frontend.tape import Traced, Value, current, decide, record
@@ -46,10 +46,14 @@ def _rearrange(walker: "Walker", node: Any) -> Affine:
     forms = [walker.read(argument) for argument in node.args]
     joined = forms[0] if len(forms) == 1 else affine.stack(forms)
     sources = walker.positions.sources(node)
-    if kind(node) in PADDING and sources.min() < 0:
-        filled = np.flatnonzero(sources >= 0)
-        return joined.take(sources[filled]).regroup(filled, node.size)
     return walker.spread(joined, len(sources)).take(sources)
+
+
+def _diagonal_matrix(walker: "Walker", node: Any) -> Affine:
+    """Place each entry, without ever listing the zeros."""
+    form, side, k = walker.read(node.args[0]), node.shape[0], getattr(node, "k", 0)
+    first = k if k >= 0 else -k * side
+    return form.regroup(first + (side + 1) * np.arange(form.size), node.size)
 
 
 def sum_by_axis(walker: "Walker", node: Any, form: Affine) -> Affine:
@@ -182,4 +186,5 @@ LINEAR_RULES: dict[str, Rule] = {
     "trace": _trace,
     **dict.fromkeys(("wrap", "conj", "real"), lambda walker, node: walker.read(node.args[0])),
     **dict.fromkeys(REARRANGING, _rearrange),
+    "diag_vec": _diagonal_matrix,
 }

@@ -16,7 +16,6 @@ REARRANGING = frozenset(
         "hstack", "vstack", "concatenate", "diag_vec", "diag_mat", "upper_tri",
     }
 )  # fmt: skip
-PADDING = frozenset({"diag_vec"})
 
 # Subclasses that mean the same as their base. Any other subclass might not, so it keeps its name.
 _ALIASES = {"pnormapprox": "pnorm", "powerapprox": "power", "callbackparam": "parameter"}
