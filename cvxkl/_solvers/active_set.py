@@ -26,7 +26,7 @@ class ActiveSet:
         crawled, previous = 0, len(u)
         for point, gap in self._steps(u, accuracy):
             yield point, gap
-            size = np.count_nonzero(point)
+            size = int(np.count_nonzero(point))
             crawled, previous = crawled + 1 if 0.9 * previous < size < previous else 0, size
             if crawled == _CRAWL and (grown := self._grown(point, accuracy)) is not None:
                 yield from self._steps(grown, accuracy)

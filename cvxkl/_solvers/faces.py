@@ -1,6 +1,7 @@
 """The Newton move to a quadratic's minimum on a face of the simplex, by the cheapest route."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -116,7 +117,7 @@ class _Gram:
 
     def __init__(self, columns: Callable[[Array], Array], size: int) -> None:
         self._columns, self._places = columns, np.full(size, -1)
-        self._panels: list[Array] = []
+        self._panels: list[Any] = []
         self._known = np.zeros((0, 0))
 
     def block(self, indices: Array) -> Array:

@@ -70,7 +70,7 @@ class _Run:
             # The check has refused a first answer by now, so later ones go down to rounding.
             accuracy = 0.0 if attempt else 1e-3 * tol * abs(value)
             finish = self.active_set.steps(u, accuracy)
-            for u, gap in islice(finish, patience + self.simplex.size):  # noqa: B020
+            for u, gap in islice(finish, patience + self.simplex.size):
                 yield self._iterate(u, gap)
             yield from self._answers(u, gap)
 

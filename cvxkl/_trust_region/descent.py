@@ -155,7 +155,7 @@ class Descent:
     def _scale(self, point: Point) -> float:
         """What the objective changes by when the mass moves: by its slope, and by its curvature.
 
-        Unlike the value, this ignores a constant. Unlike the slope, it does not vanish at a minimum.
+        Unlike the value, this ignores a constant. Unlike the slope, it is not 0 at a minimum.
         """
         weights = point.weights
         scale = float(weights @ np.abs(point.centred + point.mean))
@@ -185,7 +185,7 @@ class Descent:
     def _repriced(
         self, point: Point, scale: float, keep_zeros: bool, prices: Array | None = None
     ) -> tuple[Judged, Array]:
-        """Judge by the prices of ever longer tilts with all weights in play, and give the last tilt.
+        """Judge by the prices of ever longer tilts with all weights in play; also give the last.
 
         Steps leave a guardrail's price undetermined once the weights under it have vanished.
         """

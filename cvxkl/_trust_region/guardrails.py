@@ -72,7 +72,7 @@ def _models(variable: Any, constraints: list[Any]) -> tuple[_Models, Reading]:
 
 
 def _stated_floors(problem: Any, variable: Any) -> Array:
-    """The lower bounds that the problem itself sets, by constraints or by its objective's domain."""
+    """The lower bounds that the problem itself sets, by constraints or its objective's domain."""
     domain = problem.objective.expr.domain
     linear = [each for each in domain if kind(each) == "inequality" and each.expr.is_affine()]
     total = cp.Minimize(cp.sum(variable))
@@ -142,7 +142,7 @@ class Guardrails:
         """Solve by Newton's method on the dual. None unless the check finds the guardrails held."""
         cost = np.where(prior > 0, step_size * centred - np.log(prior) - 1.0, 0.0)
         model = self._with_cost((self._closed if keep_zeros else self._open).entropic, cost)
-        warm = near and Start(near.x, near.prices * step_size)
+        warm = Start(near.x, near.prices * step_size) if near else None
         outcome = run(model, [NEWTON], Limits(self._tol, _MOST_NEWTON_STEPS), warm)
         if outcome.verdict is None or not outcome.verdict.passes(_HELD):
             return None

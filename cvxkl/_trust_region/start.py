@@ -61,7 +61,7 @@ def _position(index: int, shape: tuple[int, ...]) -> str:
 def zero_error(index: int, shape: tuple[int, ...], who: str) -> ValueError:
     return ValueError(
         f"{entry(index, shape)} is zero, but {who} needs mass there, and no step of finite KL can "
-        "move a weight off zero. Give it a small positive weight, or pin it at zero by a constraint."
+        "move a weight off zero. Give it a small positive weight, or constrain it to be zero."
     )
 
 
