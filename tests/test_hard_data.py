@@ -120,6 +120,13 @@ def test_zeros_in_the_prior(d):
     assert_allclose(w, best, rtol=1e-7)
 
 
+def test_erratum_5_kl_to_the_holdings_bars_names_that_were_not_held(d):
+    held = d.b * (d.sector > 0) / d.b[d.sector > 0].sum()
+    for anchor, barred in ((cvxkl.kl(d.w, held), True), (0.01 * cp.norm1(d.w - held), False)):
+        solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(d.w, d.b) + anchor), [cp.sum(d.w) == 1]))
+        assert ((d.w.value[d.sector == 0] == 0) == barred).all()
+
+
 @pytest.mark.parametrize("zeros", [False, True])
 def test_a_prior_that_spans_300_decades(d, zeros):
     depth = d.rng.uniform(0, 300 * np.log(10), N)
