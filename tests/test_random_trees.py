@@ -6,6 +6,8 @@ import pytest
 from random_trees import RandomModel, judge
 
 import cvxkl
+from cvxkl._frontend import blocks
+from cvxkl._frontend.reading import Reading
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -33,6 +35,16 @@ def test_a_resolve_equals_a_fresh_solve_even_as_limits_turn_infinite(seed):
         expected = fresh.solve(method="cvxkl")
         assert model.problem.solve(method="cvxkl") == pytest.approx(expected, rel=1e-6, abs=1e-7)
         model.move_parameters(infinite=True)
+
+
+@pytest.mark.parametrize("parameters", [False, True])
+def test_the_layout_for_large_models_holds_the_same_rows(monkeypatch, parameters):
+    problems = [RandomModel(seed, parameters).problem for seed in range(60)]
+    with np.errstate(all="ignore"):
+        stacked = [Reading(problem).model.rows.to_dense() for problem in problems]
+        monkeypatch.setattr(blocks, "_STACKED", -1)
+        for problem, rows in zip(problems, stacked):
+            np.testing.assert_allclose(Reading(problem).model.rows.to_dense(), rows, atol=1e-13)
 
 
 UNSUPPORTED = [

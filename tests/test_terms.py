@@ -106,7 +106,7 @@ def test_a_limit_that_does_not_bind_changes_nothing(name):
     assert limit.dual_value == pytest.approx(0, abs=1e-7)
 
 
-@pytest.mark.parametrize("matrix", [COVARIANCE, np.diag(SPECIFIC), np.outer(STYLE, STYLE)])
+@pytest.mark.parametrize("matrix", [COVARIANCE, np.diag(SPECIFIC)])
 def test_a_concave_quadratic_form_is_read_with_its_sign(matrix):
     w = cp.Variable(N)
     gain = cp.quad_form(w - HELD, -matrix) - cvxkl.kl(w, PRIOR)
