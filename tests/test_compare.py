@@ -185,7 +185,7 @@ def test_a_failure_is_a_row_and_one_answer_is_no_agreement():
     assert "out of &lt;b&gt;luck" in comparison._repr_html_()
     statuses = ["optimal", "declined", "failed", "failed", "not installed"]
     assert list(rows(comparison).status) == statuses
-    assert not cvxkl.compare(tilt().tilted, ["newton", "NEWTON"]).agree
+    assert not cvxkl.compare(tilt().tilted, ["newton", "NEWTON", "auto"]).agree
 
 
 def test_the_time_limit_stops_every_solver():

@@ -302,6 +302,8 @@ def test_bad_input_raises_as_in_solve():
         cvxkl.diagnose(m.problem(m.w <= cp.Parameter()))
     with pytest.raises(ValueError, match="NaN"):
         cvxkl.diagnose(m.problem(m.w <= np.where(m.b > 0.02, np.nan, 1)))
+    with pytest.raises(ValueError, match="all of them real"):
+        cvxkl.diagnose(cp.Problem(cp.Minimize(cp.abs(cp.Variable(complex=True)))))
     with pytest.raises(TypeError, match="takes a cvxpy"):
         cvxkl.diagnose([m.budget])
 

@@ -41,7 +41,7 @@ def compare(
     parse(time_limit=time_limit)
     chosen = None if solvers is None else _checked(solvers)
     algorithms, reason = applicable(problem)
-    answers = []
+    answers: list[Answer] = []
     for solver in chosen or [*algorithms, *conic_solvers()]:
         if solver in ("auto", *ALGORITHMS):
             answer = run_solver(problem, parse(solver, fallback=False, time_limit=time_limit))
@@ -49,7 +49,9 @@ def compare(
             answer = Answer(solver, "not installed")
         else:
             answer = run_solver(problem, parse("conic", solver=solver, time_limit=time_limit))
-        answers.append(answer)
+        # "auto" may pick an algorithm that is also named, which is no second opinion.
+        if not (answer.native and answer.solver in (other.solver for other in answers)):
+            answers.append(answer)
     return Comparison(problem, answers, time_limit, [reason] if reason and not chosen else [])
 
 

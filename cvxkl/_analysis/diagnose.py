@@ -40,7 +40,8 @@ def diagnose(problem: cp.Problem, labels: Any = None) -> "Diagnosis":
 
 
 class Diagnosis(Tabular):
-    """
+    """A conflict and its remedies, at the values that the Parameters had when it was found.
+
     Attributes
     ----------
     feasible
@@ -155,8 +156,8 @@ class Diagnosis(Tabular):
     def _compose(self) -> list[Table]:
         lines = [self._line(member) for member in self._shown]
         lines = [[place, shorten(name, 44), shorten(rows, 60)] for place, name, rows in lines]
-        notes = [f"... and {len(self._members) - len(lines):,} more, all in `.conflict`."]
-        notes *= len(self._members) > len(lines)
+        hidden = len(self._members) - len(lines)
+        notes = [f"... and {hidden:,} more, all in `.conflict`."] if hidden else []
         if not self._conflict.minimal:
             notes.append("Some trials settled nothing, so a constraint here may be spare.")
         elif not self._conflict.rows_minimal:

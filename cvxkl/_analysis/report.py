@@ -94,6 +94,7 @@ class Report(Tabular):
         self.kl: float | None = None
         self.active_share: float | None = None
         self._benchmark: Array | None = None
+        self._rescaled = False
         known = ~np.isnan(benchmark)
         weights, prior = np.maximum(self._weights[known], 0.0), benchmark[known]
         if weights.sum() > 0 and prior.sum() > 0:
@@ -161,7 +162,9 @@ class Report(Tabular):
         assert self._benchmark is not None
         active = np.nan_to_num(sign * (self._weights - self._benchmark))
         # In single precision, so that ties go to the larger weight and not to rounding.
-        top = np.lexsort((-self._weights, -active.astype(np.float32)))[:count]
+        rounded, place = active.astype(np.float32), max(len(active) - count, 0)
+        top = np.flatnonzero(rounded >= np.partition(rounded, place)[place])
+        top = top[np.lexsort((-self._weights[top], -rounded[top]))[:count]]
         return top[active[top] > 1e-9 * np.abs(self._weights).mean()]
 
     def _name(self, place: int) -> str:
