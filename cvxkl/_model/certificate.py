@@ -120,7 +120,7 @@ def _mend(model: Model, y: Array, score: Array, escape: Array, escaping: Array) 
         if not part.terms:
             escaping[part.columns] |= np.isinf(part.lower) & np.isinf(part.upper)
     columns = as_indices(np.flatnonzero(escaping))
-    slopes = sp.csr_array(model.rows.to_sparse()[:, columns].T)
+    slopes = sp.csr_array(model.rows.restricted(columns).to_sparse().T)
     if len(model.limits):
         far = np.where(escaping, 1e30 * np.sign(score), 0.0)
         loads = model.load_gradients(far)[:, columns] * (y[model.limits] > 0)[:, None]

@@ -71,11 +71,25 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
     rounding = min(8 * EPS * float(np.abs(y) @ sizes), 1e-6 * scale)
     inside = (violation == 0) & ~model.equality
     gap += max(abs(slackness[~inside].sum()) - slackness[inside].sum() - rounding, 0.0)
+    if model.entropic and len(model.parts) > 1:
+        # A heavy penalty on a slack multiplies the error in the row that ties it.
+        gap += max(float(_tie_prices(model) @ (violation - 8 * EPS * sizes)), 0.0)
     scale = max(scale, TINY)
     errors = [np.inf if outside else primal, dual, gap / scale]
     if not np.isfinite(objective + sum(errors)):
         errors = [error if np.isfinite(error + objective) else np.inf for error in errors]
     return Verdict(errors[0], errors[1], errors[2], objective, levels, forces)
+
+
+def _tie_prices(model: Model) -> Array:
+    """For each row, the objective's steepest slope on its coordinates that have no entropy."""
+    prices = np.zeros(model.m)
+    for part in model.parts[1:]:
+        slopes = sum(term.cost for term in part.terms if term not in part.squares)
+        slopes = slopes + np.abs(model.cost[part.columns])
+        if slopes.any():
+            prices += model.rows.restricted(part.columns).magnitudes(slopes)
+    return prices
 
 
 def _within_bounds(part: Part, x: Array) -> bool:

@@ -182,13 +182,24 @@ def form(model: Model) -> type[System]:
         split = model.rows.split
         choice: type[System] = TallSystem if model.m > 2 * model.n else DenseSystem
         if len(split.light_rows) > max(len(split.heavy_rows), _ALWAYS_DENSE):
-            lengths = np.diff(split.light.indptr).astype(float)
-            lengths[_long_columns(model)] = 0
-            fill = float(lengths @ (lengths - 1)) / len(split.light_rows) ** 2
+            fill = _fill(model)
             if fill < 0.02 or (model.m > MAX_DENSE and choice is DenseSystem and fill < 0.1):
                 choice = SparseSystem
         model.rows.memo["form"] = choice
     return model.rows.memo["form"]
+
+
+def _fill(model: Model) -> float:
+    """The share of pairs of sparse rows that meet in a short column."""
+    light = model.rows.split.light
+    lengths = np.diff(light.indptr).astype(float)
+    lengths[_long_columns(model)] = 0
+    meetings, pairs = float(lengths @ (lengths - 1)), light.shape[0] ** 2
+    if 0.02 * pairs < meetings < min(0.5 * pairs, 2e7):
+        # Banded rows meet the same neighbours again and again.
+        short = abs(light[:, np.flatnonzero(lengths)])
+        meetings = (short @ short.T).nnz
+    return meetings / pairs
 
 
 def too_large(model: Model) -> str | None:
