@@ -1,7 +1,6 @@
 """The exact finish of mirror descent: minimise on the support, and mend the support if need be."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from cvxkl._solvers.faces import Faces
 from cvxkl._solvers.quadratic import Quadratic
 
 _MOST_REFINEMENTS = 5
-_CRAWL, _MOST_GROWTH_STEPS = 3, 300
+# After this many steps in a row that each shed under a tenth of the support, try growing one.
+_CRAWL = 3
 
 
 class ActiveSet:
@@ -28,23 +28,25 @@ class ActiveSet:
             yield point, gap
             size = int(np.count_nonzero(point))
             crawled, previous = crawled + 1 if 0.9 * previous < size < previous else 0, size
-            if crawled == _CRAWL and (grown := self._grown(point, accuracy)) is not None:
-                yield from self._steps(grown, accuracy)
-                return
+            if crawled == _CRAWL and not self._tried_growing:
+                self._tried_growing = True
+                grown = point
+                for grown in self._grow(point, accuracy):  # noqa: B007
+                    yield point, gap
+                if self.quadratic(grown)[0] < self.quadratic(point)[0]:
+                    yield from self._steps(grown, accuracy)
+                    return
 
-    def _grown(self, u: Array, accuracy: float) -> Array | None:
-        """A better point on a far smaller support, built up from a vertex, if there is one.
+    def _grow(self, u: Array, accuracy: float) -> Iterator[Array]:
+        """Build up from a vertex instead, for as long as the support stays far smaller than `u`'s.
 
         A support that is much wider than the Hessian's rank sheds few weights at each step.
         """
-        if self._tried_growing:
-            return None
-        self._tried_growing = True
         vertex = 1.0 * (np.arange(len(u)) == u.argmax())
-        for point, _ in islice(self._steps(vertex, accuracy), _MOST_GROWTH_STEPS):
+        for point, _ in self._steps(vertex, accuracy):
+            yield point
             if 2 * np.count_nonzero(point) > np.count_nonzero(u):
-                break
-        return point if self.quadratic(point)[0] < self.quadratic(u)[0] else None
+                return
 
     def _steps(self, u: Array, accuracy: float) -> Iterator[tuple[Array, float]]:
         gradient, on_face, refinements = self.quadratic(u)[1], False, 0

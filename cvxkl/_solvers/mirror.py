@@ -33,10 +33,8 @@ def objection(model: Model) -> str | None:
 def beats_conic(model: Model) -> bool:
     """Whether it measures faster than Clarabel on models of this shape. It must take the model."""
     simplex = Simplex(model)
-    ties = simplex.ties.rows
-    dense = [block for block in model.rows.blocks if block.dense]
-    entries = sum(np.isin(block.rows, ties).sum() * block.matrix.shape[1] for block in dense)
-    if entries < 0.5 * len(ties) * len(simplex.columns):
+    entries = len(simplex.ties.rows) * simplex.size
+    if not simplex.ties.are_dense(simplex.size):
         # A sparse factorisation wins or loses by its fill, which only trying would tell.
         return False
     return simplex.size >= 500 or (simplex.size >= 100 and entries >= 20_000)
@@ -70,7 +68,7 @@ class _Run:
             # The check has refused a first answer by now, so later ones go down to rounding.
             accuracy = 0.0 if attempt else 1e-3 * tol * abs(value)
             finish = self.active_set.steps(u, accuracy)
-            for u, gap in islice(finish, patience + self.simplex.size):
+            for u, gap in islice(finish, patience + 500 + 2 * self.simplex.size):
                 yield self._iterate(u, gap)
             yield from self._answers(u, gap)
 

@@ -129,7 +129,7 @@ def _is_large_triangle(matrix: Any) -> bool:
 
 
 def _products(matrix: Any, triangular: bool) -> tuple[Product, Product]:
-    """Products with a matrix and its transpose. Those of a Cholesky factor skip its zeros."""
+    """Products with a matrix and its transpose. They skip the zeros of a triangle, or of weights."""
     transposed = matrix.T
     if triangular:
         flipped = not matrix.flags.f_contiguous
@@ -138,4 +138,11 @@ def _products(matrix: Any, triangular: bool) -> tuple[Product, Product]:
             lambda v: blas.dtrmv(triangle, v, lower=flipped, trans=flipped),
             lambda v: blas.dtrmv(triangle, v, lower=flipped, trans=not flipped),
         )
-    return matrix.__matmul__, transposed.__matmul__
+    if sp.issparse(matrix) or matrix.size < 1e5:
+        return matrix.__matmul__, transposed.__matmul__
+
+    def times(v: Array) -> Array:
+        held = np.flatnonzero(v)
+        return matrix[:, held] @ v[held] if 20 * len(held) < len(v) else matrix @ v
+
+    return times, transposed.__matmul__

@@ -61,6 +61,17 @@ class Ties:
         dense = matrix.toarray() if sp.issparse(matrix) else matrix
         return -np.ones(len(self.rows)), self.solve(dense)
 
+    def are_dense(self, width: int) -> bool:
+        """Whether these rows are best held as a dense matrix on `width` other coordinates."""
+        stored = -self._square.nnz
+        for block in self._rows.blocks:
+            own = np.isin(block.rows, self.rows)
+            if block.dense:
+                stored += own.sum() * block.matrix.shape[1]
+            else:
+                stored += (block.matrix != 0).sum(axis=1)[own].sum()
+        return bool(stored >= 0.2 * len(self.rows) * width)
+
     def _submatrix(self, columns: Array) -> Any:
         index, pieces = as_slice(columns), []
         for block in self._rows.blocks:
@@ -70,11 +81,10 @@ class Ties:
                 if block.dense or piece.nnz:
                     pieces.append((self.rows.searchsorted(block.rows[kept]), where, piece))
         shape = len(self.rows), len(columns)
-        if len(pieces) == 1 and pieces[0][2].shape == shape:
-            return pieces[0][2]
-        stored = sum(piece.nnz if sp.issparse(piece) else piece.size for *_, piece in pieces)
-        if stored < 0.2 * shape[0] * shape[1]:
+        if not self.are_dense(len(columns)):
             return _sparse_columns(self._rows, columns)[self.rows]
+        if len(pieces) == 1 and pieces[0][2].shape == shape and not sp.issparse(pieces[0][2]):
+            return pieces[0][2]
         matrix = np.zeros(shape)
         for places, where, piece in pieces:
             matrix[as_slice(places), where] += piece.toarray() if sp.issparse(piece) else piece
