@@ -286,3 +286,12 @@ def test_auto_leaves_small_and_sparse_quadratics_to_clarabel():
             expected = cvxkl.solve(problem)
         assert problem.solver_stats.solver_name == "CLARABEL"
         assert solve_natively(problem) == pytest.approx(expected, abs=1e-7)
+
+
+def test_tall_data_counts_as_dense():
+    rng, w = np.random.default_rng(3), cp.Variable(100)
+    returns, index = rng.normal(size=(3000, 100)), rng.normal(size=3000)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(returns @ w - index)), simplex(w))
+    value = cvxkl.solve(problem)
+    assert problem.solver_stats.solver_name == "CVXKL_MIRROR"
+    assert_stationary(w.value, 2 * returns.T @ (returns @ w.value - index), value)
