@@ -230,6 +230,19 @@ class RandomModel:
         sides = [e >= self.limit(e, -1), other <= self.limit(other, 1)]
         return sides[:: self.pick([1, -1])]
 
+    def made_infeasible(self):
+        """The problem with one more limit, beyond what the rest allows, or None if none is."""
+        e = cp.sum(self.convex(2) if self.rng.random() < 0.6 else self.affine(2))
+        domain = self.cost.domain
+        try:
+            least = cp.Problem(cp.Minimize(e), self.constraints + domain).solve(solver="CLARABEL")
+        except cp.SolverError:
+            return None
+        if not abs(least) < 1e3:
+            return None
+        limit = e <= least - 0.05 * (1 + abs(least))
+        return cp.Problem(self.problem.objective, [*self.constraints, limit])
+
     def move_parameters(self, infinite=False):
         """New values: some become zero, change sign or turn infinite, and some stay."""
         for parameter, sign in self.parameters:
@@ -274,3 +287,19 @@ def judge(problem):
     for ours, row in zip(duals, problem.constraints) if status == "optimal" else ():
         assert np.shape(ours) == np.shape(row.dual_value), row
     return status
+
+
+def assert_certificate(problem):
+    """The duals weigh the constraints into one that nothing in the domain satisfies."""
+    total, domain = cp.Constant(0.0), list(problem.objective.expr.domain)
+    scale = max(np.abs(row.dual_value).max() for row in problem.constraints) or 1.0
+    for row in problem.constraints:
+        name, dual = type(row).__name__, np.reshape(row.dual_value, row.shape) / scale
+        assert name in ("Equality", "Zero") or (dual >= 0).all()
+        domain += row.expr.domain
+        if dual.any():
+            total += cp.sum(cp.multiply(dual, -row.expr if name == "NonNeg" else row.expr))
+    box = [cp.abs(variable) <= 100 for variable in problem.variables()]
+    proof = cp.Problem(cp.Minimize(total), domain + box)
+    proof.solve(solver="CLARABEL")
+    assert proof.solution.opt_val > 1e-6

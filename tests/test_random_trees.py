@@ -3,7 +3,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from random_trees import RandomModel, judge
+from random_trees import RandomModel, assert_certificate, judge
+from support import solve_natively
 
 import cvxkl
 from cvxkl._frontend import blocks
@@ -35,6 +36,14 @@ def test_a_resolve_equals_a_fresh_solve_even_as_limits_turn_infinite(seed):
         expected = fresh.solve(method="cvxkl")
         assert model.problem.solve(method="cvxkl") == pytest.approx(expected, rel=1e-6, abs=1e-7)
         model.move_parameters(infinite=True)
+
+
+def test_the_duals_of_random_infeasible_models_prove_it():
+    problems = list(filter(None, (RandomModel(seed).made_infeasible() for seed in range(30))))
+    assert len(problems) > 20
+    for problem in problems:
+        solve_natively(problem, status="infeasible")
+        assert_certificate(problem)
 
 
 @pytest.mark.parametrize("parameters", [False, True])
