@@ -129,7 +129,7 @@ def _is_large_triangle(matrix: Any) -> bool:
 
 
 def _products(matrix: Any, triangular: bool) -> tuple[Product, Product]:
-    """Products with a matrix and its transpose. They skip the zeros of a triangle, or of weights."""
+    """Products with a matrix and its transpose. They skip zeros where that pays."""
     transposed = matrix.T
     if triangular:
         flipped = not matrix.flags.f_contiguous
