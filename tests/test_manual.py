@@ -41,7 +41,7 @@ def test_an_example_runs(script, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("page", filter(code_blocks, PAGES), ids=name)
+@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=name)
 def test_the_code_of_a_page_runs_without_falling_back(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

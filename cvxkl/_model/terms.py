@@ -68,7 +68,7 @@ class Entropy(Term):
     @property
     def resolution(self) -> Number:
         """The distance from the centre below which floating point sees only zero."""
-        return TINY + 4 * EPS * abs(self.centre)
+        return TINY + 4 * EPS * np.abs(self.centre)
 
     def log(self, u: Array) -> Array:
         logs = np.maximum(u, self.resolution)

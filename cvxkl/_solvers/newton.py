@@ -215,17 +215,18 @@ class _Newton:
             self._carry_score()
         length, point = 1.0, self._rescaled(origin.shifted(model, origin.y + d, d, self.anchors))
         # A step that halves the least residual so far cannot cycle, and needs no search.
-        reached: float | None = self._error(point.levels, point.y)
-        if not reached < 0.5 * self.least_residual:
+        reached = self._error(point.levels, point.y)
+        if reached < 0.5 * self.least_residual:
+            self._move(point, reached)
+        else:
             line = Line(model, self.anchors, origin, d, None if self.scalable else point)
             window = (0.6, 0.3) if self.taken <= _LENIENT_STEPS else (0.02, 0.2)
             length, point = line.search(*window) if line.slope > 0 else (0.0, origin)
-            point, reached = self._rescaled(point) if length else point, None
+            self._move(self._rescaled(point) if length else point)
         if length >= 0.8:
             self.damping = max(self.damping / (10.0 * length), 1e-30)
         elif length < 0.3:
             self.damping = min(max(self.damping, 1e-12) / max(length, 1e-3), 1e3)
-        self._move(point, reached)
         # Close to the optimum the Hessian barely moves, and on many names it is the main cost.
         close = residual < (0.05 if self.sampling else 1e-3) and self.residual < 0.3 * residual
         whole = self.working is None and isinstance(self.system, systems.DenseSystem)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxkl._model.arrays import Array, as_indices, mean, most
 from cvxkl._model.model import Model
-from cvxkl._model.parts import Anchor
+from cvxkl._model.parts import Anchor, EntropicPart
 
 # exp() of minus this is exactly zero.
 _UNDERFLOW = 800.0
@@ -37,7 +37,19 @@ def cold_start(
         smallest = row[np.argmin(np.where(row != 0, np.abs(row), np.inf))]
         y[index] = (_UNDERFLOW * heat + max(float(score.max()), 0.0)) / smallest
         score = score - y[index] * row
+    if empty and np.count_nonzero(model.high[model.limits] == 0):
+        _freeze(model, part, y, score)
     return y, score
+
+
+def _freeze(model: Model, part: EntropicPart, y: Array, score: Array) -> None:
+    """Price each turnover budget of zero so high that its names stay exactly where they are."""
+    for term in part.kinks:
+        for index, loads in zip(term.rows, term.loads):
+            if model.high[index] == 0 and loads.any() and not model.rows.row(index).any():
+                held = np.maximum(np.broadcast_to(term.centre, part.size), part.lower)
+                urge = np.abs(part.imbalance(held, score[part.columns], np.zeros(model.m)))
+                y[index] = max(y[index], 2 * np.max(urge / loads, where=loads > 0, initial=0.0))
 
 
 def _emptying_rows(model: Model) -> list[tuple[int, Array]]:

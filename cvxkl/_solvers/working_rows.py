@@ -23,7 +23,7 @@ def working_rows(model: Model, levels: Array, y: Array) -> Array | None:
         return None
     kept = model.equality | (y != 0)
     kept[model.limits] = True
-    held = np.count_nonzero(kept)
+    held = int(np.count_nonzero(kept))
     newcomers = max(_NEWCOMERS, held // 2)
     if held + newcomers > model.m // 2:
         return None
