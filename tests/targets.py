@@ -82,6 +82,11 @@ def _epigraph(u):
     return 0, [u.miss <= bound, -bound <= u.miss, cp.sum(bound) <= 0.1]
 
 
+def _priced_radius(u):
+    radius = cp.Variable()
+    return 0.05 * radius, [cp.norm(u.miss) <= radius]
+
+
 EQUALITIES = {
     "exposures": lambda u: (0, [u.X.T @ u.w == u.t]),
     "looped exposures": lambda u: (0, [u.w @ u.X[:, j] == u.t[j] for j in range(u.k)]),
@@ -140,6 +145,8 @@ CURVED = {
     "ball": lambda u: (0, [cp.norm(u.miss, 2) <= 0.05]),
     "tight ball": lambda u: (0, [cp.norm(u.miss, 2) <= 1e-4]),
     "slack ball": lambda u: (0, [cp.norm(u.miss, 2) <= 50]),
+    "cone": lambda u: (0, [cp.SOC(cp.Constant(0.05), u.miss)]),
+    "priced radius": _priced_radius,
     "squared ball": lambda u: (0, [cp.sum_squares(u.miss) <= 0.05**2]),
     "ellipsoid": lambda u: (0, [cp.quad_form(u.miss, u.shape) <= 0.05**2]),
     "ellipsoid by a root": lambda u: (0, [cp.norm(np.linalg.cholesky(u.shape) @ u.miss) <= 0.05]),

@@ -98,13 +98,6 @@ def test_entropy_only_in_a_constraint_is_refused(algorithm):
         cvxkl.solve(cp.Problem(cp.Maximize(np.arange(5) @ w), rows), algorithm=algorithm)
 
 
-def test_proxgrad_refuses_a_norm_under_a_variable_radius():
-    u = targets.universe("plain", 0, 30, 3)
-    rows = [cp.sum(u.w) == 1, cp.norm(u.miss) <= u.w[0]]
-    with pytest.raises(cvxkl.NotRecognizedError, match="Euclidean norm"):
-        cvxkl.solve(cp.Problem(cp.Minimize(cvxkl.kl(u.w, u.prior)), rows), algorithm="proxgrad")
-
-
 MARGINS = {
     "two-way": lambda: targets.table((6, 5), [(0,), (1,)]),
     "empty cells": lambda: targets.table((9, 7), [(0,), (1,)], zeros=True),

@@ -81,6 +81,7 @@ class _Scaling:
         self.targets = np.full(size, np.nan)
         self.targets[self.place] = self.own_targets
         self.metric = np.sqrt(self.own_targets) * np.abs(self.rate)
+        self._imply_targets()
         self.plain = bool((self.targets > 0).all())
         self.absorbed, self.last_error = np.full(model.m, np.inf), 0.0
         self.buffer = np.empty(model.n)
@@ -89,6 +90,25 @@ class _Scaling:
             sp.coo_array((self.buffer, (own.cells, other.cells)), shape=(own.size, other.size))
             for own, other in zip(self.tables, self.tables[1:2] + self.tables[:-1])
         ]
+
+    def _imply_targets(self) -> None:
+        """Give a factor's left-out level what the others leave of a complete factor's total.
+
+        Scaling that level is scaling the complete factor, and the other levels back.
+        """
+        self.implied: list[slice] = []
+        spans = [span for spans in self.spans for span in spans]
+        totals = [float(self.targets[span].sum()) for span in spans]
+        complete = [index for index, total in enumerate(totals) if not math.isnan(total)]
+        if not complete:
+            return
+        self.complete, total = spans[complete[0]], totals[complete[0]]
+        for span in spans:
+            own = self.targets[span]
+            # A smaller remainder has too few digits left to be a target.
+            if np.isnan(own[-1]) and (rest := total - own[:-1].sum()) > 1e-4 * total:
+                own[-1] = rest
+                self.implied.append(span)
 
     def _absorb(self, y: Array) -> None:
         model, first = self.model, self.tables[0]
@@ -110,8 +130,12 @@ class _Scaling:
         else:
             mass = self._fit_tables(scalings, ratios)
         base, everywhere = self.base, range(len(self.tables))
-        steps = np.maximum(np.log(ratios[self.place]), _LEAST_STEP)
-        y, error = y + steps / self.rate, float(np.abs(steps).max())
+        steps = np.maximum(np.log(ratios), _LEAST_STEP)
+        error = float(np.abs(steps).max())
+        for span in self.implied:
+            steps[self.complete] += steps[span][-1]
+            steps[span] -= steps[span][-1]
+        y = y + steps[self.place] / self.rate
         visit = Visit(np.empty(0), y, error)
         visit.x = lambda: self._scaled(base, scalings, everywhere, np.empty(len(base)))
         priced = y * self.model.high

@@ -36,10 +36,13 @@ class Layer:
     def extremes(self) -> tuple[Array, Array]:
         """The least and the greatest coefficient of each row, zeros aside."""
         least, most = np.full(len(self.rows), np.inf), np.full(len(self.rows), -np.inf)
-        held = np.flatnonzero(self.values)
-        codes = np.zeros(len(held), int) if self.codes is None else self.codes[held]
-        np.minimum.at(least, codes, self.values[held])
-        np.maximum.at(most, codes, self.values[held])
+        held = self.values != 0
+        values = self.values[held]
+        if self.codes is None or values.min(initial=np.inf) == values.max(initial=-np.inf):
+            least[:], most[:] = values.min(initial=np.inf), values.max(initial=-np.inf)
+        else:
+            np.minimum.at(least, self.codes[held], values)
+            np.maximum.at(most, self.codes[held], values)
         empty = least > most
         return np.where(empty, 1.0, least), np.where(empty, 1.0, most)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxkl._model.arrays import Array, is_scalar
 from cvxkl._model.model import Model
-from cvxkl._model.parts import EntropicPart, Part
+from cvxkl._model.parts import Anchor, EntropicPart, NormPart, Part
 from cvxkl._model.terms import Square
 from cvxkl._solvers.anchoring import flat, natural_give, temper
 from cvxkl._solvers.ascent import same_sides
@@ -138,7 +138,7 @@ def _anchored(
     handles: Callable[[Model], Array] | None,
 ) -> Iterator[Iterate]:
     """The proximal point method on the coordinates with no curvature, if there are any."""
-    loose = loose_coordinates(model, handles)
+    loose = _loose_coordinates(model, handles)
     if not loose.any():
         yield from method(model, start, tol)
         return
@@ -163,7 +163,7 @@ def _anchored(
         x, y, give = step.x, step.y, min(1.5 * give, _MOST_GIVE)
 
 
-def loose_coordinates(model: Model, handles: Callable[[Model], Array] | None) -> Array:
+def _loose_coordinates(model: Model, handles: Callable[[Model], Array] | None) -> Array:
     loose = np.zeros(model.n, bool)
     for part in model.parts[1:]:
         loose[part.columns] = flat(part)
@@ -176,7 +176,27 @@ def _held(model: Model, x: Array, stiffness: Array) -> Model:
     for part in model.parts:
         own = part.columns
         if stiffness[own].any():
-            spring = Square(x[own], 0.5 * stiffness[own], np.arange(0), np.zeros((0, part.size)))
-            part = Part(own, model.lower[own], model.upper[own], *part.terms, spring)
+            norm = isinstance(part, NormPart)
+            weights = np.exp(np.log(stiffness[own]).mean()) if norm else stiffness[own]
+            spring = Square(x[own], 0.5 * weights, np.arange(0), np.zeros((0, part.size)))
+            part = (_HeldNorm if norm else Part)(
+                own, model.lower[own], model.upper[own], *part.terms, spring
+            )
         parts.append(part)
     return replace(model, parts=parts)
+
+
+class _HeldNorm(NormPart):
+    """A norm whose last term is a square of one weight, which acts as its anchor."""
+
+    @property
+    def _anchor(self) -> Anchor:
+        return Anchor(2.0 * self.terms[-1].cost, self.terms[-1].centre)
+
+    def respond(
+        self, score: Array, y: Array, anchor: Anchor | None = None, objective: float = 1.0
+    ) -> Array:
+        return super().respond(score, y, self._anchor, objective)
+
+    def compliance(self, x: Array, y: Array, anchor: Anchor | None) -> tuple[Array, Array | None]:
+        return super().compliance(x, y, self._anchor)

@@ -8,7 +8,6 @@ import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
-from cvxkl._model.parts import NormPart
 from cvxkl._solvers.ascent import Metric, Progress, Visit, accelerated
 from cvxkl._solvers.preparation import exponential, first_multipliers, needs_entropy, prepared
 from cvxkl._solvers.projections import Tilt
@@ -19,14 +18,6 @@ from cvxkl._solvers.target_sets import TargetSets
 _WINDOW = 40
 _BACKTRACKS = 100
 _GROWTH = 1.1
-
-
-def objection(model: Model) -> str | None:
-    if reason := needs_entropy(model):
-        return reason
-    if any(isinstance(part, NormPart) and len(part.terms[0].rows) for part in model.parts):
-        return "it limits a Euclidean norm by something other than a constant"
-    return None
 
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
@@ -150,4 +141,4 @@ class _Dual:
         return x, self.model.levels(x)
 
 
-PROXGRAD = Algorithm("proxgrad", iterate, objection, max_iters=50_000)
+PROXGRAD = Algorithm("proxgrad", iterate, needs_entropy, max_iters=50_000)

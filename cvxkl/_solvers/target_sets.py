@@ -23,8 +23,8 @@ class TargetSets:
         self.misses = np.zeros(model.n, bool)
         # For each miss, its row and its coefficient there.
         self._row, self._coefficient = np.zeros(model.n, int), np.ones(model.n)
-        # For each limit that bounds misses alone, its linear coefficients.
-        self.balls: dict[int, Array] = {}
+        # For each limit that bounds misses of one part alone: that part, and its linear coefficients.
+        self.balls: dict[int, tuple[Part, Array]] = {}
         if len(model.parts) > 1:
             self._find_misses()
             self._find_balls()
@@ -55,8 +55,9 @@ class TargetSets:
                 touched[np.ix_(places, as_indices(part.columns))] |= term.loads != 0
         private = self.misses & (touched.sum(axis=0) == 1)
         for row, slope, support in zip(model.limits, slopes, touched):
-            if support.any() and private[support].all():
-                self.balls[int(row)] = slope
+            homes = [part for part in model.parts if support[part.columns].any()]
+            if len(homes) == 1 and private[support].all():
+                self.balls[int(row)] = homes[0], slope[homes[0].columns]
             else:
                 self.misses[support] = False
 
@@ -65,7 +66,7 @@ class TargetSets:
         model, columns = self.model, self._columns
         over, under = y + steps * (levels - model.high), y + steps * (levels - model.low)
         new = np.maximum(over, 0.0) + np.minimum(under, 0.0)
-        if not len(columns) and not self.balls:
+        if not len(columns):
             return new, np.zeros(0)
         rows, coefficients = self._row[columns], self._coefficient[columns]
         weight, point, x = np.ones(model.n), np.zeros(model.n), np.zeros(model.n)
@@ -75,13 +76,11 @@ class TargetSets:
         for part in self._parts:
             own = part.columns
             anchor, score = Anchor(weight[own], point[own]), -model.cost[own]
-            if isinstance(part, NormPart):
-                x[own] = _shrink(score, anchor, float(np.max(part.terms[0].cost)))
-                continue
-            for row, slope in self.balls.items():
-                new[row] = self._price(part, row, score, anchor, new, float(y[row]))
-                score = score - new[row] * slope[own]
-            x[own] = part.respond(score, new, anchor)
+            for row, (home, slope) in self.balls.items():
+                if home is part:
+                    new[row] = self._price(part, row, score, anchor, new, float(y[row]))
+                    score = score - new[row] * slope
+            x[own] = _respond(part, score, new, anchor)
         new[rows] = steps[rows] * coefficients * (x[columns] - point[columns])
         return new, x[columns]
 
@@ -89,13 +88,13 @@ class TargetSets:
         self, part: Part, row: int, score: Array, anchor: Anchor, y: Array, guess: float
     ) -> float:
         """The least multiplier at which the misses lie within a ball."""
-        slope, y = self.balls[row][part.columns], y.copy()
+        slope, y = self.balls[row][1], y.copy()
         loads = [(term, load) for term in part.terms for load in term.loads[term.rows == row]]
 
         def excess(price: float) -> float:
             y[row] = price
             x = np.where(
-                self.misses[part.columns], part.respond(score - price * slope, y, anchor), 0.0
+                self.misses[part.columns], _respond(part, score - price * slope, y, anchor), 0.0
             )
             level = sum(load @ term.value(term.distance(x)) for term, load in loads) + slope @ x
             return float(level - self.model.high[row])
@@ -115,9 +114,11 @@ def _entries(model: Model, columns: Array) -> tuple[Array, Array, Array]:
     return listed.row, listed.col, listed.data
 
 
-def _shrink(score: Array, anchor: Anchor, price: float) -> Array:
-    """Minimise `price * norm(x) - score @ x` plus an anchor whose weights differ."""
-    pull = score + anchor.weight * anchor.point
+def _respond(part: Part, score: Array, y: Array, anchor: Anchor) -> Array:
+    """A part's response. That of a norm takes a search when the anchor's weights differ."""
+    if not isinstance(part, NormPart):
+        return part.respond(score, y, anchor)
+    pull, price = score + anchor.weight * anchor.point, float(np.max(part.terms[0].weight(y)))
     if not price:
         return pull / anchor.weight
     length = _first_root(
