@@ -145,7 +145,6 @@ CURVED = {
     "ball": lambda u: (0, [cp.norm(u.miss, 2) <= 0.05]),
     "tight ball": lambda u: (0, [cp.norm(u.miss, 2) <= 1e-4]),
     "slack ball": lambda u: (0, [cp.norm(u.miss, 2) <= 50]),
-    "cone": lambda u: (0, [cp.SOC(cp.Constant(0.05), u.miss)]),
     "priced radius": _priced_radius,
     "squared ball": lambda u: (0, [cp.sum_squares(u.miss) <= 0.05**2]),
     "ellipsoid": lambda u: (0, [cp.quad_form(u.miss, u.shape) <= 0.05**2]),

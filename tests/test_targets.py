@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import assert_kkt, assert_matches_clarabel, solve_natively
+from support import assert_kkt, assert_matches_clarabel, solve_natively, solve_tightly
 from targets import CURVED, SETTINGS, SOFT, build, universe
 
 import cvxkl
@@ -62,3 +62,15 @@ def test_a_heavy_penalty_gives_the_value_of_the_equality(algorithm, p):
     problem = cp.Problem(cp.Minimize(divergence + 1e5 * cp.norm(u.raw, p)), [budget])
     solve_natively(problem, algorithm=algorithm)
     assert problem.objective.value == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.parametrize("algorithm", ["newton", "proxgrad"])
+def test_a_cone_of_constant_radius_is_the_ball(algorithm):
+    u = universe("plain", 0, 50, 3)
+    objective, budget = cp.Minimize(cvxkl.kl(u.w, u.prior)), cp.sum(u.w) == 1
+    ball, cone = cp.norm(u.raw) <= 0.05, cp.SOC(cp.Constant(0.05), u.raw)
+    solve_tightly(cp.Problem(objective, [budget, ball]))
+    expected = u.w.value
+    solve_natively(cp.Problem(objective, [budget, cone]), algorithm=algorithm)
+    np.testing.assert_allclose(u.w.value, expected, atol=1e-6)
+    np.testing.assert_allclose(cone.dual_value[0], ball.dual_value, atol=1e-4)

@@ -23,7 +23,7 @@ class TargetSets:
         self.misses = np.zeros(model.n, bool)
         # For each miss, its row and its coefficient there.
         self._row, self._coefficient = np.zeros(model.n, int), np.ones(model.n)
-        # For each limit that bounds misses of one part alone: that part, and its linear coefficients.
+        # For each limit on the misses of one part alone: that part, and its linear coefficients.
         self.balls: dict[int, tuple[Part, Array]] = {}
         if len(model.parts) > 1:
             self._find_misses()
