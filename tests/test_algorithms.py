@@ -121,7 +121,9 @@ def test_margins_match_clarabel(name):
     assert_kkt(problem)
 
 
-@pytest.mark.parametrize("spelling", ["stacked", "apart", "budget", "no first", "means", "csc"])
+@pytest.mark.parametrize(
+    "spelling", ["stacked", "apart", "budget", "no first", "intercept", "means", "shuffled"]
+)
 def test_large_raking_matches_a_plain_loop(spelling):
     codes, design, inside = targets.survey(110_000, (30, 2, 25, 40, 7))
     expected = design.copy()
@@ -134,14 +136,16 @@ def test_large_raking_matches_a_plain_loop(spelling):
         "apart": lambda: each,
         "budget": lambda: [np.ones((1, len(design))), sp.vstack(each)],
         "no first": lambda: [each[0], sp.vstack([matrix[1:] for matrix in each[1:]])],
+        "intercept": lambda: [np.ones((1, len(design))), sp.vstack([one[1:] for one in each]) / 3],
         "means": lambda: [-sp.diags_array(1 / matrix.sum(axis=1)) @ matrix for matrix in each],
-        "csc": lambda: [sp.csc_array(sp.vstack(each, format="csr")[np.arange(104) * 3 % 104])],
+        "shuffled": lambda: [sp.csc_array(sp.vstack(each, format="csr")[np.arange(104) * 3 % 104])],
     }[spelling]()
     w = cp.Variable(len(design))
     rows = [matrix @ w == matrix @ inside for matrix in matrices]
     problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(w, design))), rows)
     solve_natively(problem)
     assert problem.solver_stats.solver_name == "CVXKL_IPF"
+    assert problem.solver_stats.num_iters < 30
     np.testing.assert_allclose(w.value, expected, rtol=1e-7)
 
 
@@ -222,6 +226,19 @@ def test_infeasible_models_are_proved(name, algorithm):
     rows = [cp.sum(u.w) == 1, *CONFLICTS[name][1](u)]
     problem = cp.Problem(cp.Minimize(cvxkl.kl(u.w, u.prior)), rows)
     assert solve_natively(problem, "infeasible", algorithm=algorithm) == np.inf
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_ipf_soon_proves_that_margins_disagree(nested):
+    (fine, other), design, inside = targets.survey(5000, (40, 30))
+    matrices = [targets.dummies(codes) for codes in (fine // 4, fine, other)]
+    goals = [matrix @ inside for matrix in matrices]
+    goals[0][:2] += [0.1, -0.1 * nested]
+    w = cp.Variable(5000)
+    rows = [matrix @ w == goal for matrix, goal in zip(matrices, goals)]
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(w, design))), rows)
+    solve_natively(problem, "infeasible", algorithm="ipf")
+    assert problem.solver_stats.num_iters <= (50 if nested else 0)
 
 
 def test_ipf_proves_that_an_empty_group_cannot_be_filled():

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from cvxkl._model.arrays import EPS, TINY, Array, inner
 from cvxkl._model.model import Model
 from cvxkl._solvers.protocol import Iterate
-from cvxkl._solvers.redundancy import slide
+from cvxkl._solvers.redundancy import contradictions, slide
 
 _MEMORY = 20
 _LEAP_TRIALS = 40
@@ -150,15 +150,15 @@ def _escape(
 ) -> Generator[Visit, None, Visit]:
     """What to try when the steps creep. Returns `here` if nothing helps."""
     signed = ~model.equality
-    rays: tuple[Array, ...] = (drift, here.y - earlier, here.y)
     if signed.any():
         y, proofs = slide(model, here.x, here.y)
-        rays += proofs
         if ((y * here.y <= 0) & (y != here.y) & signed).any():
             trial = step(y)
             if trial.value > here.value + here.noise:
                 return trial
-    here.rays += rays
+    else:
+        proofs = contradictions(model)
+    here.rays += (*proofs, drift, here.y - earlier, here.y)
     yield here
     # The trend over a long stretch is the cleaner guide where the multipliers grow without bound.
     trend = 0.25 * (here.y - earlier)

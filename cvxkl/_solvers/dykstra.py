@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 from cvxkl._solvers.ascent import Metric, Visit, accelerated
@@ -49,9 +49,8 @@ class _Cycle:
         model, tilt = self.model, Tilt(self.model, y)
         if not self.sizes.any():
             self.sizes = model.row_sizes(tilt.x, model.levels(tilt.x), exact=True)
-        slack = max(1e-4 * self.tol, 1e-15) * self.sizes
         for projection in self.projections:
-            tilt = projection.apply(tilt, slack)
+            tilt = projection.apply(tilt, EPS * self.sizes)
         levels = model.levels(tilt.x)
         sizes = model.row_sizes(tilt.x, levels, exact=True)
         self.sizes = sizes if np.isfinite(sizes).all() else self.sizes

@@ -81,6 +81,8 @@ class _Scaling:
         self.targets = np.full(size, np.nan)
         self.targets[self.place] = self.own_targets
         self.metric = np.sqrt(self.own_targets) * np.abs(self.rate)
+        # A ray, if two factors have different totals.
+        self.disagreement: tuple[Array, ...] = ()
         self._imply_targets()
         self.plain = bool((self.targets > 0).all())
         self.absorbed, self.last_error = np.full(model.m, np.inf), 0.0
@@ -103,6 +105,11 @@ class _Scaling:
         if not complete:
             return
         self.complete, total = spans[complete[0]], totals[complete[0]]
+        least, most = (pick(complete, key=totals.__getitem__) for pick in (min, max))
+        if totals[most] - totals[least] > self.tol * total:
+            logs = np.zeros(len(self.targets))
+            logs[spans[most]], logs[spans[least]] = 1.0, -1.0
+            self.disagreement = (logs[self.place] / self.rate,)
         for span in spans:
             own = self.targets[span]
             # A smaller remainder has too few digits left to be a target.
@@ -136,7 +143,8 @@ class _Scaling:
             steps[self.complete] += steps[span][-1]
             steps[span] -= steps[span][-1]
         y = y + steps[self.place] / self.rate
-        visit = Visit(np.empty(0), y, error)
+        visit = Visit(np.empty(0), y, error, rays=self.disagreement)
+        self.disagreement = ()
         visit.x = lambda: self._scaled(base, scalings, everywhere, np.empty(len(base)))
         priced = y * self.model.high
         visit.value = -self.heat * mass - float(priced.sum())

@@ -61,7 +61,8 @@ def _arrange(rows: Rows) -> list[Layer]:
     found = [Layer(split.heavy_rows[[i]], panel[i]) for i in np.flatnonzero(alone)]
     matrix = sp.csr_array(panel[~alone])
     if len(split.light_rows):
-        matrix = sp.vstack([matrix, sp.csr_array(split.light)], format="csr")
+        light = sp.csr_array(split.light)
+        matrix = light if alone.all() else sp.vstack([matrix, light], format="csr")
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     names = np.append(split.heavy_rows[~alone], split.light_rows)

@@ -7,6 +7,8 @@ pass over the coordinates yields all of their margins, and a single pass applies
 import math
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from cvxkl._solvers.layers import layers
 # Beyond this a table falls out of the cache.
 _MOST_CELLS = 1 << 18
 _CHUNK_ENTRIES = 1 << 16
+# An integer of this many bits survives the rounding in a short sum of products.
+_EXACT_BITS = 44
 
 
 @dataclass
@@ -105,7 +109,7 @@ def _layered_factors(rows: Rows) -> list[Factor]:
 
 
 def _regular_factors(rows: Rows) -> list[Factor]:
-    """The factors, read off the blocks' own index arrays where these are full sets of dummies."""
+    """The factors, read off the blocks' own index arrays where each is a run of rows."""
     factors: list[Factor] = []
     for block in rows.blocks:
         found = _block_factors(block) if count(block.columns) == rows.shape[1] else []
@@ -128,7 +132,7 @@ def _block_factors(block: Block) -> list[Factor]:
         return [Factor(np.array([row]), np.array([value]), 1) for row in block.rows]
     depth = matrix.nnz // n
     if not depth or (np.diff(matrix.indptr) != depth).any():
-        return []
+        return _partial_factors(block, value)
     # The k-th entries of all columns are one factor, if their rows lie in a range of their own.
     entries = matrix.indices[: depth * n].reshape(n, depth)
     height = matrix.shape[0]
@@ -141,3 +145,43 @@ def _block_factors(block: Block) -> list[Factor]:
         for own, first, last in zip(codes, firsts, lasts)
         if (size := last + 1 - first)
     ]
+
+
+def _partial_factors(block: Block, value: float) -> list[Factor]:
+    """Factors that leave some coordinates out, such as dummies without a reference level."""
+    matrix, factors = block.matrix, []
+    runs = _disjoint_runs(matrix)
+    while runs:
+        # One product gives the codes of several factors, each in bits of its own.
+        marks, fields, shift = np.zeros(matrix.shape[0]), [], 0
+        while runs and shift + len(runs[-1]).bit_length() <= _EXACT_BITS:
+            run = runs.pop()
+            marks[run] = np.arange(len(run), 0, -1) << shift
+            fields.append((run, shift))
+            shift += len(run).bit_length()
+        packed = block.transposed @ (marks / value)
+        packed = np.rint(packed, out=packed).astype(np.int64)
+        for run, shift in fields:
+            codes, mask = np.empty(len(packed), np.int32), (1 << len(run).bit_length()) - 1
+            for part in _runs(len(packed)):
+                codes[part] = len(run) - (packed[part] >> shift & mask)
+            size = max(int(codes.max()) + 1, len(run))
+            factors.append(Factor(block.rows[run], np.full(len(run), value), size, codes))
+    return factors
+
+
+def _disjoint_runs(matrix: Any) -> list[range]:
+    """Cut the rows into runs that share no column, if a few runs will do."""
+    height, rows = matrix.shape[0], matrix.indices[: matrix.nnz]
+    above = np.roll(rows, 1)
+    above[matrix.indptr[:-1][matrix.indptr[:-1] < len(rows)]] = -1
+    # For each row, the nearest one above it with which it shares a column.
+    nearest = np.full(height, -1, rows.dtype)
+    np.maximum.at(nearest, rows, above)
+    starts = [0]
+    for row, other in enumerate(nearest.tolist()):
+        if other >= starts[-1]:
+            starts.append(row)
+    if (nearest >= np.arange(height)).any() or len(starts) > 2 * np.diff(matrix.indptr).max():
+        return []
+    return [range(*ends) for ends in pairwise([*starts, height])]

@@ -27,7 +27,6 @@ _COOLING = 4.0
 _STAGE_RESIDUAL, _STAGE_STEPS = 1e-4, 300
 _FIRST_GIVE, _MOST_GIVE = 3.0, 300.0
 _MOST_ANCHORINGS = 2000
-_POLISHING_STEPS = 30
 
 
 def needs_entropy(model: Model) -> str | None:
@@ -64,20 +63,7 @@ def prepared(
     def solve(model: Model, start: Start | None) -> Iterator[Iterate]:
         return cooled(model, start, tol, partial(_anchored, method=method, handles=handles))
 
-    steps = merged(model, start, lambda m, s: banded(m, s, lambda m, s: whitened(m, s, solve)))
-    penalised = any(np.any(term.cost) for part in model.parts[1:] for term in part.terms)
-    return _polished(steps, tol) if penalised else steps
-
-
-def _polished(steps: Iterator[Iterate], tol: float) -> Iterator[Iterate]:
-    """Go on a little beyond the tolerance: a heavy penalty multiplies a residual into the value."""
-    spare = _POLISHING_STEPS
-    for step in steps:
-        if step.ready and spare and step.residual > 1e-5 * tol:
-            spare -= 1
-            yield _relabelled(step, step.residual)
-        else:
-            yield step
+    return merged(model, start, lambda m, s: banded(m, s, lambda m, s: whitened(m, s, solve)))
 
 
 def first_multipliers(model: Model, start: Start | None) -> Array:

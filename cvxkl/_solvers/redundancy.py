@@ -13,17 +13,17 @@ from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.rows import chunks
 
-_MOST_ROWS = 1000
+_FEW_ROWS, _MOST_ROWS = 250, 1000
 _NULL = 1e-13
 
 
 def slide(model: Model, x: Array, y: Array) -> tuple[Array, tuple[Array, ...]]:
     """The best multipliers with the same scores as `y`, or else a ray of unbounded growth."""
-    if model.equality.all() or model.m > _MOST_ROWS:
+    if model.m > _MOST_ROWS:
         return y, ()
     rows, lengths, basis = _redundancies(model)
     if model.equality[rows].all():
-        return y, ()
+        return y, _contradictions(model, rows, lengths, basis)
     levels = model.levels(x)
     # Measured from the levels, the charges are differences and no longer cancel in the program.
     room = np.array([model.high - levels, levels - model.low])
@@ -50,6 +50,19 @@ def slide(model: Model, x: Array, y: Array) -> tuple[Array, tuple[Array, ...]]:
         return y, ()
     ray = cheapest(np.zeros(size), 1.0)
     return y, () if ray is None else (np.bincount(rows, ray, model.m),)
+
+
+def contradictions(model: Model) -> tuple[Array, ...]:
+    """For a model of a few equalities, the ray along which redundant ones disagree."""
+    return _contradictions(model, *_redundancies(model)) if model.m <= _FEW_ROWS else ()
+
+
+def _contradictions(model: Model, rows: Array, lengths: Array, basis: Array) -> tuple[Array, ...]:
+    targets = model.high[rows] / lengths
+    left = basis @ (targets @ basis)
+    if not np.linalg.norm(left) > _NULL * np.linalg.norm(targets):
+        return ()
+    return (np.bincount(rows, -left / lengths, model.m),)
 
 
 def _redundancies(model: Model) -> tuple[Array, Array, Array]:
