@@ -126,6 +126,8 @@ class Affine:
         if isinstance(piece, Dense):
             whole = isinstance(piece.columns, slice) and piece.columns == slice(0, self.size)
             used = self if whole else self.take(as_indices(piece.columns))
+            if size == 1 == len(piece.rows) and piece.repeats:
+                return used.total().scale(piece.factor * float(piece.base[0, 0]))
             product = used.premultiply(piece.matrix)
             return product if len(piece.rows) == size else product.regroup(piece.rows, size)
         listed = piece.entries()
@@ -184,7 +186,7 @@ class Singles:
     centre: Value
 
     def keep(self, mask: Array) -> "Singles":
-        if np.all(mask):
+        if np.asarray(mask).all():
             return self
         columns = as_indices(self.columns)
         kept = np.flatnonzero(np.broadcast_to(mask, len(columns)))

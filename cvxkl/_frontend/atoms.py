@@ -16,7 +16,7 @@ from cvxkl._frontend.affine import Affine, Singles, singles
 from cvxkl._frontend.draft import Draft, Prior
 from cvxkl._frontend.pieces import Diagonal, Entries
 from cvxkl._frontend.tape import Value, decide
-from cvxkl._model.arrays import Array, Index, count, is_scalar
+from cvxkl._model.arrays import Array, Index, count, is_scalar, least
 from cvxkl._model.terms import Absolute, Entropy, Length, Square
 
 # Each Euclidean norm is a part of its own, which costs a few calls in every step.
@@ -208,7 +208,7 @@ class EntropyAtom(Atom):
     def _term(self, entries: Array | None, at: Singles) -> Affine:
         prior = self.prior if entries is None else op.take(self.prior, entries)
         self.draft.claim(-1, at.columns, at.centre)
-        positive = decide(lambda values: not np.asarray(values).min() <= 0, prior)
+        positive = decide(lambda values: not least(values) <= 0, prior)
         if not positive:
             self.draft.claim(1, at.columns, _prior_cap(prior, at.centre))
         slope = _slope(op.add(op.log(at.scale), self.tilt), prior, positive)

@@ -11,9 +11,8 @@ from cvxkl._frontend.affine import Affine, Singles, singles
 from cvxkl._frontend.atoms import AbsAtom, Atom, HingeAtom, LengthAtom, SquareAtom, expand
 from cvxkl._frontend.draft import Draft
 from cvxkl._frontend.multipliers import Dual, Multipliers
-from cvxkl._frontend.pieces import join
 from cvxkl._frontend.tape import Value, current, decide
-from cvxkl._model.arrays import Array, count, is_scalar
+from cvxkl._model.arrays import Array, count, is_scalar, least, most
 
 # Each limit holds a dense row of weights.
 _FEW_LIMITS, _MOST_LOADS = 20, 2e7
@@ -100,12 +99,12 @@ def _lone_atom(form: Affine) -> tuple[Any, Array, Value, Affine] | None:
     nonlinear = [piece for piece in form.pieces if piece.source is not None]
     if len(nonlinear) != 1 or nonlinear[0].stored != form.size:
         return None
-    listed = join(nonlinear)
-    order = np.argsort(listed.rows)
+    listed = nonlinear[0].entries()
+    order = listed.rows.argsort()
     if (listed.rows[order] != np.arange(form.size)).any():
         return None
     weight = op.take(listed.values, order)
-    if not decide(lambda values: bool(0 < np.min(values) <= np.max(values) < np.inf), weight):
+    if not decide(lambda values: 0 < least(values) <= most(values) < np.inf, weight):
         return None
     rest = Affine(form.size, [piece for piece in form.pieces if piece.source is None], form.offset)
     return listed.source, listed.columns[order], weight, rest
@@ -121,7 +120,7 @@ def _unfold(draft: Draft, atom: Atom, entries: Array, weight: Value, rest: Affin
     if not isinstance(atom, AbsAtom | SquareAtom):
         return None
     argument = atom.argument.take(entries)
-    sign = None if radius is None else decide(lambda r: np.sign(np.min(r)), radius)
+    sign = None if radius is None else decide(lambda r: np.sign(least(r)), radius)
     if isinstance(atom, SquareAtom):
         if sign is None or sign < 0:
             return None

@@ -124,6 +124,11 @@ class Dense:
         return len(self.rows) * count(self.columns)
 
     @property
+    def repeats(self) -> bool:
+        """Whether each row is one constant repeated, as that of a sum is."""
+        return isinstance(self.base, np.ndarray) and self.base.size > 0 and not self.base.strides[1]
+
+    @property
     def matrix(self) -> Value:
         return self._times(self.factor)
 
@@ -131,8 +136,7 @@ class Dense:
         base = self.base
         if is_scalar(factor, 1.0):
             return base
-        if isinstance(base, np.ndarray) and base.size and not base.strides[1]:
-            # Keep a row of one repeated number from being spelt out.
+        if self.repeats:
             return op.broadcast(op.multiply(base[:, :1], factor), base.shape)
         return op.multiply(base, factor)
 
