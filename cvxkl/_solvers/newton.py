@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -12,6 +13,7 @@ from cvxkl._model.arrays import TINY, Array, inner, least
 from cvxkl._model.model import EMPTY_ROW, Model
 from cvxkl._model.parts import Anchor
 from cvxkl._solvers import systems
+from cvxkl._solvers.aliases import substituted
 from cvxkl._solvers.anchoring import Anchoring, flat, temper
 from cvxkl._solvers.conditioning import whitened
 from cvxkl._solvers.direction import newton_direction
@@ -39,7 +41,8 @@ def objection(model: Model) -> str | None:
 
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
-    return merged(model, start, lambda m, s: whitened(m, s, lambda m, s: _attempts(m, s, tol)))
+    conditioned = partial(whitened, solver=partial(_attempts, tol=tol))
+    return substituted(model, start, partial(merged, solver=conditioned))
 
 
 def _attempts(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
