@@ -62,6 +62,7 @@ def test_without_the_fallback_it_raises_and_changes_nothing():
         (tilt(constraints=lambda w: [cp.diag(w) >> 0]), "PSD"),
         (tilt(lambda w: cp.trace(cp.Variable((2, 2), PSD=True))), "PSD"),
         (cp.Problem(cp.Minimize(cp.norm1(cp.Variable(3) - 1))), "entropy"),
+        (tilt(lambda w: sum(cp.norm(w - i) for i in range(201))), "200 norms"),
         (cp.Problem(cp.Minimize(1)), "no variables"),
     ],
 )

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend import affine
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.affine import Affine, Singles, singles
@@ -137,6 +138,9 @@ class LengthAtom(Atom):
         return 1
 
     def _expand(self) -> Affine:
+        self.draft.norms += 1
+        if self.draft.norms > MOST_NORMS:
+            raise NotRecognizedError(f"a conic solver is faster on more than {MOST_NORMS} norms")
         columns, self.ties = self.draft.name(self.argument)
         return self.draft.place(Length, columns).form().total()
 

@@ -85,6 +85,7 @@ class Draft:
     caps: list[Claim] = field(default_factory=list)
     placed: list[Placed] = field(default_factory=list)
     limits: int = 0
+    norms: int = 0
     # How many rows a later constraint has turned into bands.
     closed: int = 0
     priors: list[Prior] = field(default_factory=list)

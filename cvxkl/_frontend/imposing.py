@@ -86,9 +86,7 @@ def at_most_zero(draft: Draft, form: Affine) -> Dual:
 def _limit(draft: Draft, form: Affine) -> tuple[Dual, slice, Value]:
     draft.limits += form.size
     if draft.limits > _FEW_LIMITS and draft.limits * draft.n > _MOST_LOADS:
-        raise NotRecognizedError(
-            f"it brings the nonlinear limits to {draft.limits:,}, too many to hold in memory"
-        )
+        raise NotRecognizedError(f"{draft.limits:,} nonlinear limits are too many for memory")
     form = expand(form)
     rows = draft.add_rows(form, -np.inf, 0.0)
     return (lambda found: op.take(found.y, rows)), rows, form.offset
