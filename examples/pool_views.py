@@ -1,6 +1,6 @@
 """Entropy pooling: reweight market scenarios as little as possible so that they agree with views.
 
-python examples/entropy_pooling.py
+python examples/pool_views.py
 """
 
 import cvxpy as cp
