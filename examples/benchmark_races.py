@@ -50,7 +50,8 @@ class Races:
         return max(n // 1000, 200) if self.quick else n
 
     def _passes(self, ours: Entry, index: Index) -> Figure:
-        one = self.watch.time("one pass", lambda _: index.benchmark @ index.factors)[0]
+        rows = np.ascontiguousarray(index.factors.T)
+        one = self.watch.time("one pass", lambda _: rows @ index.benchmark)[0]
         return Figure("times one pass over X", ours.seconds / one)
 
     def index(self) -> Iterator[Race]:

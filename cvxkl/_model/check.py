@@ -5,10 +5,11 @@ which the solvers are built, and takes nothing from a solver but `x` and `y`.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cvxkl._model.arrays import EPS, TINY, Array, Number, inner, is_scalar
+from cvxkl._model.arrays import EPS, TINY, Array, Number, inner, is_scalar, least
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, Part
 
@@ -34,24 +35,15 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
 
     `tol` only lets the check stop at upper bounds on the errors once those are small enough.
     """
-    levels, objective, forces = np.zeros(model.m), 0.0, np.zeros(model.n)
-    mass, gap, outside, unexplained = 0.0, 0.0, False, None
-    for columns, piece in model.pieces:
-        score = piece.score(y)
-        levels += piece.levels(x[columns])
-        objective += piece.objective(x[columns], constant=False)
-        for part in piece.parts:
-            own = x[columns][part.columns]
-            outside |= not _within_bounds(part, own)
-            if isinstance(part, EntropicPart):
-                mass += inner(part.entropy.cost, part.entropy.distance(own))
-            excess = part.imbalance(own, score[part.columns], y)
-            part_gap, rest = _stationarity(part, own, y, excess, forces[columns])
-            gap += part_gap
-            if rest is not None:
-                unexplained = np.zeros(model.n) if unexplained is None else unexplained
-                unexplained[columns][part.columns] = rest
+    forces = np.zeros(model.n)
+    found = [_inspect(piece, x[run], y, forces[run]) for run, piece in model.pieces]
+    levels, objective, mass, gap, outside = map(sum, zip(*(each[:-1] for each in found)))
     scale, objective = abs(objective) + mass, objective + model.constant
+    unexplained = None
+    for (run, _), (*_, rest) in zip(model.pieces, found):
+        if rest is not None:
+            unexplained = np.zeros(model.n) if unexplained is None else unexplained
+            unexplained[run] = rest
 
     violation = np.maximum(np.maximum(levels - model.high, model.low - levels), 0.0)
     for sizes in model.rising_row_sizes(x, levels):
@@ -61,9 +53,11 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
 
     slackness = y * model.residual(levels, y)
     dual = 0.0
-    if unexplained is not None or gap + abs(slackness.sum()) > tol * scale:
+    # An entropy in the objective gives it a scale, even at an optimum of zero.
+    unscaled = not (model.entropic and least(model.entropic.entropy.cost) > 0)
+    if unexplained is not None or (unscaled and gap + abs(slackness.sum()) > tol * scale):
         reach = _reach(model, x, model.row_sizes(x, levels, exact=True))
-        scale = max(scale, _natural_scale(model, x, reach))
+        scale = max(scale, _natural_scale(model, x, reach)) if unscaled else scale
         if unexplained is not None:
             dual = _dual_residual(model, x, y, unexplained, reach, max(scale, TINY))
     # Slack under a multiplier always counts. What a row's own rounding adds cannot be removed
@@ -79,6 +73,25 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
     if not np.isfinite(objective + sum(errors)):
         errors = [error if np.isfinite(error + objective) else np.inf for error in errors]
     return Verdict(errors[0], errors[1], errors[2], objective, levels, forces)
+
+
+def _inspect(piece: Model, x: Array, y: Array, forces: Array) -> tuple[Any, ...]:
+    """A piece's levels, objective, entropic mass and gap, its parts out of bounds, and the
+    forces that nothing resists, if there are any."""
+    score, mass, gap, outside, unexplained = piece.score(y), 0.0, 0.0, 0, None
+    levels = piece.levels(x)
+    for part in piece.parts:
+        own = x[part.columns]
+        outside += not _within_bounds(part, own)
+        if isinstance(part, EntropicPart):
+            mass += inner(part.entropy.cost, part.entropy.distance(own))
+        excess = part.imbalance(own, score[part.columns], y)
+        part_gap, rest = _stationarity(part, own, y, excess, forces)
+        gap += part_gap
+        if rest is not None:
+            unexplained = np.zeros(piece.n) if unexplained is None else unexplained
+            unexplained[part.columns] = rest
+    return levels, piece.objective(x, constant=False), mass, gap, outside, unexplained
 
 
 def _tie_prices(model: Model) -> Array:
@@ -124,7 +137,7 @@ def _stationarity(
     if isinstance(part, EntropicPart):
         # exp(t) - 1 - t <= t * t for t <= 1 bounds the fall under an entropy.
         if isinstance(heat, float) and max(excess.max(), -excess.min()) < heat:
-            return float((excess * excess) @ u) / heat, None
+            return inner(excess * excess, u) / heat, None
         ratio = excess / heat
         growth = np.where(np.abs(ratio) < 1.0, ratio * ratio, np.expm1(ratio) - ratio)
         by_curvature = heat * np.maximum(u, part.entropy.resolution) * growth
@@ -162,9 +175,6 @@ def _reach(model: Model, x: Array, sizes: Array) -> Array:
 
 def _natural_scale(model: Model, x: Array, reach: Array) -> float:
     """A floor under the objective's scale, for optima at which it happens to be zero."""
-    entropic = model.entropic
-    if entropic and np.all(np.greater(entropic.entropy.cost, 0)):
-        return 0.0
     natural = float(np.abs(model.cost).mean() * np.abs(x).sum())
     costs = bool(model.cost.any())
     for part in model.parts:

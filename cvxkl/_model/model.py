@@ -22,8 +22,8 @@ from cvxkl._model.rows import Rows
 Anchors = list[Anchor | None]
 
 _SAMPLE = 1024
-# Seven megabytes: within the last cache, yet enough for BLAS to use all cores.
-_PIECE_ENTRIES = 900_000
+# Twelve megabytes: within the last cache, yet enough for BLAS to use all cores.
+_PIECE_ENTRIES = 1_500_000
 # A row whose weights all vanish is judged against this share of the mean weight.
 _VANISHING = 1e-3
 # A row with no entries has no units. At this size, it forgives a bound that is rounding noise.
@@ -70,10 +70,10 @@ class Model:
         if not (self.entropic and isinstance(columns, slice) and columns.start == 0):
             return []
         height = sum(block.matrix.size for block in self.rows.blocks) // self.n
-        width = max(_PIECE_ENTRIES // (height + 10), 1 << 14, 4 * self.m)
+        width = max(_PIECE_ENTRIES // (height + 10), 1 << 12, 4 * self.m)
         if columns.stop < 2 * width:
             return []
-        ends = np.linspace(0, columns.stop, columns.stop // width + 1).astype(int).tolist()
+        ends = np.linspace(0, columns.stop, columns.stop // width + 1, dtype=int).tolist()
         runs = [slice(*pair) for pair in pairwise([*ends, self.n]) if pair[1] > pair[0]]
         return [(run, self.restricted(run)) for run in runs]
 
@@ -119,7 +119,7 @@ class Model:
         return gradients
 
     def objective(self, x: Array, *, constant: bool = True) -> float:
-        total = constant * self.constant + float(self.cost @ x)
+        total = constant * self.constant + inner(self.cost, x)
         for part in self.parts:
             for term in part.terms:
                 if not isinstance(term.cost, float) or term.cost:

@@ -171,6 +171,14 @@ class EntropicPart(Part):
         assert isinstance(terms[0], Entropy)
         self.entropy = terms[0]
 
+    @property
+    def exponential(self) -> bool:
+        """Whether the response is `exp(score / cost - 1)` and no more."""
+        entropy = self.entropy
+        plain = is_scalar(entropy.centre, 0.0) and isinstance(entropy.cost, float)
+        alone = len(self.terms) == 1 and not len(entropy.rows)
+        return plain and alone and not (self.floored or self.capped)
+
     def living(self, values: Array) -> Array:
         """Leave out the names that are held at zero, as by a zero prior, unless all are."""
         if isinstance(self.upper, float):

@@ -1,5 +1,6 @@
 """The linear rows of a model, kept in the form in which they were given."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, Index, Number, as_slice, count, overlap
+from cvxkl._model.arrays import Array, Index, Number, as_slice, count, is_scalar, overlap
 
-_CHUNK_ENTRIES = 1 << 16  # half a megabyte: a chunk and its scaled copy stay in cache
+_CHUNK_ENTRIES = 1 << 17  # a chunk stays in cache
 _KEEP_MAGNITUDES = 1 << 17
 
 
@@ -34,6 +35,8 @@ class Block:
     def transposed_times(self, y: Array) -> Number:
         if self.repeats:
             return float(y @ self.matrix[:, 0])
+        if not np.count_nonzero(y):
+            return 0.0
         return y[0] * self.matrix[0] if self.dense and len(y) == 1 else self.transposed @ y
 
     @cached_property
@@ -118,7 +121,8 @@ class Rows:
                 continue
             if total is None:
                 total = np.zeros(self.shape[1])
-            total[block.columns] += part
+            if not is_scalar(part, 0.0):
+                total[block.columns] += part
         return np.zeros(self.shape[1]) if total is None else total
 
     def magnitudes(self, v: Array, *, transposed: bool = False, power: int = 1) -> Array:
@@ -214,20 +218,18 @@ class Split:
         self.heavy_rows = np.flatnonzero(heavy)
         self.position = np.cumsum(heavy) - 1
 
-    def panel(self, columns: Index, scale: Array | None = None) -> Array:
-        """The heavy rows on the sorted `columns`, each column times `scale`, as a new array."""
-        shape = (len(self.heavy_rows), count(columns))
-        panel = np.zeros(shape) if self._spill is None else self._spill[:, columns].toarray("C")
-        direct = scale is not None and self._disjoint
+    def panel(self, columns: Index, dtype: Any = float) -> Array:
+        """The heavy rows on the sorted `columns`, as a new array."""
+        if self._spill is None:
+            panel = np.zeros((len(self.heavy_rows), count(columns)), dtype)
+        else:
+            panel = take_columns(self._spill, columns).toarray("C").astype(dtype, copy=False)
         for block, places in self._dense_places:
             where, own = block.locate(columns)
-            piece = take_columns(block.matrix, own)
-            if direct:
-                np.multiply(piece, scale[where], out=panel[places, where])  # type: ignore[index]
+            if self._disjoint:
+                panel[places, where] = take_columns(block.matrix, own)
             else:
-                panel[places, where] += piece
-        if scale is not None and not direct:
-            panel *= scale
+                panel[places, where] += take_columns(block.matrix, own)
         return panel
 
     @cached_property
@@ -271,5 +273,6 @@ def take_columns(matrix: Any, columns: Index) -> Any:
 def chunks(columns: slice, height: int) -> Iterator[slice]:
     """Cut columns into runs whose dense panel fits in cache."""
     width = max(_CHUNK_ENTRIES // max(height, 1), 2 * height, 256)
+    width = 1 << round(math.log2(width))
     for start in range(columns.start, columns.stop, width):
         yield slice(start, min(start + width, columns.stop))

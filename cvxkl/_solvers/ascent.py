@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from cvxkl._model.arrays import EPS, TINY, Array, inner
 from cvxkl._model.model import Model
-from cvxkl._solvers.protocol import Iterate
+from cvxkl._solvers.protocol import LazyIterate
 from cvxkl._solvers.redundancy import contradictions, slide
 
 _MEMORY = 20
@@ -20,25 +20,14 @@ _FLATTEST = 1e-7
 _LEAST_EXPLAINED = 1e-3
 
 
-class Visit(Iterate):
-    """An iterate with its dual value. `x` may be a function, which is called only if it is read."""
+class Visit(LazyIterate):
+    """An iterate with its dual value."""
 
     value = math.nan
     # How much of the value may be rounding.
     noise = 0.0
     # The scaled gradient here, where the step that led here is a poor guide to it.
     pull: Array | None = None
-    _x: Array | Callable[[], Array]
-
-    @property
-    def x(self) -> Array:
-        if callable(self._x):
-            self._x = self._x()
-        return self._x
-
-    @x.setter
-    def x(self, x: Array | Callable[[], Array]) -> None:
-        self._x = x
 
     @classmethod
     def at(cls, model: Model, x: Array, y: Array, levels: Array, sizes: Array) -> "Visit":

@@ -1,63 +1,88 @@
 """Multipliers, with the weights and levels that answer them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
-from cvxkl._model.arrays import Array, is_scalar
+from cvxkl._model.arrays import Array
 from cvxkl._model.model import Anchors, Model
 
 
-@dataclass
 class DualPoint:
-    y: Array
-    x: Array
-    levels: Array
-    # Carried along rather than recomputed, so that its rounding acts as a fixed, tiny change of
-    # the costs instead of as fresh noise in every step. Large models start without it.
-    score: Array | None
+    """On a large model, `score` may be None; the weights are then found a piece at a time.
 
-    @classmethod
-    def at(cls, model: Model, y: Array, score: Array | None, anchors: Anchors) -> "DualPoint":
+    With `keep` False they are not even stored, unless somebody asks for them later.
+    """
+
+    def __init__(
+        self, model: Model, y: Array, score: Array | None, anchors: Anchors, keep: bool = True
+    ) -> None:
+        self.model, self.y, self.anchors = model, y, list(anchors)
+        # Carried along rather than recomputed, so that its rounding acts as a fixed, tiny change
+        # of the costs instead of as fresh noise in every step.
+        self.score, self.kept = score, np.empty(model.n) if keep and score is None else None
         if score is not None:
-            x = model.respond(score, y, anchors)
-            return cls(y, x, model.levels(x), score)
-        # Each piece is read from memory once, for both of its products.
-        x, levels = np.empty(model.n), np.zeros(model.m)
-        for columns, piece in model.pieces:
-            own = anchors if piece is model else anchors[1:] if not piece.entropic else None
-            x[columns] = response = piece.respond(piece.score(y), y, own)
-            levels += piece.levels(response)
-        return cls(y, x, levels, None)
+            self.kept = model.respond(score, y, anchors)
+            self.levels = model.levels(self.kept)
+            return
+        self.levels = np.zeros(model.m)
+        for columns, piece, response in _responses(model, y, anchors):
+            # The piece is still in cache from its first product.
+            self.levels += piece.levels(response)
+            if self.kept is not None:
+                self.kept[columns] = response
 
-    def shifted(self, model: Model, y: Array, step: Array, anchors: Anchors) -> "DualPoint":
+    @property
+    def x(self) -> Array:
+        if self.kept is None:
+            self.kept = weights(self.model, self.y, self.anchors)
+        return self.kept
+
+    def shifted(self, y: Array, step: Array, keep: bool = True) -> "DualPoint":
         """The point at `y`, which lies `step` away."""
         score = self.score
         if score is not None:
-            moved = model.rows.transposed_times(step)
+            moved = self.model.rows.transposed_times(step)
             score = np.subtract(score, moved, out=moved)
-        return DualPoint.at(model, y, score, anchors)
+        return DualPoint(self.model, y, score, self.anchors, keep)
+
+    def meet_budget(self) -> None:
+        """Maximise the dual in the budget's multiplier, in place. Needs `scales_freely`."""
+        model = self.model
+        assert model.budget is not None
+        index, value = model.budget
+        ratio = model.high[index] / self.levels[index]
+        if 0 < ratio < math.inf:
+            lift = float(model.parts[0].terms[0].cost) * math.log(ratio)
+            self.y[index] -= lift / value
+            self.levels *= ratio
+            if self.kept is not None:
+                self.kept *= ratio
+            if self.score is not None:
+                self.score += lift
+
+
+def weights(model: Model, y: Array, anchors: Anchors) -> Array:
+    x = np.empty(model.n)
+    for columns, _, response in _responses(model, y, anchors):
+        x[columns] = response
+    return x
+
+
+def _responses(model: Model, y: Array, anchors: Anchors) -> Iterator[tuple[slice, Model, Array]]:
+    for columns, piece in model.pieces:
+        score, part = piece.score(y), piece.entropic
+        if part and part.exponential:
+            # In place: every further buffer would travel between the cores that BLAS uses.
+            score -= (heat := part.entropy.cost)
+            yield columns, piece, np.exp(score if heat == 1 else score / heat, out=score)
+        else:
+            yield columns, piece, piece.respond(score, y, None if part else anchors[1:])
 
 
 def scales_freely(model: Model) -> bool:
     """Whether the budget's multiplier does nothing but scale every weight alike."""
     part = model.entropic
-    if part is None or part.size < model.n or len(part.terms) > 1 or len(model.limits):
-        return False
-    plain = is_scalar(part.entropy.centre, 0.0) and isinstance(part.entropy.cost, float)
-    return plain and not (part.floored or part.capped) and model.budget is not None
-
-
-def meet_budget(model: Model, point: DualPoint) -> None:
-    """Maximise the dual in the budget's multiplier, in place. Needs `scales_freely`."""
-    assert model.budget is not None
-    index, value = model.budget
-    ratio = model.high[index] / point.levels[index]
-    if 0 < ratio < math.inf:
-        lift = float(model.parts[0].terms[0].cost) * math.log(ratio)
-        point.y[index] -= lift / value
-        point.x *= ratio
-        point.levels *= ratio
-        if point.score is not None:
-            point.score += lift
+    alone = part is not None and part.size == model.n and part.exponential
+    return alone and not len(model.limits) and model.budget is not None

@@ -82,8 +82,8 @@ class _Interior:
         self.model, self.pairs = model, _Pairs(model)
         pairs, part = self.pairs, model.entropic
         anchor = temper(model, part)
-        y, score = cold_start(model, anchor, empty=False)
-        u = part.entropy.distance(part.respond(score[part.columns], y, anchor))
+        y = cold_start(model, anchor, empty=False)
+        u = part.entropy.distance(part.respond(model.score(y)[part.columns], y, anchor))
         mean = max(float(u.mean()), TINY)
         heat = float(np.max(part.entropy.cost + (anchor.weight if anchor else 0.0)))
         barrier, compliance = strength * heat * mean, np.zeros(model.n)

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.model import Anchors, Model
 from cvxkl._solvers.dual_point import DualPoint
 
 _TRIALS = 60
@@ -14,19 +13,12 @@ _TRIALS = 60
 class Line:
     """The dual along `y + t * d`. `full_step` is the point at `t = 1`, if that is known."""
 
-    def __init__(
-        self,
-        model: Model,
-        anchors: Anchors,
-        origin: DualPoint,
-        d: Array,
-        full_step: DualPoint | None = None,
-    ) -> None:
-        self.model, self.anchors, self.origin, self.d = model, anchors, origin, d
+    def __init__(self, origin: DualPoint, d: Array, full_step: DualPoint | None = None) -> None:
+        self.model, self.origin, self.d = origin.model, origin, d
         self.full_step = full_step
         self.bounds = self._bounds(np.where(origin.y == 0, d, origin.y))
         self.slope = float(d @ (origin.levels - self.bounds))
-        self._zeros = np.where((origin.y * d < 0) & ~model.equality, -origin.y / d, math.inf)
+        self._zeros = np.where((origin.y * d < 0) & ~self.model.equality, -origin.y / d, math.inf)
         self.longest = float(self._zeros.min(where=self._zeros >= 1, initial=math.inf))
 
     def _bounds(self, side: Array) -> Array:
@@ -37,7 +29,7 @@ class Line:
         point, bounds, step = self.full_step, self.bounds, t * self.d
         if t != 1 or point is None:
             y = np.where(self._zeros == t, 0.0, self.origin.y + step)
-            point = self.origin.shifted(self.model, y, step, self.anchors)
+            point = self.origin.shifted(y, step)
         if (passed := self._zeros < t).any():
             bounds = np.where(passed, self._bounds(self.d), bounds)
         slope = float(self.d @ (point.levels - bounds))

@@ -12,17 +12,16 @@ import numpy as np
 from cvxkl._model.arrays import TINY, Array, inner, least
 from cvxkl._model.model import EMPTY_ROW, Model
 from cvxkl._model.parts import Anchor
-from cvxkl._solvers import systems
+from cvxkl._solvers import estimates, systems
 from cvxkl._solvers.aliases import substituted
 from cvxkl._solvers.anchoring import Anchoring, flat, temper
 from cvxkl._solvers.conditioning import whitened
 from cvxkl._solvers.direction import newton_direction
-from cvxkl._solvers.dual_point import DualPoint, meet_budget, scales_freely
+from cvxkl._solvers.dual_point import DualPoint, scales_freely, weights
 from cvxkl._solvers.interior import interior_steps
 from cvxkl._solvers.line_search import Line
 from cvxkl._solvers.linearisation import Linearisation
-from cvxkl._solvers.protocol import Algorithm, Iterate, Start
-from cvxkl._solvers.sampling import sampled_system, worth_sampling
+from cvxkl._solvers.protocol import Algorithm, Iterate, LazyIterate, Start
 from cvxkl._solvers.splits import merged
 from cvxkl._solvers.start import cold_start
 from cvxkl._solvers.working_rows import narrowed, working_rows
@@ -32,6 +31,8 @@ _COLD_STEPS = 50
 _LENIENT_STEPS = 10
 _STALL_STEPS = 150
 _FIRST_DAMPING = 1e-2
+# Above this residual a step is inexact anyway, so a sampled matrix will do.
+_FAR = 0.05
 
 
 def objection(model: Model) -> str | None:
@@ -82,19 +83,18 @@ class _Newton:
         assert model.entropic is not None
         self.model, self.tol, self.part = model, tol, model.entropic
         self.damping, self.taken = _FIRST_DAMPING, 0
-        self.system: Any = start.system if start else None
-        self.reuse = self.system is not None
+        self.system: Any = None
+        self.reuse = False
         self.working: Array | None = None
         self.scalable = scales_freely(model)
         self._begin(start)
-        self.sampling = self.anchors[0] is None and worth_sampling(model)
+        self.estimating = self.anchors[0] is None and estimates.worth_estimating(model)
 
     def _begin(self, start: Start | None) -> None:
         model, part = self.model, self.part
-        score: Array | None = None
         if start is None:
             anchor = temper(model, part)
-            y, score = cold_start(model, anchor)
+            y = cold_start(model, anchor)
         else:
             anchor = None if least(part.entropy.cost) > 0 else temper(model, part)
             y = np.where(np.isfinite(np.where(start.y > 0, model.high, model.low)), start.y, 0.0)
@@ -104,17 +104,12 @@ class _Newton:
             logs = part.entropy.log(part.entropy.distance(start.x[part.columns]))
             self.anchors[0] = Anchor(anchor.weight, np.maximum(logs, logs.max() - 20))
         if any(flat(other).any() for other in model.parts[1:]):
-            score = model.score(y) if score is None else score
-            own = part.respond(score[part.columns], y, self.anchors[0])
+            own = part.respond(model.score(y)[part.columns], y, self.anchors[0])
             compliance = np.zeros(model.n)
             compliance[part.columns] = part.compliance(own, y, self.anchors[0])[0]
             anchoring.hold_flat_parts(start.x if start else np.zeros(model.n), compliance)
         piecewise = anchor is None and len(model.pieces) > 1
-        point = DualPoint.at(
-            model, y, model.score(y) if score is None and not piecewise else score, self.anchors
-        )
-        if piecewise:
-            point.score = None
+        point = DualPoint(model, y, None if piecewise else model.score(y), self.anchors)
         self.residual = self.least_residual = math.inf
         self._move(point)
 
@@ -156,7 +151,8 @@ class _Newton:
                     pull = None
             elif anchored:
                 ready = False
-            yield Iterate(self.point.x, self.point.y, self.residual, ready, rays)
+            x = partial(getattr, self.point, "x")
+            yield LazyIterate.of(x, self.point.y, self.residual, ready=ready, rays=rays)
             if not math.isfinite(self.residual):
                 return
 
@@ -166,11 +162,18 @@ class _Newton:
                 if self.anchoring.exhausted:
                     return
                 continue
+            expected = self.residual**2 / previous if self.estimating else 0.0
             lagging, previous = self.residual > 0.5 * previous, self.residual
             d, lin = self._direction(fresh=lagging or ready)
             if (lagging or ready) and self.residual < 1e-3 and lin is not None:
                 yield self._linear_finish(lin, d)
-            length = self._advance(d)
+            if self.reuse and self.point.score is None and 0 < expected <= self.tol < self.residual:
+                # The check is a pass of its own, so on many names it can stand in for ours.
+                y = self.point.y + d
+                yield Iterate(
+                    self._on_budget(weights(self.model, y, self.anchors)), y, expected, ready=True
+                )
+            length = self._advance(d, keep=not 30 * self.tol < expected < 1e-3)
             if length == 0 and self.damping >= 1e3:
                 yield Iterate(self.point.x, self.point.y, self.residual, rays=(self.point.y, d))
                 return
@@ -183,13 +186,18 @@ class _Newton:
     def _direction(self, fresh: bool) -> tuple[Array, Linearisation | None]:
         lin, point = None, self.point
         if fresh and self.taken > 2:
-            self.sampling = False
+            self.estimating = False
         if fresh or not self.reuse:
-            if self.sampling:
-                self.system = sampled_system(self.model, point.x, point.y, self.anchors)
-            else:
+            if not self.estimating:
                 lin = Linearisation(self.model, point.x, point.y, self.anchors)
                 self._build(lin)
+            elif self.residual > _FAR:
+                self.system = estimates.sampled(self.model, point.x, point.y, self.anchors)
+            else:
+                self.system = estimates.single_precision(
+                    Linearisation(self.model, point.x, point.y, self.anchors)
+                )
+            self.working = self.working if lin else None
         return self._solve(point.levels), lin
 
     def _build(self, lin: Linearisation) -> None:
@@ -210,19 +218,19 @@ class _Newton:
         )
         return d
 
-    def _advance(self, d: Array) -> float:
+    def _advance(self, d: Array, keep: bool) -> float:
         """Search along `d`, and adapt the damping to the length that was needed."""
         self.taken += 1
-        model, origin, residual = self.model, self.point, self.residual
+        origin, residual = self.point, self.residual
         if self.taken > _LENIENT_STEPS:
             self._carry_score()
-        length, point = 1.0, self._rescaled(origin.shifted(model, origin.y + d, d, self.anchors))
+        length, point = 1.0, self._rescaled(origin.shifted(origin.y + d, d, keep))
         # A step that halves the least residual so far cannot cycle, and needs no search.
         reached = self._error(point.levels, point.y)
         if reached < 0.5 * self.least_residual:
             self._move(point, reached)
         else:
-            line = Line(model, self.anchors, origin, d, None if self.scalable else point)
+            line = Line(origin, d, None if self.scalable else point)
             window = (0.6, 0.3) if self.taken <= _LENIENT_STEPS else (0.02, 0.2)
             length, point = line.search(*window) if line.slope > 0 else (0.0, origin)
             self._move(self._rescaled(point) if length else point)
@@ -231,7 +239,8 @@ class _Newton:
         elif length < 0.3:
             self.damping = min(max(self.damping, 1e-12) / max(length, 1e-3), 1e3)
         # Close to the optimum the Hessian barely moves, and on many names it is the main cost.
-        close = residual < (0.05 if self.sampling else 1e-3) and self.residual < 0.3 * residual
+        close = residual < 1e-3 and self.residual < 0.3 * residual
+        close |= self.estimating and residual < _FAR and self.residual < 0.03 * residual
         whole = self.working is None and isinstance(self.system, systems.DenseSystem)
         self.reuse = close and length == 1 and whole
         if self.reuse and self.residual > self.tol:
@@ -240,8 +249,14 @@ class _Newton:
 
     def _rescaled(self, point: DualPoint) -> DualPoint:
         if self.scalable and self.anchors[0] is None:
-            meet_budget(self.model, point)
+            point.meet_budget()
         return point
+
+    def _on_budget(self, x: Array) -> Array:
+        if self.scalable and self.model.budget:
+            index, value = self.model.budget
+            x *= self.model.high[index] / (value * x.sum())
+        return x
 
     def _carry_score(self) -> None:
         if self.point.score is None:
@@ -258,8 +273,8 @@ class _Newton:
         self.residual = max(self.residual, 1e-4)
         d = self._solve(point.levels + lin.forward(lin.comply(pull)))
         self.residual = self.least_residual = math.inf
-        self._move(DualPoint.at(model, point.y, point.score, self.anchors))
-        line = Line(model, self.anchors, self.point, d)
+        self._move(DualPoint(model, point.y, point.score, self.anchors))
+        line = Line(self.point, d)
         if line.slope > 0:
             self._move(line.search(0.3, 0.3)[1])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self, cast
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
@@ -14,8 +14,6 @@ class Start:
 
     x: Array
     y: Array
-    # A Newton system from close by, which saves forming the first one.
-    system: Any = None
 
 
 @dataclass
@@ -27,6 +25,26 @@ class Iterate:
     ready: bool = False
     # Directions in which the dual seems to grow without bound.
     rays: tuple[Array, ...] = ()
+
+
+class LazyIterate(Iterate):
+    """An iterate whose `x` may be set to a function, which is called only if `x` is read."""
+
+    _x: Array | Callable[[], Array]
+
+    @property
+    def x(self) -> Array:
+        if callable(self._x):
+            self._x = self._x()
+        return self._x
+
+    @x.setter
+    def x(self, x: Array | Callable[[], Array]) -> None:
+        self._x = x
+
+    @classmethod
+    def of(cls, x: Array | Callable[[], Array], y: Array, residual: float, **fields: Any) -> Self:
+        return cls(cast(Array, x), y, residual, **fields)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """First multipliers for a cold solve."""
 
+import math
+
 import numpy as np
 
 from cvxkl._model.arrays import Array, as_indices, mean, most
@@ -10,36 +12,40 @@ from cvxkl._model.parts import Anchor, EntropicPart
 _UNDERFLOW = 800.0
 
 
-def cold_start(
-    model: Model, anchor: Anchor | None = None, *, empty: bool = True
-) -> tuple[Array, Array]:
-    """Multipliers that meet the budget and empty the excluded groups, and their score."""
-    y, score, part = np.zeros(model.m), -model.cost, model.entropic
+def cold_start(model: Model, anchor: Anchor | None = None, *, empty: bool = True) -> Array:
+    """Multipliers that meet the budget and empty the excluded groups."""
+    y, part = np.zeros(model.m), model.entropic
     if part is None:
-        return y, score
+        return y
     extra = most(anchor.weight) if anchor else 0.0
     heat = most(part.entropy.cost) + extra
     if model.budget and isinstance(part.entropy.cost, float):
         index, value = model.budget
         mass = model.high[index] / value - mean(part.entropy.centre) * part.size
         if mass > 0:
-            own = part.living(score[part.columns])
-            top = float(own.max())
-            terms = own - top
-            if heat != 1:
-                terms /= heat
-            level = top + heat * np.log(np.exp(terms, out=terms).sum() / mass) - heat + extra
-            level += extra * most(anchor.point) if anchor else 0.0
-            y[index] = level / value
-            score[part.columns] -= level
+            level = heat * (_log_total(model, heat) - math.log(mass) - 1) + extra
+            y[index] = (level + (extra * most(anchor.point) if anchor else 0.0)) / value
+    score = None
     for index, row in _emptying_rows(model) if empty else ():
+        score = model.score(y) if score is None else score
         # No finite multiplier gives zero in exact arithmetic, but this one does in floating point.
         smallest = row[np.argmin(np.where(row != 0, np.abs(row), np.inf))]
         y[index] = (_UNDERFLOW * heat + max(float(score.max()), 0.0)) / smallest
         score = score - y[index] * row
     if empty and np.count_nonzero(model.high[model.limits] == 0):
-        _freeze(model, part, y, score)
-    return y, score
+        _freeze(model, part, y, model.score(y))
+    return y
+
+
+def _log_total(model: Model, heat: float) -> float:
+    """The logarithm of the sum of `exp(-cost / heat)` over the names."""
+    totals = []
+    for _, piece in model.pieces:
+        if part := piece.entropic:
+            terms = part.living(piece.cost[part.columns]) * (-1 / heat)
+            terms -= (top := float(terms.max()))
+            totals.append(top + math.log(np.exp(terms, out=terms).sum()))
+    return float(np.logaddexp.reduce(totals))
 
 
 def _freeze(model: Model, part: EntropicPart, y: Array, score: Array) -> None:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from cvxkl._model.arrays import TINY, Array, Index
 from cvxkl._model.model import Model
-from cvxkl._model.rows import chunks
+from cvxkl._solvers.gram import gram, panel, scale_columns
 from cvxkl._solvers.linearisation import Linearisation
 
 # The side of the largest dense matrix that we factor: 0.5 GB, and about three copies of it.
@@ -108,16 +108,16 @@ class SparseSystem(System):
         long = _long_columns(model)
         short = lin.compliance.copy()
         short[long] = 0.0
-        panel = _panel(lin, slice(0, model.n))
-        weighted = _scale_columns(split.light, short)
+        heavy = panel(lin, slice(0, model.n))
+        weighted = scale_columns(split.light, short)
         # Stored zeros would cost the product as much as the long columns that they replace.
         weighted = weighted.copy()
         weighted.eliminate_zeros()
         self.core = sp.csr_array(weighted @ split.light.T)
-        self.cross = weighted @ panel.T
-        self.corner = (panel * short) @ panel.T
+        self.cross = weighted @ heavy.T
+        self.corner = (heavy * short) @ heavy.T
         spread = np.empty((model.m, len(long)))
-        spread[split.heavy_rows] = panel[:, long]
+        spread[split.heavy_rows] = heavy[:, long]
         spread[split.light_rows] = split.light[:, long].toarray()
         spread *= np.sqrt(lin.compliance[long])
         self.spread = np.column_stack([spread, *lin.outer_columns()])
@@ -205,15 +205,15 @@ def _fill(model: Model) -> float:
 def too_large(model: Model) -> str | None:
     """Why the model's Newton system would not fit in memory, if it would not."""
     kind = form(model)
-    side, panel = model.m, 0
+    side, entries = model.m, 0
     if kind is TallSystem:
-        side, panel = 2 * model.n, model.m * model.n
+        side, entries = 2 * model.n, model.m * model.n
     elif kind is SparseSystem:
         side = len(model.rows.split.heavy_rows) + len(_long_columns(model))
-        panel = side * max(model.n, model.m)
-    if side <= MAX_DENSE and panel <= _MAX_PANEL:
+        entries = side * max(model.n, model.m)
+    if side <= MAX_DENSE and entries <= _MAX_PANEL:
         return None
-    gigabytes = 8e-9 * max(side**2, panel)
+    gigabytes = 8e-9 * max(side**2, entries)
     return (
         f"its {model.m:,} rows need a dense Newton system of {gigabytes:.1f} GB of memory, "
         f"beyond the limit of {MAX_DENSE:,} dense rows"
@@ -233,56 +233,12 @@ def build(lin: Linearisation) -> System:
         if extra := lin.outer_columns():
             factor = np.column_stack([factor, *extra])
         return TallSystem(factor) if kind is TallSystem else DenseSystem(factor @ factor.T)
-    matrix = _gram(lin)
-    for spike in lin.outer_columns():
-        matrix += np.outer(spike, spike)
-    return DenseSystem(matrix)
-
-
-def _gram(lin: Linearisation) -> Array:
-    """`J diag(compliance) J'`, a cache-sized panel at a time."""
-    split, m, weights = lin.model.rows.split, lin.model.m, lin.compliance
-    heavy, light, sparse = split.heavy_rows, split.light_rows, split.light
-    root = np.sqrt(weights)
-    corner, cross = np.zeros((len(heavy), len(heavy))), np.zeros((len(light), len(heavy)))
-    # Slicing a sparse matrix costs more than the cache saves, so mixed rows take long runs.
-    runs = chunks(slice(0, len(root)), 1 if len(light) else len(heavy))
-    for run in runs if len(heavy) else ():
-        panel = _panel(lin, run, root[run])
-        corner += panel @ panel.T
-        if len(light):
-            own = sparse if run == slice(0, len(root)) else sparse[:, run]
-            cross += _scale_columns(own, root[run]) @ panel.T
-    if not len(light):
-        return corner
-    core = (_scale_columns(sparse, weights) @ sparse.T).toarray()
-    if len(light) == m and (light == np.arange(m)).all():
-        return core
-    matrix = np.empty((m, m))
-    matrix[np.ix_(light, light)] = core
-    matrix[np.ix_(heavy, heavy)] = corner
-    matrix[np.ix_(light, heavy)] = cross
-    matrix[np.ix_(heavy, light)] = cross.T
-    return matrix
-
-
-def _panel(lin: Linearisation, columns: slice, scale: Array | None = None) -> Array:
-    split = lin.model.rows.split
-    panel = split.panel(columns, scale)
-    if lin.gradients is not None:
-        gradients = lin.gradients[:, columns]
-        panel[split.position[lin.model.limits]] += gradients if scale is None else gradients * scale
-    return panel
+    return DenseSystem(gram(lin))
 
 
 def _long_columns(model: Model) -> Array:
     split = model.rows.split
     return np.flatnonzero(np.diff(split.light.indptr) > max(40, 0.2 * len(split.light_rows)))
-
-
-def _scale_columns(matrix: Any, weights: Array) -> Any:
-    data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
-    return sp.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _positive_solve(matrix: Array, damping: Array, rhs: Array) -> Array:
