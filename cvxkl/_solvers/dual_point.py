@@ -39,6 +39,11 @@ class DualPoint:
             self.kept = weights(self.model, self.y, self.anchors)
         return self.kept
 
+    def forget(self) -> None:
+        """Free the weights of a large model. Fresh memory costs more than a pass over it."""
+        if self.score is None:
+            self.kept = None
+
     def shifted(self, y: Array, step: Array, keep: bool = True) -> "DualPoint":
         """The point at `y`, which lies `step` away."""
         score = self.score

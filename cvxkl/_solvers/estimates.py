@@ -13,7 +13,7 @@ from cvxkl._solvers.linearisation import Linearisation
 
 _FEWEST_NAMES = 8_000
 _NAMES_PER_ROW = 100
-_DRAWS = 8_000
+_CANDIDATES, _DRAWS = 100_000, 8_000
 
 
 def worth_estimating(model: Model) -> bool:
@@ -27,15 +27,20 @@ def sampled(model: Model, x: Array, y: Array, anchors: Anchors) -> systems.Syste
     """Draw names evenly along their cumulative weight, and keep all other coordinates."""
     assert model.entropic is not None and anchors[0] is None
     size = model.entropic.size
-    weights = model.entropic.entropy.distance(x[:size])
+    step = max(size // _CANDIDATES, 1)
+    candidates = np.arange(size // step)
+    if step > 1:
+        # One from each run, by steps of the golden ratio, which no period in the data can match.
+        candidates = candidates * step + (candidates * (0.6180339887 * step)).astype(int) % step
+    weights = model.entropic.entropy.distance(x[:size])[candidates]
     draws = min(max(_DRAWS, 200 * model.m), size // 6)
     running = np.cumsum(weights)
     stride = running[-1] / draws
-    drawn = np.minimum(running.searchsorted((np.arange(draws) + 0.5) * stride), size - 1)
+    drawn = np.minimum(running.searchsorted((np.arange(draws) + 0.5) * stride), len(weights) - 1)
     drawn = drawn[np.append(True, drawn[1:] != drawn[:-1])]
-    columns = np.append(drawn, np.arange(size, model.n))
+    columns = np.append(candidates[drawn], np.arange(size, model.n))
     lin = Linearisation(model.restricted(columns), x[columns], y, anchors)
-    stands_for = np.append(np.fmax(stride / weights[drawn], 1.0), np.ones(model.n - size))
+    stands_for = np.append(step * np.fmax(stride / weights[drawn], 1.0), np.ones(model.n - size))
     lin.compliance = lin.compliance * stands_for
     return systems.build(lin)
 

@@ -193,6 +193,7 @@ class _Newton:
                 self._build(lin)
             elif self.residual > _FAR:
                 self.system = estimates.sampled(self.model, point.x, point.y, self.anchors)
+                point.forget()
             else:
                 self.system = estimates.single_precision(
                     Linearisation(self.model, point.x, point.y, self.anchors)
