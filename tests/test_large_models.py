@@ -76,3 +76,23 @@ def test_many_rows_of_which_few_bind(kind):
     else:
         objective += 5 * cp.norm_inf(w - b)
     assert_matches_clarabel(cp.Problem(cp.Minimize(objective), constraints), algorithm="newton")
+
+
+@pytest.mark.parametrize("loss", ["absolute", "tail", "tail limit"])
+def test_a_loss_over_many_scenarios(loss):
+    returns, w = np.random.default_rng(3).normal(size=(400, 20)), cp.Variable(20)
+    tail = cp.sum_largest(-returns @ w, 20) / 20
+    objective, constraints = 0.1 * cvxkl.kl(w, 0.05), [cp.sum(w) == 1]
+    if loss == "tail limit":
+        constraints.append(tail <= 0.95 * np.sort(-returns.mean(axis=1))[-20:].mean())
+    else:
+        objective += tail if loss == "tail" else cp.norm1(returns @ w) / 400
+    assert_matches_clarabel(cp.Problem(cp.Minimize(objective), constraints))
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_units_beyond_single_precision(unit):
+    (b, X, _, best), w = tilted(), cp.Variable(N)
+    X[:, 0] *= unit
+    solve(cvxkl.kl(w, b), [cp.sum(w) == 1, X.T @ w == best @ X])
+    assert_allclose(w.value, best, rtol=1e-6)

@@ -130,7 +130,7 @@ def _mend(model: Model, y: Array, score: Array, escape: Array, escaping: Array) 
     system = slopes @ sp.diags_array(y)
     size = np.maximum(abs(system) @ np.ones(model.m), TINY)
     system, target = sp.diags_array(1.0 / size) @ system, escape[columns] / size
-    if system.shape[0] * model.m <= 1e6:
+    if system.shape[0] * model.m <= 1e5:
         change = np.linalg.lstsq(system.toarray(), target, rcond=1e-12)[0]
     else:
         change = lsmr(system, target, atol=1e-15, btol=1e-15, maxiter=200)[0]

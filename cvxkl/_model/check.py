@@ -5,7 +5,6 @@ which the solvers are built, and takes nothing from a solver but `x` and `y`.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -35,15 +34,11 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
 
     `tol` only lets the check stop at upper bounds on the errors once those are small enough.
     """
-    forces = np.zeros(model.n)
-    found = [_inspect(piece, x[run], y, forces[run]) for run, piece in model.pieces]
-    levels, objective, mass, gap, outside = map(sum, zip(*(each[:-1] for each in found)))
-    scale, objective = abs(objective) + mass, objective + model.constant
-    unexplained = None
-    for (run, _), (*_, rest) in zip(model.pieces, found):
-        if rest is not None:
-            unexplained = np.zeros(model.n) if unexplained is None else unexplained
-            unexplained[run] = rest
+    found = _Findings(np.zeros(model.m), np.zeros(model.n))
+    for run, piece in model.pieces:
+        found.inspect(run, piece, x[run], y)
+    levels, gap, unexplained = found.levels, found.gap, found.unexplained
+    scale, objective = abs(found.objective) + found.mass, found.objective + model.constant
 
     violation = np.maximum(np.maximum(levels - model.high, model.low - levels), 0.0)
     for sizes in model.rising_row_sizes(x, levels):
@@ -69,29 +64,41 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
         # A heavy penalty on a slack multiplies the error in the row that ties it.
         gap += max(float(_tie_prices(model) @ (violation - 8 * EPS * sizes)), 0.0)
     scale = max(scale, TINY)
-    errors = [np.inf if outside else primal, dual, gap / scale]
+    errors = [np.inf if found.outside else primal, dual, gap / scale]
     if not np.isfinite(objective + sum(errors)):
         errors = [error if np.isfinite(error + objective) else np.inf for error in errors]
-    return Verdict(errors[0], errors[1], errors[2], objective, levels, forces)
+    return Verdict(errors[0], errors[1], errors[2], objective, levels, found.forces)
 
 
-def _inspect(piece: Model, x: Array, y: Array, forces: Array) -> tuple[Any, ...]:
-    """A piece's levels, objective, entropic mass and gap, its parts out of bounds, and the
-    forces that nothing resists, if there are any."""
-    score, mass, gap, outside, unexplained = piece.score(y), 0.0, 0.0, 0, None
-    levels = piece.levels(x)
-    for part in piece.parts:
-        own = x[part.columns]
-        outside += not _within_bounds(part, own)
-        if isinstance(part, EntropicPart):
-            mass += inner(part.entropy.cost, part.entropy.distance(own))
-        excess = part.imbalance(own, score[part.columns], y)
-        part_gap, rest = _stationarity(part, own, y, excess, forces)
-        gap += part_gap
-        if rest is not None:
-            unexplained = np.zeros(piece.n) if unexplained is None else unexplained
-            unexplained[part.columns] = rest
-    return levels, piece.objective(x, constant=False), mass, gap, outside, unexplained
+@dataclass
+class _Findings:
+    """What the pieces of a model add up to."""
+
+    levels: Array
+    forces: Array
+    objective: float = 0.0
+    mass: float = 0.0
+    gap: float = 0.0
+    outside: bool = False
+    # The forces that nothing resists, if there are any.
+    unexplained: Array | None = None
+
+    def inspect(self, run: slice, piece: Model, x: Array, y: Array) -> None:
+        score = piece.score(y)
+        self.levels += piece.levels(x)
+        self.objective += piece.objective(x, constant=False)
+        for part in piece.parts:
+            own = x[part.columns]
+            self.outside |= not _within_bounds(part, own)
+            if isinstance(part, EntropicPart):
+                self.mass += inner(part.entropy.cost, part.entropy.distance(own))
+            excess = part.imbalance(own, score[part.columns], y)
+            gap, rest = _stationarity(part, own, y, excess, self.forces[run])
+            self.gap += gap
+            if rest is not None:
+                if self.unexplained is None:
+                    self.unexplained = np.zeros(len(self.forces))
+                self.unexplained[run][part.columns] = rest
 
 
 def _tie_prices(model: Model) -> Array:

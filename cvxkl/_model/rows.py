@@ -192,13 +192,13 @@ class Split:
 
     def __init__(self, rows: Rows) -> None:
         m, n = rows.shape
-        self._dense = [block for block in rows.blocks if block.dense]
-        sparse = [block for block in rows.blocks if not block.dense]
+        self._dense = [block for block in rows.blocks if _is_panel(block, n)]
+        sparse = [block for block in rows.blocks if not _is_panel(block, n)]
         heavy = np.zeros(m, bool)
         heavy[rows.nonlinear] = True
         for block in self._dense:
             heavy[block.rows] = True
-        alone = len(sparse) == 1 and count(sparse[0].columns) == n
+        alone = len(sparse) == 1 and not sparse[0].dense and count(sparse[0].columns) == n
         if alone and m <= 500 and not heavy[sparse[0].rows].any():
             self.light_rows, self.light, self._spill = sparse[0].rows, sparse[0].matrix, None
             heavy = ~np.isin(np.arange(m), self.light_rows)
@@ -246,6 +246,12 @@ class Split:
             all(a.start < b.stop and b.start < a.stop for a, b in zip(one, other))  # type: ignore[union-attr]
             for one, other in combinations(taken, 2)
         )
+
+
+def _is_panel(block: Block, n: int) -> bool:
+    """Dense, unless it is a few long columns beside many slacks, as in a loss over scenarios."""
+    height, width = block.matrix.shape
+    return block.dense and not (height > max(2 * width, 200) and n >= height // 2)
 
 
 def _view(kind: Any, shape: tuple[int, int], data: Array, indices: Array, starts: Array) -> Any:

@@ -16,6 +16,7 @@ from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 _INACCURATE = 1e3
 # A successor starts where the last algorithm gave up, if that had come this close.
 _WORTH_CONTINUING = 0.1
+_EAGER_PROOFS = 12
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,7 @@ def _run_one(
     best, status, out_of_time = None, "solver_error", False
     rays: tuple[Array, ...] = ()
     residuals: list[float] = []
+    attempts = 0
     for steps, iterate in enumerate(algorithm.iterate(model, start, tol)):
         if log:
             log(name, steps, iterate)
@@ -104,7 +106,9 @@ def _run_one(
             verdict = check(model, iterate.x, iterate.y, tol)
             if verdict.passes(tol):
                 return Outcome(name, "optimal", steps, iterate.x, iterate.y, verdict)
-        for ray in iterate.rays:
+        # On a slow but feasible model, every step would otherwise pay for attempted proofs.
+        attempts += bool(iterate.rays)
+        for ray in iterate.rays if attempts <= _EAGER_PROOFS or attempts % 4 == 0 else ():
             if proof := certify(model, ray, tol):
                 return Outcome(name, "infeasible", steps, iterate.x, proof.y, certificate=proof)
         rays = iterate.rays or rays

@@ -255,8 +255,9 @@ def _follow(state: _Interior, strength: float) -> Iterator[Iterate]:
         swamped = previous < min(residual, 1e-9)
         if stalled or swamped or not np.isfinite(residual + state.y.sum()):
             return
-        # A row that gives way more easily than its names do is not binding.
-        y = np.where(state.row_give > state.system.diagonal, 0.0, state.y)
+        # A slack that has fallen more slowly than the root of the barrier is there to stay.
+        slack = np.minimum(model.high - state.targets, state.targets - model.low) / state.sizes
+        y = np.where(slack**2 > state.barrier * strength / state.first_barrier, 0.0, state.y)
         rays = (state.y, state.y - before) if length < 0.5 else ()
         yield Iterate(np.clip(state.x, model.lower, model.upper), y, residual, rays=rays)
         if state.barrier < 1e-14 * state.first_barrier / strength:
