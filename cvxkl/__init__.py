@@ -6,12 +6,12 @@ Importing the package registers `problem.solve(method="cvxkl")`.
 import cvxpy as _cp
 
 from cvxkl import mirror
-from cvxkl._analysis.compare import compare
-from cvxkl._analysis.diagnose import diagnose
+from cvxkl._analysis.comparing.compare import compare
+from cvxkl._analysis.diagnosing.diagnose import diagnose
 from cvxkl._analysis.explain import explain
-from cvxkl._analysis.path import path
-from cvxkl._analysis.report import report
-from cvxkl._analysis.sensitivity import backward, derivative, jacobian
+from cvxkl._analysis.paths.path import path
+from cvxkl._analysis.reporting.report import report
+from cvxkl._analysis.sensitivities.sensitivity import backward, derivative, jacobian
 from cvxkl._api import kl, solve
 from cvxkl._errors import FallbackWarning, NotRecognizedError
 from cvxkl._many import solve_many

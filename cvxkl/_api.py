@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._analysis import validation
+from cvxkl._analysis.comparing import validation
 from cvxkl._options import parse
 from cvxkl._solve import solve_with
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxkl._analysis import validation
+from cvxkl._analysis.comparing import validation
 from cvxkl._errors import warn
-from cvxkl._frontend.derivatives import borrowed
+from cvxkl._frontend.inspection.derivatives import borrowed
 from cvxkl._frontend.write_back import set_value
 from cvxkl._options import Options, parse
 from cvxkl._progress import Progress

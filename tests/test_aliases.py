@@ -8,7 +8,7 @@ from support import assert_kkt, solve_natively
 
 import cvxkl
 from cvxkl._frontend.session import recognise
-from cvxkl._solvers.aliases import substituted
+from cvxkl._solvers.presolve.aliases import substituted
 
 N = 24
 

@@ -10,7 +10,7 @@ from targets import build, universe
 
 import cvxkl
 from cvxkl._frontend.session import recognise
-from cvxkl._solvers.layers import layers
+from cvxkl._solvers.first_order.layers import layers
 
 
 @pytest.mark.parametrize("algorithm", ["newton", "proxgrad"])

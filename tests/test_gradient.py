@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from cvxkl._frontend.gradient import Differentiated
+from cvxkl._frontend.inspection.gradient import Differentiated
 
 RNG = np.random.default_rng(0)
 A, C, V = RNG.normal(size=(5, 6)), RNG.normal(size=(2, 3)), RNG.normal(size=6)

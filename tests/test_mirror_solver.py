@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import assert_kkt, assert_matches_clarabel, solve_natively, solve_tightly
 
 import cvxkl
-from cvxkl._solvers import faces
+from cvxkl._solvers.on_simplex import faces
 from cvxkl.mirror._rules import Rule
 
 N = 30

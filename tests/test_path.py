@@ -9,7 +9,7 @@ from scipy.special import rel_entr
 from support import snapshot, solve_natively, solve_tightly
 
 import cvxkl
-from cvxkl._analysis.continuation import Continuation
+from cvxkl._analysis.paths.continuation import Continuation
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -13,7 +13,8 @@ from support import assert_matches_clarabel, solve_natively, solve_tightly
 import cvxkl
 from cvxkl._frontend.session import recognise
 from cvxkl._model.rows import Rows
-from cvxkl._solvers import routing, systems
+from cvxkl._solvers import routing
+from cvxkl._solvers.second_order import systems
 
 
 def sparse_rows(chained):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 
 from cvxkl._errors import NotRecognizedError
-from cvxkl._frontend.describing import describe
+from cvxkl._frontend.inspection.describing import describe
 from cvxkl._options import parse
 from cvxkl._solve import plan
 from cvxkl._table import Table, Tabular

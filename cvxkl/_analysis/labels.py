@@ -7,9 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._frontend.outline import Outline
+from cvxkl._frontend.inspection.outline import Outline
+from cvxkl._frontend.inspection.statements import Statement
 from cvxkl._frontend.quoting import quote
-from cvxkl._frontend.statements import Statement
 from cvxkl._model.arrays import Array
 
 _TIDY = [

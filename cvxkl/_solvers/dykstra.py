@@ -11,12 +11,12 @@ import numpy as np
 from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._solvers.ascent import Metric, Visit, accelerated
-from cvxkl._solvers.layers import layers
-from cvxkl._solvers.preparation import first_multipliers, needs_entropy, prepared
-from cvxkl._solvers.projections import Projection, Tilt
+from cvxkl._solvers.first_order.ascent import Metric, Visit, accelerated
+from cvxkl._solvers.first_order.layers import layers
+from cvxkl._solvers.first_order.preparation import first_multipliers, needs_entropy, prepared
+from cvxkl._solvers.first_order.projections import Projection, Tilt
+from cvxkl._solvers.first_order.scales import RowScales
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
-from cvxkl._solvers.scales import RowScales
 
 
 def objection(model: Model) -> str | None:

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.model import Model
-from cvxkl._solvers.ascent import Visit, accelerated
 from cvxkl._solvers.dykstra import project_cyclically
-from cvxkl._solvers.margins import joint, scale, tables
-from cvxkl._solvers.preparation import cooled, exponential, needs_entropy, prepared
+from cvxkl._solvers.first_order.ascent import Visit, accelerated
+from cvxkl._solvers.first_order.margins import joint, scale, tables
+from cvxkl._solvers.first_order.preparation import cooled, exponential, needs_entropy, prepared
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
 # Scalings further than this from 1, in logs, are absorbed into the weights.

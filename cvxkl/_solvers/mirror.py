@@ -8,10 +8,10 @@ import numpy as np
 
 from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
-from cvxkl._solvers.active_set import ActiveSet
+from cvxkl._solvers.on_simplex.active_set import ActiveSet
+from cvxkl._solvers.on_simplex.quadratic import Quadratic
+from cvxkl._solvers.on_simplex.simplex import NotASimplexError, Simplex
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
-from cvxkl._solvers.quadratic import Quadratic
-from cvxkl._solvers.simplex import NotASimplexError, Simplex
 from cvxkl.mirror._descent import iterate as descend
 
 # The support has settled when this many iterations change at most this share of it.

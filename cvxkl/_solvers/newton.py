@@ -10,13 +10,13 @@ import numpy as np
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._solvers import systems
-from cvxkl._solvers.aliases import substituted
-from cvxkl._solvers.conditioning import whitened
-from cvxkl._solvers.interior import interior_steps
-from cvxkl._solvers.newton_run import NewtonRun
+from cvxkl._solvers.presolve.aliases import substituted
+from cvxkl._solvers.presolve.conditioning import whitened
+from cvxkl._solvers.presolve.splits import merged
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
-from cvxkl._solvers.splits import merged
+from cvxkl._solvers.second_order import systems
+from cvxkl._solvers.second_order.interior import interior_steps
+from cvxkl._solvers.second_order.newton_run import NewtonRun
 
 _WARM_STEPS = 25
 _COLD_STEPS = 50

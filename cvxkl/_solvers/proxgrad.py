@@ -8,12 +8,17 @@ import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
-from cvxkl._solvers.ascent import Metric, Progress, Visit, accelerated
-from cvxkl._solvers.preparation import exponential, first_multipliers, needs_entropy, prepared
-from cvxkl._solvers.projections import Tilt
+from cvxkl._solvers.first_order.ascent import Metric, Progress, Visit, accelerated
+from cvxkl._solvers.first_order.preparation import (
+    exponential,
+    first_multipliers,
+    needs_entropy,
+    prepared,
+)
+from cvxkl._solvers.first_order.projections import Tilt
+from cvxkl._solvers.first_order.scales import RowScales
+from cvxkl._solvers.first_order.target_sets import TargetSets
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
-from cvxkl._solvers.scales import RowScales
-from cvxkl._solvers.target_sets import TargetSets
 
 _WINDOW = 40
 _BACKTRACKS = 100

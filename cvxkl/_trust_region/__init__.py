@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._frontend.gradient import Differentiated
+from cvxkl._frontend.inspection.gradient import Differentiated
 from cvxkl._options import is_number, parse
 from cvxkl._trust_region.descent import Descent
 from cvxkl._trust_region.guardrails import Guardrails

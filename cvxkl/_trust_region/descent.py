@@ -7,7 +7,7 @@ from enum import Enum
 
 import numpy as np
 
-from cvxkl._frontend.gradient import Differentiated
+from cvxkl._frontend.inspection.gradient import Differentiated
 from cvxkl._model.arrays import EPS, TINY, Array
 from cvxkl._model.check import Verdict
 from cvxkl._solvers.driver import Limits

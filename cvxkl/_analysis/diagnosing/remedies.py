@@ -1,0 +1,101 @@
+"""The sentences of a diagnosis."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxkl._analysis.diagnosing.relaxation import LISTED_ROWS, Relaxation
+from cvxkl._analysis.labels import Labels, position, shorten, spelled
+from cvxkl._frontend.inspection.evaluation import prior_of
+from cvxkl._frontend.inspection.outline import Outline
+from cvxkl._frontend.inspection.statements import SIGNS, Statement
+from cvxkl._frontend.inspection.twin import ZERO_PRIOR
+
+
+def subject(statement: Statement, labels: Labels) -> str:
+    if statement.origin == ZERO_PRIOR:
+        return f"zeros in the prior of {spelled(statement.level)}"
+    if statement.origin in SIGNS:
+        return f"the attribute {statement.origin}=True of {statement.owner.name()}"
+    if not statement.is_constraint:
+        side = "lower" if statement.sense == ">=" else "upper"
+        return f"the {side} bound of {statement.owner.name()} (bounds=...)"
+    return labels.given_title(statement) or spelled(statement.owner)
+
+
+def remedy(statement: Statement, found: Relaxation, labels: Labels) -> str:
+    """What to change. Each number is printed in full, for a shorter one might not solve."""
+    name = labels.given_title(statement)
+    if statement.is_constraint:
+        name = name or f"{shorten(labels.title(statement), 36)}:"
+    else:
+        name = f"{subject(statement, labels)}:"
+    if statement.origin == ZERO_PRIOR:
+        rows = labels.rows(statement, found.rows, LISTED_ROWS)
+        return (
+            f"{name} they hold their weights at 0; make the prior positive{rows and ' at '}{rows}"
+        )
+    if np.isinf(found.amount):
+        return f"{name} must be removed"
+
+    old, new = statement.limit[found.rows], found.limit[found.rows]
+    equal, whole = statement.sense == "==", len(found.rows) == statement.size
+    if len(old) == 1 or (not equal and np.ptp(old) == 0):
+        row = "" if whole else labels.rows(statement, found.rows, LISTED_ROWS)
+        part = f"the {'target' if equal else 'limit'}" if name.endswith(":") else ""
+        direction = "at least" if new[0] > old[0] else "at most"
+        verb = "ask for" if equal or statement.sense == ">=" else "allow"
+        words = [name, part, row and f"at row {row}", "must be", direction]
+        return (
+            f"{' '.join(filter(None, words))} {_full(new[0])}; you {verb} {_beside(old[0], new[0])}"
+        )
+    name = name.rstrip(":")
+    if len(old) <= LISTED_ROWS:
+        moves = [
+            f"row {labels.row(statement, int(row))} from {_beside(before, after)} to {_full(after)}"
+            for row, before, after in zip(found.rows, old, new)
+            if after != before
+        ]
+        return f"{name}: move {', '.join(moves)}"
+    if equal:
+        return (
+            f"{name}: {len(old):,} targets must each be allowed to miss by {_full(found.amount)}; "
+            "`.needed()` has new ones"
+        )
+    return (
+        f"{name}: each limit must {'rise' if new[0] > old[0] else 'fall'} by {_full(found.amount)}"
+    )
+
+
+def _full(number: float) -> str:
+    return f"{number + 0.0:.14g}"
+
+
+def _beside(old: float, new: float) -> str:
+    return f"{old:.6g}" if abs(new - old) > 1e-3 * abs(old) else _full(old)
+
+
+def negative_prior(outline: Outline, labels: Labels) -> tuple[str, list[Any]] | None:
+    """A sentence on the first negative prior, and the constraint that holds it, if one does."""
+    if not any((prior_of(entropy.node) < 0).any() for entropy in outline.entropies):
+        return None
+    places: list[tuple[str, Any, list[Any]]] = [
+        ("the objective", outline.problem.objective.expr, [])
+    ]
+    places += [(f"constraint {s.origin}", s.level, [s.owner]) for s in outline.statements]
+    for where, root, owners in places:
+        for entropy in outline.entropies_in([root]):
+            node, prior = entropy.node, prior_of(entropy.node)
+            if len(bad := np.flatnonzero(prior < 0)):
+                first = int(bad[0])
+                entry = f" at index {position(first, node.shape)}" if node.shape else ""
+                if (column := int(entropy.lone.columns[first])) >= 0:
+                    entry += f" ({labels.weight(column)})"
+                others = f", and negative at {len(bad) - 1:,} more entries" if len(bad) > 1 else ""
+                sentence = (
+                    f"The prior of {shorten(spelled(node), 40)} in {where} is {prior[first]:.6g}"
+                    f"{entry}{others}. A divergence from a negative prior is infinite: "
+                    "make it positive, or 0 to exclude the name."
+                )
+                return sentence, owners
+    return None

@@ -1,0 +1,235 @@
+"""What a path keeps of each point, and how it prints."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import rel_entr
+
+from cvxkl._analysis.labels import Labels, shorten, spelled
+from cvxkl._analysis.paths.path_plot import draw
+from cvxkl._frontend.constants import parameter_value
+from cvxkl._frontend.inspection.outline import Outline
+from cvxkl._frontend.nodes import kind
+from cvxkl._frontend.reading import Reading
+from cvxkl._model.arrays import Array
+from cvxkl._model.parts import NormPart
+from cvxkl._solvers.driver import Outcome
+from cvxkl._table import Table, Tabular
+
+
+@dataclass
+class Point:
+    share: float
+    parameter: Array
+    value: float
+    steps: int
+    variables: dict[int, Array]
+    duals: dict[int, Any]
+    benchmark: Array
+    # Signs that stay the same between kinks: of the rows' and the bounds' multipliers, and of
+    # each distance from an L1 centre.
+    rows: Array
+    bounds: Array
+    trades: list[Array]
+
+
+@dataclass
+class Ending:
+    """Why a path stopped early. At an edge of feasibility: its value, and its share of the line."""
+
+    note: str
+    edge: Any = None
+    share: float | None = None
+
+
+class Recorder:
+    """Takes each point down while the Parameter has that point's value."""
+
+    def __init__(self, problem: cp.Problem, parameter: cp.Parameter) -> None:
+        self.problem, self.parameter, self.outline = problem, parameter, Outline(problem)
+        priors = [entropy.node for entropy in self.outline.entropies]
+        if not any(len(node.args) > 1 for node in priors):
+            priors = [problem.objective.expr]
+        self._prior_moves = any(p.id == parameter.id for node in priors for p in node.parameters())
+        self._first = self.outline.benchmark[self.outline.weight_columns]
+        self._is_prior = any(a is parameter for a in priors[0].args) and np.array_equal(
+            self._first, parameter_value(parameter).ravel()
+        )
+
+    def _benchmark(self, value: Array) -> Array:
+        """For each weight. Outlining the problem again costs as much as solving a point."""
+        if not self._prior_moves:
+            return self._first
+        if self._is_prior:
+            return value.ravel()
+        return Outline(self.problem).benchmark[self.outline.weight_columns]
+
+    def record(self, reading: Reading, share: float, outcome: Outcome) -> Point:
+        model, x, y, verdict = reading.model, outcome.x, outcome.y, outcome.verdict
+        assert verdict is not None
+        trades, bounded = [], any(part.capped for part in model.parts)
+        for part in model.parts:
+            own = x[part.columns]
+            for term in part.kinks:
+                trades.append(_signs(term.distance(own), term.weight(y) > 0))
+            if isinstance(part, NormPart):
+                trades.append(np.array([own.any()], np.int8))
+        value = parameter_value(self.parameter)
+        return Point(
+            share,
+            value,
+            reading.sense * verdict.objective,
+            outcome.iterations,
+            reading.values(x),
+            reading.duals(reading.multipliers(y, verdict.levels, verdict.forces, verdict.forces)),
+            self._benchmark(value),
+            _signs(y, ~model.equality),
+            _signs(verdict.forces, model.lower < model.upper if bounded else True),
+            trades,
+        )
+
+
+def _signs(values: Array, counted: Any) -> Array:
+    """-1, 0 or 1, and 2 for what is not counted."""
+    signs = (values > 0).view(np.int8) - (values < 0).view(np.int8)
+    return signs if np.all(counted) else np.where(counted, signs, np.int8(2))
+
+
+def _changes(before: Array, after: Array) -> int:
+    if before.shape != after.shape:
+        return 0
+    return int(np.count_nonzero((before != after) & (before != 2) & (after != 2)))
+
+
+class Path(Tabular):
+    """The solutions along a line. `len(path)` counts the points.
+
+    `path[w]` has one row for each point, for a Variable `w`. The same goes for the Parameter, and
+    for a constraint, which gives its dual.
+
+    Attributes
+    ----------
+    values
+        The objective at each point.
+    kl
+        The KL divergence of the weights from the benchmark at each point, or None if there is none.
+    kinks
+        The indices of the points at which something else binds than at the point before.
+    edge
+        The Parameter's last feasible value if the line leaves the feasible set, or else None.
+    """
+
+    def __init__(self, recorder: Recorder, points: list[Point], ending: Ending | None) -> None:
+        self._parameter, self._outline = recorder.parameter, recorder.outline
+        self._constraints = list({c.id: c for c in recorder.problem.constraints}.values())
+        self._points, self._ending = points, ending
+        self.values = np.array([point.value for point in points])
+        self.edge = ending.edge if ending else None
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def __getitem__(self, key: Any) -> Array:
+        first = self._points[0]
+        if key is self._parameter:
+            return np.array([point.parameter for point in self._points])
+        if isinstance(key, cp.Variable) and key.id in first.variables:
+            return np.array([point.variables[key.id] for point in self._points])
+        if isinstance(key, cp.Constraint) and key.id in first.duals:
+            return np.array([point.duals[key.id] for point in self._points])
+        raise KeyError(
+            "Index a path by the Parameter that moves, or by a Variable or a constraint of its "
+            f"problem; got {shorten(str(key), 60)}."
+        )
+
+    @cached_property
+    def kinks(self) -> Array:
+        return np.flatnonzero([False, *(_differ(*pair) for pair in pairwise(self._points))])
+
+    @cached_property
+    def kl(self) -> Array | None:
+        if np.isnan(self._points[0].benchmark).all():
+            return None
+        divergences = []
+        for point, weights in zip(self._points, self._weights()):
+            stated = point.benchmark > 0
+            own, reference = weights[stated], point.benchmark[stated]
+            with np.errstate(all="ignore"):
+                divergences.append(rel_entr(own / own.sum(), reference / reference.sum()).sum())
+        return np.array(divergences)
+
+    def _weights(self) -> Array:
+        return np.hstack([self[v].reshape(len(self), -1) for v in self._outline.weights])
+
+    def _axis(self) -> tuple[str, Array, float | None]:
+        """What to plot against: its name, its value at each point, and its value at the edge."""
+        name, values = self._parameter.name(), self[self._parameter].reshape(len(self), -1)
+        last = values[-1] if self.edge is None else np.ravel(self.edge)
+        moving = np.flatnonzero(last != values[0])
+        if values.shape[1] == 1 or len(moving) == 1:
+            entry = int(moving[0]) if len(moving) else 0
+            if values.shape[1] > 1:
+                name += str([int(i) for i in np.unravel_index(entry, self._parameter.shape)])
+            return name, values[:, entry], None if self.edge is None else float(last[entry])
+        shares = np.array([point.share for point in self._points])
+        return f"{name}, share of the way", shares, self._ending.share if self._ending else None
+
+    def _kink(self, before: Point, after: Point, labels: Labels) -> str:
+        events = []
+        for statement in self._outline.statements:
+            key = statement.owner.id
+            if not statement.is_constraint or statement.sense == "==":
+                continue
+            was, now = (np.ravel(point.duals[key]) != 0 for point in (before, after))
+            if kind(statement.owner) == "soc":
+                was, now = was[:1], now[:1]
+            for verb, rows in (("binds", now & ~was), ("lets go", was & ~now)):
+                if rows.any():
+                    counted = f" on {rows.sum():,}" if len(rows) > 1 else ""
+                    title = labels.given_title(statement) or spelled(statement.owner)
+                    events.append(f"{shorten(title, 30)} {verb}{counted}")
+        if trades := sum(_changes(*pair) for pair in zip(before.trades, after.trades)):
+            events.append(f"{trades:,} on or off an L1 centre")
+        more = f"; {len(events) - 3} more" if len(events) > 3 else ""
+        return "; ".join(events[:3]) + more or "a bound binds or lets go"
+
+    def _tables(self) -> list[Table]:
+        (name, axis, _), labels, points = self._axis(), Labels(self._outline, None), self._points
+        kinks = {int(i): self._kink(points[i - 1], points[i], labels) for i in self.kinks}
+        rows = [
+            (
+                axis[i],
+                point.value,
+                None if self.kl is None else self.kl[i],
+                point.steps,
+                kinks.get(i),
+            )
+            for i, point in enumerate(points)
+        ]
+        title = f"Path of {self._parameter.name()}: {len(self)} points, {len(kinks)} past a kink"
+        columns = (name, "objective", "KL", "Newton steps", "kink")
+        return [
+            Table(title, columns, rows, [self._ending.note] if self._ending else [], most_rows=60)
+        ]
+
+    def plot(self, labels: Any = None) -> Any:
+        """Draw KL against the Parameter, and the weights that move most. Returns the figure.
+
+        `labels` names the weights, as in `report`.
+        """
+        names, columns = Labels(self._outline, labels), self._outline.weight_columns
+        frontier = (
+            ("objective", self.values) if self.kl is None else ("KL to the benchmark", self.kl)
+        )
+        return draw(
+            self._axis(), frontier, self.kinks, self._weights(), lambda i: names.weight(columns[i])
+        )
+
+
+def _differ(before: Point, after: Point) -> bool:
+    signs = ([point.rows, point.bounds, *point.trades] for point in (before, after))
+    return any(_changes(*pair) for pair in zip(*signs))

@@ -1,0 +1,1 @@
+"""`jacobian`, `backward` and `derivative`."""

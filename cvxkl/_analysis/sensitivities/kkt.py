@@ -1,0 +1,168 @@
+"""The optimality conditions, linearised on an active set and solved through Newton's matrix."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxkl._analysis.sensitivities.active_set import ActiveSet
+from cvxkl._model.arrays import TINY, Array, Number
+from cvxkl._model.model import Anchors
+from cvxkl._model.parts import Anchor, EntropicPart, NormPart
+from cvxkl._model.terms import Entropy, Term
+from cvxkl._solvers.second_order import systems
+from cvxkl._solvers.second_order.anchoring import natural_give
+from cvxkl._solvers.second_order.linearisation import Linearisation
+
+# Coordinates with no curvature borrow this little, and refinement takes it back.
+_BORROWED = 1e-5
+_ROUNDS = 60
+_SETTLED, _SOLVED = 1e-11, 1e-6
+_MOST_EIGENVALUES = 300
+_DAMPING = 1e-11
+
+
+class Conditions:
+    """`H dx + J' dy = force` on the free coordinates, and `J dx = targets` on the active rows.
+
+    `H` is the Lagrangian's Hessian and `J` the rows' gradients. The system is symmetric, so one
+    solve serves forward and reverse mode. `exact` turns False once a solve has met equations that
+    contradict each other, which it then satisfies in the least-squares sense.
+    """
+
+    def __init__(self, active: ActiveSet) -> None:
+        self.active, self.model, self.exact = active, active.model, True
+        self._find_curvature()
+        anchors = self._anchors()
+        self._borrows = any(anchors)
+        self.lin = Linearisation(self.model, active.x, active.y, anchors, active.free)
+        self._root: Array | None = None
+        self._invert = self._inverse()
+
+    def _find_curvature(self) -> None:
+        """`H` is `diag(curvature)`, less the outer product of each of `_radial` with itself."""
+        x, y = self.active.x, self.active.y
+        self.curvature = np.zeros(self.model.n)
+        self._radial: list[Array] = []
+        for part in self.model.parts:
+            own = x[part.columns]
+            if not isinstance(part, NormPart):
+                bends = (term_curvature(term, own, y) for term in part.terms if not term.kinked)
+                self.curvature[part.columns] = sum(bends, 0.0)
+            elif length := float(np.linalg.norm(own)):
+                self.curvature[part.columns] = across = np.max(part.terms[0].weight(y)) / length
+                self._radial.append(np.zeros(self.model.n))
+                self._radial[-1][part.columns] = own * (np.sqrt(across) / length)
+
+    def _anchors(self) -> Anchors:
+        model, free = self.model, self.active.free
+        flat = free & (self.curvature == 0)
+        if not (self._radial or flat.any()):
+            return [None] * len(model.parts)
+        compliance = np.where(free & ~flat, 1.0 / self.curvature, 0.0)
+        if model.entropic and compliance[model.entropic.columns].any():
+            # The other parts have units of their own, and would spoil the mean.
+            for part in model.parts[1:]:
+                compliance[part.columns] = 0.0
+        loan = _BORROWED / natural_give(model, compliance)
+        anchors: Anchors = []
+        for part in model.parts:
+            weight = loan[part.columns] * flat[part.columns]
+            if isinstance(part, NormPart):
+                weight = float(loan[part.columns].min())
+            elif isinstance(part, EntropicPart):
+                weight *= part.entropy.distance(self.active.x[part.columns])
+            anchors.append(Anchor(weight, 0.0))
+        return anchors
+
+    def _inverse(self) -> Callable[[Array], Array]:
+        rows = self.active.rows
+        if not rows.any():
+            self._root = np.zeros((self.model.m, 0))
+            return np.zeros_like
+        system = systems.build(self.lin)
+        rows = rows & (system.diagonal > TINY)
+        if isinstance(system, systems.DenseSystem) and rows.sum() <= _MOST_EIGENVALUES:
+            self._root = root = self._inverse_root(system.matrix, np.flatnonzero(rows))
+            return lambda rhs: root @ (rhs @ root)
+        system.damp(_DAMPING * system.diagonal)
+        return lambda rhs: system.solve(rows, rhs)
+
+    def _inverse_root(self, matrix: Array, rows: Array) -> Array:
+        """`R` such that `R R'` is a pseudo-inverse of the matrix on `rows`."""
+        scale = matrix.diagonal()[rows] ** -0.5
+        values, vectors = np.linalg.eigh(matrix[np.ix_(rows, rows)] * scale * scale[:, None])
+        root = np.zeros((self.model.m, len(rows)))
+        root[rows] = scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14))
+        # The matrix squares the rows' condition number, so it cannot tell redundant rows from
+        # nearly parallel ones. Products with the rows themselves can.
+        small = np.flatnonzero(values < 1e-9)
+        if not len(small):
+            return root
+        lin, again = self.lin, np.eye(len(rows))
+        for index in small:
+            moved = lin.forward(lin.comply(lin.backward(root[:, index])))
+            again[index] = again[:, index] = moved @ root
+        values, vectors = np.linalg.eigh(again)
+        kept = values > 1e-9
+        return root @ (vectors[:, kept] / np.sqrt(values[kept]))
+
+    @property
+    def independent(self) -> bool:
+        """Whether the active rows are known to be independent on the free coordinates."""
+        return self._root is not None and self._root.shape[1] == self.active.rows.sum()
+
+    def newton_inverse(self) -> Array | None:
+        """The dual's inverse Hessian on the active rows, if it is small and borrows nothing."""
+        if self._root is None or self._borrows or self.model.m > _MOST_EIGENVALUES:
+            return None
+        return self._root @ self._root.T
+
+    def bend(self, dx: Array) -> Array:
+        """`H dx`."""
+        force = self.curvature * dx
+        for radial in self._radial:
+            force -= radial * (radial @ dx)
+        return force
+
+    def solve(self, force: Array, pins: Array, targets: Array) -> tuple[Array, Array]:
+        """`dx` and `dy`, where `dx` equals `pins` on the coordinates that are not free."""
+        dx, dy, missed = self._refine(force, pins, targets)
+        if missed is not None:
+            # The contradiction has gone into redundant multipliers; solve again without it.
+            self.exact = False
+            dx, dy, _ = self._refine(force, pins, targets - missed)
+        return dx, dy
+
+    def _refine(
+        self, force: Array, pins: Array, targets: Array
+    ) -> tuple[Array, Array, Array | None]:
+        """Also returns what the active rows miss their targets by, unless that is nothing."""
+        lin, active = self.lin, self.active
+        dx, dy, left = pins, np.zeros(self.model.m), force
+        mass = max(float(np.abs(active.x).sum()), TINY)
+        # Relative changes in the rows and in `x`, against which errors are judged.
+        asked = float((np.abs(targets) * active.rows / active.sizes).max(initial=0.0))
+        pushed = np.abs(force) / self.curvature
+        asked += float(pushed.sum(where=active.free & (self.curvature > 0))) / mass
+        before = np.inf
+        for _ in range(_ROUNDS):
+            step = lin.comply(left)
+            change = self._invert(lin.forward(dx + step) - targets)
+            step = step - lin.comply(lin.backward(change))
+            dx, dy = dx + step, dy + change
+            missed = (targets - lin.forward(dx)) * active.rows
+            scale = asked + float(np.abs(dx).sum()) / mass + TINY
+            error = float((np.abs(missed) / active.sizes).max(initial=0.0)) / scale
+            drift = float(np.abs(step).sum()) / mass / scale if self._borrows else 0.0
+            if error + drift <= _SETTLED or error + drift > 0.9 * before:
+                break
+            before = error + drift
+            left = force - self.bend(dx) - lin.backward(dy)
+        return dx, dy, None if error + drift <= _SOLVED else missed
+
+
+def term_curvature(term: Term, x: Array, y: Array) -> Number:
+    """A term's second derivative in the Lagrangian; zero for a weight that has vanished."""
+    u = term.distance(x)
+    curvature = term.weight(y) * term.curvature(u)
+    return np.where(u > term.resolution, curvature, 0.0) if isinstance(term, Entropy) else curvature

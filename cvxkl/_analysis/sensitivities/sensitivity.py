@@ -1,0 +1,148 @@
+"""Derivatives of a solution with respect to its Parameters."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxkl._analysis.arguments import require_problem
+from cvxkl._analysis.sensitivities.kinks import Results, differentiate, step_along, step_up
+from cvxkl._analysis.sensitivities.solution_map import SolutionMap
+from cvxkl._frontend.constants import parameter_value
+from cvxkl._frontend.reading import Reading
+from cvxkl._frontend.session import Solved, memory
+from cvxkl._model.arrays import Array
+
+_SOLVE = 'Call problem.solve(method="cvxkl")'
+
+
+def jacobian(problem: cp.Problem, of: cp.Variable | cp.Constraint, wrt: cp.Parameter) -> Array:
+    """The derivative of a Variable, or of a constraint's dual, with respect to a Parameter.
+
+    Returns a dense `(of.size, wrt.size)` array. Matrices are flattened by columns, as in CVXPY.
+    At a kink it warns, and gives the side on which `wrt` increases.
+    """
+    solved = _last_optimum(problem, "jacobian")
+    reading, is_dual = solved.reading, isinstance(of, cp.Constraint)
+    if not (is_dual or isinstance(of, cp.Variable)):
+        raise TypeError(f"`of` must be a Variable or a constraint; got {type(of).__name__}.")
+    if not any(of.id == own.id for own in (reading.constraints if is_dual else reading.variables)):
+        raise ValueError("`of` is not in this problem. Pass one of its Variables or constraints.")
+    require_parameter(problem, wrt, "wrt")
+    with np.errstate(all="ignore"):
+        return differentiate(
+            problem,
+            solved,
+            lambda at: {wrt.id: at.jacobian(of, wrt)},
+            step_up(reading, [wrt]),
+            (f"{wrt.name()} increases", f"{wrt.name()} decreases"),
+            of if is_dual else None,
+        )[wrt.id]
+
+
+def backward(problem: cp.Problem) -> None:
+    """Set each Parameter's `.gradient` from the Variables', as `Problem.backward` does.
+
+    A Variable whose `.gradient` is None counts as all ones. At a kink it warns, and gives the
+    side on which the Parameters increase.
+    """
+    solved = _last_optimum(problem, "backward")
+    reading, parameters = solved.reading, _parameters(problem, solved.reading)
+    seeds = {v.id: _given(v, "gradient", 1.0).ravel() for v in reading.variables}
+
+    def gradients(at: SolutionMap) -> Results:
+        seed = np.zeros(at.reading.model.n)
+        for key, values in seeds.items():
+            seed[at.reading.columns[key]] = values
+        found = at.pull(seed)
+        return {p.id: found.get(p.id, 0.0) + np.zeros(p.shape) for p in parameters}
+
+    sides = ("the Parameters increase", "the Parameters decrease")
+    with np.errstate(all="ignore"):
+        results = differentiate(problem, solved, gradients, step_up(reading, parameters), sides)
+    for parameter in parameters:
+        parameter.gradient = results[parameter.id]
+
+
+def derivative(problem: cp.Problem) -> None:
+    """Set each Variable's `.delta` from the Parameters', as `Problem.derivative` does.
+
+    A Parameter whose `.delta` is None stays put. At a kink it warns, and gives the side that the
+    deltas point to.
+    """
+    solved = _last_optimum(problem, "derivative")
+    reading = solved.reading
+    given = {key: _given(p, "delta", 0.0) for key, (p, _) in reading.parameters.items()}
+    deltas = {key: delta for key, delta in given.items() if delta.any()}
+
+    def changes(at: SolutionMap) -> Results:
+        return at.reading.values(at.push(deltas))
+
+    sides = ("the Parameters move by their deltas", "the Parameters move against their deltas")
+    with np.errstate(all="ignore"):
+        results = differentiate(problem, solved, changes, step_along(reading, deltas), sides)
+    for variable in reading.variables:
+        variable.delta = results[variable.id]
+
+
+def require_parameter(problem: cp.Problem, parameter: Any, argument: str) -> None:
+    if not isinstance(parameter, cp.Parameter):
+        raise TypeError(
+            f"`{argument}` must be a cvxpy.Parameter; got {type(parameter).__name__}. "
+            "Write that number as a Parameter in the model."
+        )
+    own = _parameters(problem, memory(problem).reading)
+    if not any(parameter.id == other.id for other in own):
+        names = ", ".join(other.name() for other in own[:10]) or "none"
+        raise ValueError(
+            f"The Parameter {parameter.name()} is not in this problem, whose own are: {names}."
+        )
+
+
+def _parameters(problem: cp.Problem, reading: Reading | None) -> list[Any]:
+    # Older CVXPY leaves some out of its list, such as the threshold of `huber`.
+    read = [parameter for parameter, _ in reading.parameters.values()] if reading else []
+    return list({p.id: p for p in [*problem.parameters(), *read]}.values())
+
+
+def _last_optimum(problem: cp.Problem, function: str) -> Solved:
+    """The optimum that the problem now holds, with its reading at the same Parameter values."""
+    require_problem(problem, function)
+    solved, stats = memory(problem).solved, problem.solver_stats
+    if problem.status is None or stats is None:
+        raise ValueError(f"The problem has not been solved. {_SOLVE} first.")
+    if not str(stats.solver_name).startswith("CVXKL_"):
+        raise ValueError(
+            f"The last solve was by {stats.solver_name}, as a fallback or by choice, and "
+            f"sensitivities need one of cvxkl's own algorithms. {_SOLVE}; if that falls back, "
+            "cvxkl.explain(problem) says why."
+        )
+    if problem.status != "optimal":
+        raise ValueError(
+            f"The problem's status is {problem.status}, and only an optimal solution has "
+            "derivatives. Solve it to optimality first."
+        )
+    if solved is None or solved.stats is not stats:
+        raise ValueError(f"This copy of the problem has not been solved itself. {_SOLVE} first.")
+    for parameter, value in solved.parameters:
+        if parameter.value is None or not np.array_equal(parameter_value(parameter), value):
+            raise ValueError(
+                f"The Parameter {parameter.name()} has changed since the solve. {_SOLVE} again."
+            )
+    with np.errstate(all="ignore"):
+        if solved.parameters and not solved.reading.refresh(problem):
+            raise ValueError(f"The problem's data have changed since the solve. {_SOLVE} again.")
+    return solved
+
+
+def _given(leaf: Any, attribute: str, default: float) -> Array:
+    value = getattr(leaf, attribute, None)
+    value = value.toarray() if hasattr(value, "toarray") else value  # type: ignore[union-attr]
+    array = np.asarray(default if value is None else value, dtype=float)
+    if array.ndim and np.squeeze(array).shape != tuple(n for n in leaf.shape if n != 1):
+        raise ValueError(
+            f"{leaf.name()}.{attribute} has shape {array.shape}. Give it the shape {leaf.shape}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{leaf.name()}.{attribute} holds NaN or an infinity. Make it finite.")
+    return array.reshape(leaf.shape) if array.ndim else np.full(leaf.shape, array)

@@ -1,0 +1,89 @@
+"""The derivative of a problem's solution with respect to its Parameters, on one active set."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxkl._analysis.sensitivities.active_set import TIE
+from cvxkl._analysis.sensitivities.optimum import Motion, Optimum
+from cvxkl._frontend.inspection import derivatives
+from cvxkl._frontend.inspection.derivatives import ByNode, ByParameter, TracedDual
+from cvxkl._frontend.reading import Reading
+from cvxkl._model.arrays import Array
+from cvxkl._model.check import check
+from cvxkl._model.slots import Slot
+
+
+class SolutionMap:
+    """Outputs are the model's coordinates, or the dual of `constraint` if one is given."""
+
+    def __init__(
+        self, reading: Reading, x: Array, y: Array, constraint: Any, tie: float = TIE
+    ) -> None:
+        self.reading, self.optimum = reading, Optimum(reading.model, x, y, tie)
+        self.dual = None
+        if constraint is not None:
+            verdict = check(reading.model, x, y, 1.0)
+            self.dual = TracedDual(reading, constraint, y, verdict.levels, verdict.forces)
+
+    def dual_is_unique(self) -> bool:
+        """Whether redundant rows leave the dual no freedom. Ask before anything else is solved."""
+        if self.dual is not None:
+            self.pull(uneven(self.dual.shape), [])
+        return self.optimum.conditions.exact
+
+    def push(self, deltas: ByParameter) -> Array:
+        tangents = derivatives.push(self.reading, deltas)
+        slots = derivatives.by_slot(self.reading, tangents)
+        moved = self.optimum.push(slots, duals=self.dual is not None)
+        if self.dual is None:
+            return moved.x
+        return self.dual.push([moved.y, moved.levels, moved.forces], tangents)
+
+    def pull(self, seed: Array, slots: list[Slot] | None = None) -> ByParameter:
+        m, n = self.reading.model.rows.shape
+        direct: ByNode = {}
+        if self.dual is None:
+            motion = Motion(seed, np.zeros(m), np.zeros(m), np.zeros(n))
+        else:
+            inputs, direct = self.dual.pull(seed)
+            motion = Motion(np.zeros(n), *inputs)
+        slots = [slot for slot, _ in self.reading.slots] if slots is None else slots
+        return derivatives.pull(self.reading, self.optimum.pull(motion, slots), direct)
+
+    def jacobian(self, of: Any, wrt: cp.Parameter) -> Array:
+        """By columns or by rows, whichever are fewer. Both are counted in column-major order."""
+        shape = self.dual.shape if self.dual else (self.reading.model.n,)
+        if self.dual is None:
+            outputs = self.reading.columns[of.id].start + _column_major(of.shape)
+        else:
+            outputs = _column_major(shape)
+        matrix = np.zeros((len(outputs), wrt.size))
+        if wrt.size <= len(outputs):
+            for column, index in enumerate(_column_major(wrt.shape)):
+                matrix[:, column] = np.ravel(self.push({wrt.id: _unit(wrt.shape, index)}))[outputs]
+            return matrix
+        # One column shows which slots move, and whether the rows let every entry move alone.
+        probe = {wrt.id: uneven(wrt.shape)}
+        self.push(probe)
+        slots = list(derivatives.by_slot(self.reading, derivatives.push(self.reading, probe)))
+        for row, index in enumerate(outputs):
+            matrix[row] = np.ravel(self.pull(_unit(shape, index), slots).get(wrt.id, 0.0), "F")
+        return matrix
+
+
+def uneven(shape: tuple[int, ...], start: int = 0, scale: float = 1.0) -> Array:
+    """Between 1 and 2 times `scale`, in no pattern, so that no symmetry of a model cancels them."""
+    steps = (start + np.arange(min(int(np.prod(shape)), 1009))) * 0.6180339887498949
+    return np.resize(scale * (1.0 + steps % 1.0), shape)
+
+
+def _column_major(shape: tuple[int, ...]) -> Array:
+    return np.arange(int(np.prod(shape))).reshape(shape).ravel("F")
+
+
+def _unit(shape: tuple[int, ...], index: int) -> Array:
+    unit = np.zeros(shape)
+    unit.flat[index] = 1.0
+    return unit

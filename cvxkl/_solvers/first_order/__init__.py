@@ -1,0 +1,1 @@
+"""What IPF, Dykstra's algorithm and proximal gradient are built from."""

@@ -1,0 +1,188 @@
+"""Turn a model into a sequence of models on which a first-order algorithm does well."""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from cvxkl._model.arrays import Array, is_scalar
+from cvxkl._model.model import Model
+from cvxkl._model.parts import Anchor, EntropicPart, NormPart, Part
+from cvxkl._model.terms import Square
+from cvxkl._solvers.first_order.ascent import same_sides
+from cvxkl._solvers.presolve.bands import banded
+from cvxkl._solvers.presolve.conditioning import whitened
+from cvxkl._solvers.presolve.splits import merged
+from cvxkl._solvers.protocol import Iterate, Start
+from cvxkl._solvers.second_order.anchoring import flat, natural_give, temper
+from cvxkl._solvers.start import cold_start
+
+Method = Callable[[Model, Start | None, float], Iterator[Iterate]]
+
+_COOLING = 4.0
+# What a warm stage leaves undone is ever harder to mend in the colder ones.
+_STAGE_RESIDUAL, _STAGE_STEPS = 1e-4, 300
+_FIRST_GIVE, _MOST_GIVE = 3.0, 300.0
+_MOST_ANCHORINGS = 2000
+
+
+def needs_entropy(model: Model) -> str | None:
+    """The objection that the first-order algorithms have in common."""
+    if model.entropic is None:
+        return "it has no entropy or KL term"
+    heat = model.entropic.entropy.cost
+    if not (heat if isinstance(heat, float) else heat.min()) > 0:
+        return "some weights have entropy only in a constraint, not in the objective"
+    return None
+
+
+def exponential(part: EntropicPart) -> bool:
+    """Whether the weights are a prior times `exp(score)`, with no bounds but the prior's zeros."""
+    return (
+        len(part.terms) == 1
+        and not len(part.entropy.rows)
+        and isinstance(part.entropy.cost, float)
+        and is_scalar(part.entropy.centre, 0.0)
+        and not part.floored
+        and (not part.capped or bool(np.all((part.upper == 0) | (part.upper == np.inf))))
+    )
+
+
+def prepared(
+    model: Model,
+    start: Start | None,
+    tol: float,
+    method: Method,
+    handles: Callable[[Model], Array] | None = None,
+) -> Iterator[Iterate]:
+    """Run a method on clean rows. `handles` gives the flat coordinates that it needs no help on."""
+
+    def solve(model: Model, start: Start | None) -> Iterator[Iterate]:
+        return cooled(model, start, tol, partial(_anchored, method=method, handles=handles))
+
+    return merged(model, start, lambda m, s: banded(m, s, lambda m, s: whitened(m, s, solve)))
+
+
+def first_multipliers(model: Model, start: Start | None) -> Array:
+    if start is None:
+        return cold_start(model)
+    return np.where(np.isfinite(np.where(start.y > 0, model.high, model.low)), start.y, 0.0)
+
+
+def cooled(model: Model, start: Start | None, tol: float, method: Method) -> Iterator[Iterate]:
+    """Approach a weak entropy through stronger ones (epsilon scaling).
+
+    A start is dropped unless one step from it comes close, since it may be far out in logs.
+    """
+    part = model.entropic
+    assert part is not None
+    anchor = temper(model, part)
+    if start is not None:
+        warm = method(model, start, tol)
+        if (first := next(warm)).residual < 0.3:
+            yield first
+            yield from islice(warm, _STAGE_STEPS if anchor else None)
+    extra, level = (float(np.max(anchor.weight)), float(np.max(anchor.point))) if anchor else (0, 0)
+    heat, start, before = float(np.min(part.entropy.cost)), None, None
+    while extra > heat:
+        for step in islice(method(_heated(model, part, extra, level), start, tol), _STAGE_STEPS):
+            # As an answer to the model itself, this step is still far off.
+            yield _relabelled(step, extra / heat)
+            if step.residual <= _STAGE_RESIDUAL:
+                break
+        extra /= _COOLING
+        # The multipliers are nearly linear in the weight of a weak entropy, so predict them.
+        trend = 0.0 if before is None else (step.y - before) / (_COOLING - (extra <= heat))
+        y, before = same_sides(step.y + trend, step.y, ~model.equality), step.y
+        start = Start(step.x, y)
+    yield from method(model, start, tol)
+
+
+def _relabelled(step: Iterate, residual: float) -> Iterate:
+    copied = copy(step)
+    copied.residual, copied.ready = residual, False
+    return copied
+
+
+def _heated(model: Model, part: EntropicPart, extra: float, level: float) -> Model:
+    """Add `extra` times the KL divergence to uniform weights of `exp(level)`."""
+    cost, own = model.cost.copy(), part.columns
+    cost[own] -= extra * (1.0 + level)
+    entropy = replace(part.entropy, cost=part.entropy.cost + extra)
+    heated = EntropicPart(own, model.lower[own], model.upper[own], entropy, *part.terms[1:])
+    return replace(model, cost=cost, parts=[heated, *model.parts[1:]])
+
+
+def _anchored(
+    model: Model,
+    start: Start | None,
+    tol: float,
+    method: Method,
+    handles: Callable[[Model], Array] | None,
+) -> Iterator[Iterate]:
+    """The proximal point method on the coordinates with no curvature, if there are any."""
+    loose = _loose_coordinates(model, handles)
+    if not loose.any():
+        yield from method(model, start, tol)
+        return
+    part, y = model.parts[0], first_multipliers(model, start)
+    x = np.clip(start.x if start else 0.0, model.lower, model.upper)
+    compliance = np.zeros(model.n)
+    own = part.respond(model.score(y)[part.columns], y)
+    compliance[part.columns] = part.compliance(own, y, None)[0]
+    stiffness, give = loose / natural_give(model, compliance), _FIRST_GIVE
+    for _ in range(_MOST_ANCHORINGS):
+        goal = drift = np.inf
+        for step in method(_held(model, x, stiffness / give), Start(x, y), tol):
+            if goal == np.inf:
+                drift = step.residual
+                goal = max(0.03 * min(drift, 1.0), 0.01 * tol)
+            done = step.residual <= goal
+            yield step if done and step.ready else _relabelled(step, max(drift, step.residual))
+            if done:
+                break
+        else:
+            return
+        x, y, give = step.x, step.y, min(1.5 * give, _MOST_GIVE)
+
+
+def _loose_coordinates(model: Model, handles: Callable[[Model], Array] | None) -> Array:
+    loose = np.zeros(model.n, bool)
+    for part in model.parts[1:]:
+        loose[part.columns] = flat(part)
+    return loose & ~handles(model) if handles and loose.any() else loose
+
+
+def _held(model: Model, x: Array, stiffness: Array) -> Model:
+    """Add `stiffness / 2` times the squared distance to `x`."""
+    parts = []
+    for part in model.parts:
+        own = part.columns
+        if stiffness[own].any():
+            norm = isinstance(part, NormPart)
+            weights = np.exp(np.log(stiffness[own]).mean()) if norm else stiffness[own]
+            spring = Square(x[own], 0.5 * weights, np.arange(0), np.zeros((0, part.size)))
+            part = (_HeldNorm if norm else Part)(
+                own, model.lower[own], model.upper[own], *part.terms, spring
+            )
+        parts.append(part)
+    return replace(model, parts=parts)
+
+
+class _HeldNorm(NormPart):
+    """A norm whose last term is a square of one weight, which acts as its anchor."""
+
+    @property
+    def _anchor(self) -> Anchor:
+        return Anchor(2.0 * self.terms[-1].cost, self.terms[-1].centre)
+
+    def respond(
+        self, score: Array, y: Array, anchor: Anchor | None = None, objective: float = 1.0
+    ) -> Array:
+        return super().respond(score, y, self._anchor, objective)
+
+    def compliance(self, x: Array, y: Array, anchor: Anchor | None) -> tuple[Array, Array | None]:
+        return super().compliance(x, y, self._anchor)

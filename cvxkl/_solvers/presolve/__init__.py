@@ -1,0 +1,1 @@
+"""Rewritings that make a model smaller or better conditioned, each with its way back."""

@@ -1,0 +1,241 @@
+"""One run of damped semismooth Newton steps on the dual, from one start."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cvxkl._model.arrays import TINY, Array, inner, least
+from cvxkl._model.model import EMPTY_ROW, Model
+from cvxkl._model.parts import Anchor
+from cvxkl._solvers.protocol import Iterate, LazyIterate, Start
+from cvxkl._solvers.second_order import estimates, systems
+from cvxkl._solvers.second_order.anchoring import Anchoring, flat, temper
+from cvxkl._solvers.second_order.direction import newton_direction
+from cvxkl._solvers.second_order.dual_point import DualPoint, scales_freely, weights
+from cvxkl._solvers.second_order.line_search import Line
+from cvxkl._solvers.second_order.linearisation import Linearisation
+from cvxkl._solvers.second_order.working_rows import narrowed, working_rows
+from cvxkl._solvers.start import cold_start
+
+_LENIENT_STEPS = 10
+_STALL_STEPS = 150
+_FIRST_DAMPING = 1e-2
+# Above this residual a step is inexact anyway, so a sampled matrix will do.
+_FAR = 0.05
+
+
+class NewtonRun:
+    def __init__(self, model: Model, tol: float, start: Start | None) -> None:
+        assert model.entropic is not None
+        self.model, self.tol, self.part = model, tol, model.entropic
+        self.damping, self.taken = _FIRST_DAMPING, 0
+        self.system: Any = None
+        self.reuse = False
+        self.working: Array | None = None
+        self.scalable = scales_freely(model)
+        self._begin(start)
+        self.estimating = self.anchors[0] is None and estimates.worth_estimating(model)
+
+    def _begin(self, start: Start | None) -> None:
+        model, part = self.model, self.part
+        if start is None:
+            anchor = temper(model, part)
+            y = cold_start(model, anchor)
+        else:
+            anchor = None if least(part.entropy.cost) > 0 else temper(model, part)
+            y = np.where(np.isfinite(np.where(start.y > 0, model.high, model.low)), start.y, 0.0)
+        self.anchoring = anchoring = Anchoring(model, anchor)
+        self.anchors = anchoring.anchors
+        if start and anchor:
+            logs = part.entropy.log(part.entropy.distance(start.x[part.columns]))
+            self.anchors[0] = Anchor(anchor.weight, np.maximum(logs, logs.max() - 20))
+        if any(flat(other).any() for other in model.parts[1:]):
+            own = part.respond(model.score(y)[part.columns], y, self.anchors[0])
+            compliance = np.zeros(model.n)
+            compliance[part.columns] = part.compliance(own, y, self.anchors[0])[0]
+            anchoring.hold_flat_parts(start.x if start else np.zeros(model.n), compliance)
+        piecewise = anchor is None and len(model.pieces) > 1
+        point = DualPoint(model, y, None if piecewise else model.score(y), self.anchors)
+        self.residual = self.least_residual = math.inf
+        self._move(point)
+
+    def _move(self, point: DualPoint, residual: float | None = None) -> None:
+        self.point = point
+        if self.residual > (1e-2 if residual is None else 0.2) or self.taken > _LENIENT_STEPS:
+            self._measure()
+            residual = None
+        self.residual = self._error(point.levels, point.y) if residual is None else residual
+        self.least_residual = min(self.least_residual, self.residual)
+
+    def _error(self, levels: Array, y: Array) -> float:
+        return float((np.abs(self.model.residual(levels, y)) / self.sizes).max(initial=0.0))
+
+    def _measure(self) -> None:
+        """The rows' sizes, and from them a diagonal of the Hessian's order to damp with."""
+        part, point = self.part, self.point
+        exact = self.taken > _LENIENT_STEPS
+        self.sizes = self.model.row_sizes(point.x, point.levels, exact=exact, estimate=True)
+        anchor = self.anchors[0]
+        heat = part.entropy.weight(point.y) + (anchor.weight if anchor else 0.0)
+        energy = inner(heat, part.entropy.distance(point.x[part.columns]))
+        self.reference = self.sizes**2 / max(energy, TINY)
+        if np.count_nonzero(empty := self.sizes == EMPTY_ROW):
+            # No multiplier moves an empty row, so one that is close enough must not chase it.
+            close = np.abs(self.model.residual(point.levels, point.y)) <= self.tol * EMPTY_ROW
+            self.reference[empty & close] = 1e100
+
+    def steps(self) -> Iterator[Iterate]:
+        rays: tuple[Array, ...] = ()
+        best, since_best, previous = math.inf, 0, math.inf
+        while since_best < _STALL_STEPS:
+            anchored, pull = self.anchoring.active, None
+            ready = self.residual <= self.tol
+            if anchored and self.residual <= max(self.tol, 1e-2 * 0.1**self.anchoring.stage, 1e-6):
+                pull, drift = self.anchoring.pull(self.point.x)
+                ready = ready and drift <= self.tol
+                if drift <= 0.1 * self.tol and not ready:
+                    pull = None
+            elif anchored:
+                ready = False
+            x = partial(getattr, self.point, "x")
+            yield LazyIterate.of(x, self.point.y, self.residual, ready=ready, rays=rays)
+            if not math.isfinite(self.residual):
+                return
+
+            if pull is not None:
+                self._next_stage(pull)
+                best, since_best, previous, rays = math.inf, 0, math.inf, ()
+                if self.anchoring.exhausted:
+                    return
+                continue
+            expected = self.residual**2 / previous if self.estimating else 0.0
+            lagging, previous = self.residual > 0.5 * previous, self.residual
+            d, lin = self._direction(fresh=lagging or ready)
+            if (lagging or ready) and self.residual < 1e-3 and lin is not None:
+                yield self._linear_finish(lin, d)
+            if self.reuse and self.point.score is None and 0 < expected <= self.tol < self.residual:
+                # The check is a pass of its own, so on many names it can stand in for ours.
+                y = self.point.y + d
+                yield Iterate(
+                    self._on_budget(weights(self.model, y, self.anchors)), y, expected, ready=True
+                )
+            length = self._advance(d, keep=not 30 * self.tol < expected < 1e-3)
+            if length == 0 and self.damping >= 1e3:
+                yield Iterate(self.point.x, self.point.y, self.residual, rays=(self.point.y, d))
+                return
+            suspicious = length > 8 or (self.taken > 3 and self.residual > 0.5 * previous)
+            rays = (self.point.y, d) if suspicious and self.residual > self.tol else ()
+            best, since_best = (
+                (self.residual, 0) if self.residual < 0.9 * best else (best, since_best + 1)
+            )
+
+    def _direction(self, fresh: bool) -> tuple[Array, Linearisation | None]:
+        lin, point = None, self.point
+        if fresh and self.taken > 2:
+            self.estimating = False
+        if fresh or not self.reuse:
+            if not self.estimating:
+                lin = Linearisation(self.model, point.x, point.y, self.anchors)
+                self._build(lin)
+            elif self.residual > _FAR:
+                self.system = estimates.sampled(self.model, point.x, point.y, self.anchors)
+                point.forget()
+            else:
+                self.system = estimates.single_precision(
+                    Linearisation(self.model, point.x, point.y, self.anchors)
+                )
+            self.working = self.working if lin else None
+        return self._solve(point.levels), lin
+
+    def _build(self, lin: Linearisation) -> None:
+        self.working = working_rows(self.model, self.point.levels, self.point.y)
+        lin = lin if self.working is None else narrowed(lin, self.working)
+        self.system, self.system_model = systems.build(lin), lin.model
+
+    def _solve(self, levels: Array) -> Array:
+        damping = self.damping * min(self.residual, 1.0) * self.reference
+        slack, y, rows = 1e-3 * self.tol * self.sizes, self.point.y, self.working
+        if rows is None:
+            self.system.damp(damping)
+            return newton_direction(self.model, self.system, levels, y, slack)
+        self.system.damp(damping[rows])
+        d = np.zeros(self.model.m)
+        d[rows] = newton_direction(
+            self.system_model, self.system, levels[rows], y[rows], slack[rows]
+        )
+        return d
+
+    def _advance(self, d: Array, keep: bool) -> float:
+        """Search along `d`, and adapt the damping to the length that was needed."""
+        self.taken += 1
+        origin, residual = self.point, self.residual
+        if self.taken > _LENIENT_STEPS:
+            self._carry_score()
+        length, point = 1.0, self._rescaled(origin.shifted(origin.y + d, d, keep))
+        # A step that halves the least residual so far cannot cycle, and needs no search.
+        reached = self._error(point.levels, point.y)
+        if reached < 0.5 * self.least_residual:
+            self._move(point, reached)
+        else:
+            line = Line(origin, d, None if self.scalable else point)
+            window = (0.6, 0.3) if self.taken <= _LENIENT_STEPS else (0.02, 0.2)
+            length, point = line.search(*window) if line.slope > 0 else (0.0, origin)
+            self._move(self._rescaled(point) if length else point)
+        if length >= 0.8:
+            self.damping = max(self.damping / (10.0 * length), 1e-30)
+        elif length < 0.3:
+            self.damping = min(max(self.damping, 1e-12) / max(length, 1e-3), 1e3)
+        # Close to the optimum the Hessian barely moves, and on many names it is the main cost.
+        close = residual < 1e-3 and self.residual < 0.3 * residual
+        close |= self.estimating and residual < _FAR and self.residual < 0.03 * residual
+        whole = self.working is None and isinstance(self.system, systems.DenseSystem)
+        self.reuse = close and length == 1 and whole
+        if self.reuse and self.residual > self.tol:
+            self.system.learn(point.y - origin.y, origin.levels - point.levels)
+        return length
+
+    def _rescaled(self, point: DualPoint) -> DualPoint:
+        if self.scalable and self.anchors[0] is None:
+            point.meet_budget()
+        return point
+
+    def _on_budget(self, x: Array) -> Array:
+        if self.scalable and self.model.budget:
+            index, value = self.model.budget
+            x *= self.model.high[index] / (value * x.sum())
+        return x
+
+    def _carry_score(self) -> None:
+        if self.point.score is None:
+            self.point.score = self.model.score(self.point.y)
+
+    def _next_stage(self, pull: Array) -> None:
+        """Weaken the anchors, and predict the multipliers that make up for their lost pull."""
+        model, point = self.model, self.point
+        self.anchoring.advance(point.x, point.y)
+        lin = Linearisation(model, point.x, point.y, self.anchors)
+        self._build(lin)
+        self.reuse = False
+        self.damping = min(max(self.damping, 1e-6), _FIRST_DAMPING)
+        self.residual = max(self.residual, 1e-4)
+        d = self._solve(point.levels + lin.forward(lin.comply(pull)))
+        self.residual = self.least_residual = math.inf
+        self._move(DualPoint(model, point.y, point.score, self.anchors))
+        line = Line(self.point, d)
+        if line.slope > 0:
+            self._move(line.search(0.3, 0.3)[1])
+
+    def _linear_finish(self, lin: Linearisation, d: Array) -> Iterate:
+        """Take the step in `x` to first order, which no rounding in the scores can disturb.
+
+        Under a weak entropy or anchor, the last digit of a score moves `x` by more than `tol`.
+        """
+        model, point = self.model, self.point
+        x = np.clip(point.x - lin.comply(lin.backward(d)), model.lower, model.upper)
+        ready = self._error(model.levels(x), point.y + d) <= self.tol
+        if ready and self.anchoring.active:
+            ready = self.anchoring.pull(x)[1] <= self.tol
+        return Iterate(x, point.y + d, self.residual, ready)
