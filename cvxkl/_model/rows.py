@@ -14,6 +14,7 @@ from cvxkl._model.arrays import Array, Index, Number, as_slice, count, is_scalar
 
 _CHUNK_ENTRIES = 1 << 17  # a chunk stays in cache
 _KEEP_MAGNITUDES = 1 << 17
+_FEW_ROWS = 44
 
 
 @dataclass(eq=False)
@@ -198,6 +199,10 @@ class Split:
         heavy[rows.nonlinear] = True
         for block in self._dense:
             heavy[block.rows] = True
+        factors = sum(len(block.rows) for block in self._dense if not block.repeats)
+        if factors > 3 and m <= min(4 * factors, _FEW_ROWS):
+            # A few sparse rows, such as sectors beside factors, ride along in the dense panels.
+            heavy[:] = True
         alone = len(sparse) == 1 and not sparse[0].dense and count(sparse[0].columns) == n
         if alone and m <= 500 and not heavy[sparse[0].rows].any():
             self.light_rows, self.light, self._spill = sparse[0].rows, sparse[0].matrix, None

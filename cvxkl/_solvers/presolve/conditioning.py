@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
-from cvxkl._model.rows import Rows
+from cvxkl._model.rows import Rows, chunks
 from cvxkl._solvers.protocol import Iterate, Start
 
 Solver = Callable[[Model, Start | None], Iterator[Iterate]]
@@ -56,10 +56,8 @@ def _whiten(model: Model) -> tuple[Array, Rows] | None:
     sample = model.rows.to_dense(probes)
     # A row with a slack may be cleaned, but only exact rows may be used to clean others.
     exact = model.equality.copy()
-    if len(model.parts) > 1:
-        others = np.ones(model.n)
-        others[first] = 0.0
-        exact &= model.rows.magnitudes(others) == 0
+    for part in model.parts[1:]:
+        exact &= model.rows.restricted(part.columns).magnitudes(np.ones(part.size)) == 0
     if not exact.any() or _clearly_distinct(sample, exact):
         return None
 
@@ -69,7 +67,8 @@ def _whiten(model: Model) -> tuple[Array, Rows] | None:
     if not len(changed):
         return None
     matrix = model.rows.to_dense()
-    matrix[changed] += added[changed] @ matrix
+    for run in chunks(slice(0, model.n), model.m):
+        matrix[changed, run] += added[changed] @ matrix[:, run]
     return added, Rows.of(matrix, model.limits)
 
 
