@@ -4,17 +4,15 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, Index, Number, as_slice, count, is_scalar, overlap
+from cvxkl._model.arrays import Array, Index, Number, count, is_scalar, overlap
 
 _CHUNK_ENTRIES = 1 << 17  # a chunk stays in cache
 _KEEP_MAGNITUDES = 1 << 17
-_FEW_ROWS = 44
 
 
 @dataclass(eq=False)
@@ -159,7 +157,7 @@ class Rows:
             return holders[0].matrix[np.flatnonzero(holders[0].rows == index)[0]]
         return self.transposed_times(1.0 * (np.arange(self.shape[0]) == index))
 
-    def _sparse_sum(self, blocks: list[Block]) -> Any:
+    def sparse_sum(self, blocks: list[Block]) -> Any:
         if len(blocks) == 1 and blocks[0].matrix.shape == self.shape:
             return sp.csc_array(blocks[0].matrix)
         total = sp.csc_array(self.shape)
@@ -170,7 +168,7 @@ class Rows:
         return total
 
     def to_sparse(self) -> Any:
-        return self._sparse_sum(list(self.blocks))
+        return self.sparse_sum(list(self.blocks))
 
     def to_dense(self, columns: Index | None = None) -> Array:
         columns = slice(0, self.shape[1]) if columns is None else columns
@@ -182,81 +180,6 @@ class Rows:
             piece = block.matrix[:, own]
             dense[block.rows, where] += piece if block.dense else piece.toarray()
         return dense
-
-    @cached_property
-    def split(self) -> "Split":
-        return Split(self)
-
-
-class Split:
-    """The rows divided into heavy ones, handled as dense panels, and light sparse ones."""
-
-    def __init__(self, rows: Rows) -> None:
-        m, n = rows.shape
-        self._dense = [block for block in rows.blocks if _is_panel(block, n)]
-        sparse = [block for block in rows.blocks if not _is_panel(block, n)]
-        heavy = np.zeros(m, bool)
-        heavy[rows.nonlinear] = True
-        for block in self._dense:
-            heavy[block.rows] = True
-        factors = sum(len(block.rows) for block in self._dense if not block.repeats)
-        if factors > 3 and m <= min(4 * factors, _FEW_ROWS):
-            # A few sparse rows, such as sectors beside factors, ride along in the dense panels.
-            heavy[:] = True
-        alone = len(sparse) == 1 and not sparse[0].dense and count(sparse[0].columns) == n
-        if alone and m <= 500 and not heavy[sparse[0].rows].any():
-            self.light_rows, self.light, self._spill = sparse[0].rows, sparse[0].matrix, None
-            heavy = ~np.isin(np.arange(m), self.light_rows)
-        elif sparse:
-            entries = rows._sparse_sum(sparse)
-            if m > 500:
-                # A few long rows among many short ones would fill in the sparse factor.
-                long = np.bincount(entries.indices, minlength=m) > 10 * np.sqrt(n)
-                heavy |= long & (long.sum() <= 64)
-            self.light_rows = np.flatnonzero(~heavy)
-            self.light = entries[self.light_rows] if heavy.any() else entries
-            spill = entries[np.flatnonzero(heavy)] if heavy.any() else None
-            self._spill = spill if spill is not None and spill.nnz else None
-        else:
-            heavy[:] = True
-            self.light_rows, self.light, self._spill = np.arange(0), None, None
-        self.heavy_rows = np.flatnonzero(heavy)
-        self.position = np.cumsum(heavy) - 1
-
-    def panel(self, columns: Index, dtype: Any = float) -> Array:
-        """The heavy rows on the sorted `columns`, as a new array."""
-        if self._spill is None:
-            panel = np.zeros((len(self.heavy_rows), count(columns)), dtype)
-        else:
-            panel = take_columns(self._spill, columns).toarray("C").astype(dtype, copy=False)
-        for block, places in self._dense_places:
-            where, own = block.locate(columns)
-            if self._disjoint:
-                panel[places, where] = take_columns(block.matrix, own)
-            else:
-                panel[places, where] += take_columns(block.matrix, own)
-        return panel
-
-    @cached_property
-    def _dense_places(self) -> list[tuple[Block, Index]]:
-        return [(block, as_slice(self.position[block.rows])) for block in self._dense]
-
-    @cached_property
-    def _disjoint(self) -> bool:
-        """Whether each dense block has a rectangle of the panel to itself."""
-        taken = [(places, block.columns) for block, places in self._dense_places]
-        if self._spill is not None or not all(isinstance(rows, slice) for rows, _ in taken):
-            return False
-        return len(taken) <= 20 and not any(
-            all(a.start < b.stop and b.start < a.stop for a, b in zip(one, other))  # type: ignore[union-attr]
-            for one, other in combinations(taken, 2)
-        )
-
-
-def _is_panel(block: Block, n: int) -> bool:
-    """Dense, unless it is a few long columns beside many slacks, as in a loss over scenarios."""
-    height, width = block.matrix.shape
-    return block.dense and not (height > max(2 * width, 200) and n >= height // 2)
 
 
 def _view(kind: Any, shape: tuple[int, int], data: Array, indices: Array, starts: Array) -> Any:

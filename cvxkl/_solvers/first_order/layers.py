@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.rows import Rows
+from cvxkl._model.split import split_of
 
 _COLOURS = 62
 
@@ -55,7 +56,7 @@ def layers(rows: Rows) -> list[Layer]:
 
 
 def _arrange(rows: Rows) -> list[Layer]:
-    split, n = rows.split, rows.shape[1]
+    split, n = split_of(rows), rows.shape[1]
     panel = split.panel(slice(0, n))
     alone = (np.count_nonzero(panel, axis=1) > 0.9 * n) | np.isin(split.heavy_rows, rows.nonlinear)
     found = [Layer(split.heavy_rows[[i]], panel[i]) for i in np.flatnonzero(alone)]

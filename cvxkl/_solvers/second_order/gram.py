@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.rows import chunks, take_columns
+from cvxkl._model.split import split_of
 from cvxkl._solvers.second_order.linearisation import Linearisation
 
 # OpenBLAS has a faster kernel for products of up to this many multiplications.
@@ -15,7 +16,7 @@ _FEW_ROWS = 44
 
 
 def gram(lin: Linearisation, dtype: Any = float) -> Array:
-    split, m, weights = lin.model.rows.split, lin.model.m, lin.compliance
+    split, m, weights = split_of(lin.model.rows), lin.model.m, lin.compliance
     heavy, light, sparse = split.heavy_rows, split.light_rows, split.light
     corner, cross = np.zeros((len(heavy), len(heavy))), np.zeros((len(light), len(heavy)))
     # Each slice of a sparse matrix has its overhead, so mixed rows take long runs.
@@ -41,7 +42,7 @@ def gram(lin: Linearisation, dtype: Any = float) -> Array:
 
 def panel(lin: Linearisation, columns: slice, dtype: Any = float) -> Array:
     """The heavy rows of `J` on a run of columns."""
-    split = lin.model.rows.split
+    split = split_of(lin.model.rows)
     rows = split.panel(columns, dtype)
     if lin.gradients is not None:
         rows[split.position[lin.model.limits]] += lin.gradients[:, columns]

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from cvxkl._model.arrays import TINY, Array, Index
 from cvxkl._model.model import Model
+from cvxkl._model.split import split_of
 from cvxkl._solvers.second_order.gram import gram, panel, scale_columns
 from cvxkl._solvers.second_order.linearisation import Linearisation
 
@@ -104,7 +105,7 @@ class SparseSystem(System):
 
     def __init__(self, lin: Linearisation) -> None:
         self.lin, model = lin, lin.model
-        self.split = split = model.rows.split
+        self.split = split = split_of(model.rows)
         long = _long_columns(model)
         short = lin.compliance.copy()
         short[long] = 0.0
@@ -179,7 +180,7 @@ def form(model: Model) -> type[System]:
     if model.m <= _ALWAYS_DENSE:
         return DenseSystem
     if "form" not in model.rows.memo:
-        split = model.rows.split
+        split = split_of(model.rows)
         choice: type[System] = TallSystem if model.m > 2 * model.n else DenseSystem
         if len(split.light_rows) > max(len(split.heavy_rows), _ALWAYS_DENSE):
             fill = _fill(model)
@@ -191,7 +192,7 @@ def form(model: Model) -> type[System]:
 
 def _fill(model: Model) -> float:
     """The share of pairs of sparse rows that meet in a short column."""
-    light = model.rows.split.light
+    light = split_of(model.rows).light
     lengths = np.diff(light.indptr).astype(float)
     lengths[_long_columns(model)] = 0
     meetings, pairs = float(lengths @ (lengths - 1)), light.shape[0] ** 2
@@ -209,7 +210,7 @@ def too_large(model: Model) -> str | None:
     if kind is TallSystem:
         side, entries = 2 * model.n, model.m * model.n
     elif kind is SparseSystem:
-        side = len(model.rows.split.heavy_rows) + len(_long_columns(model))
+        side = len(split_of(model.rows).heavy_rows) + len(_long_columns(model))
         entries = side * max(model.n, model.m)
     if side <= MAX_DENSE and entries <= _MAX_PANEL:
         return None
@@ -237,7 +238,7 @@ def build(lin: Linearisation) -> System:
 
 
 def _long_columns(model: Model) -> Array:
-    split = model.rows.split
+    split = split_of(model.rows)
     return np.flatnonzero(np.diff(split.light.indptr) > max(40, 0.2 * len(split.light_rows)))
 
 
