@@ -1,7 +1,7 @@
 """Tilt an index towards factor targets, within sector bands, caps and a turnover budget.
 
 python examples/tilt_index.py            a seeded synthetic index of 500 names
-python examples/tilt_index.py FILE       a table of S&P 500 financials (see sp500.py)
+python examples/tilt_index.py FILE       a table of S&P 500 financials (see sp500/__init__.py)
 """
 
 import argparse

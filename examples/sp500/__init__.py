@@ -1,0 +1,34 @@
+"""Read a table of S&P 500 financials, as published or as a spreadsheet saves it again.
+
+The layout is that of constituents-financials.csv in the GitHub repository
+datasets/s-and-p-500-companies-financials. What could be read in two ways is refused.
+"""
+
+import codecs
+import csv
+import io
+import math
+import os
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sp500.cells import NO_VALUE, decimal_mark_of, read_column
+from sp500.companies import Universe, build_universe
+from sp500.rows import NUMBER_COLUMNS, Row, plain, read_rows
+from sp500.text import SAVE_AS_CSV, UNDECODED, UniverseFileError, read_text
+
+__all__ = ["Universe", "UniverseFileError", "read_universe"]
+
+
+def read_universe(path: str | os.PathLike[str]) -> Universe:
+    """Read the file at `path`, or raise `UniverseFileError`."""
+    try:
+        return build_universe(read_rows(read_text(Path(path))))
+    except UniverseFileError as error:
+        raise UniverseFileError(f"{path}: {error}") from None
