@@ -16,11 +16,11 @@ from cvxkl._model.parts import Part
 from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Term
 from cvxkl._solvers.presolve.conditioning import Solver
+from cvxkl._solvers.presolve.short_rows import as_sparse, short_rows
 from cvxkl._solvers.protocol import Iterate, Start
 
 # Fewer aliases than this, or than this share of the coordinates, do not repay a copy of the rows.
 _FEWEST, _LEAST_SHARE = 8, 0.02
-_SMALL_BLOCK = 1 << 17
 
 
 @dataclass
@@ -59,38 +59,22 @@ def _find(model: Model) -> tuple[sp.csc_array, Aliases] | None:
     fewest = max(_FEWEST, _LEAST_SHARE * model.n)
     if len(model.parts) < 2 or type(model.parts[1]) is not Part or model.parts[1].size < fewest:
         return None
-    rows = np.flatnonzero(model.equality & (_row_lengths(model) == 2))
-    if len(rows) < fewest:
+    found = short_rows(model.rows, 2, fewest)
+    if found is None:
         return None
-    matrix = model.rows.to_sparse()
-    listed = sp.csr_array(matrix[rows])
-    listed.eliminate_zeros()
-    paired = np.diff(listed.indptr) == 2
-    rows, entries = rows[paired], listed.indptr[:-1][paired] + np.arange(2)[:, None]
+    rows, columns, values = (each[model.equality[found[0]]] for each in found)
     part_of = np.full(model.n, 2)
     part_of[model.parts[0].columns], part_of[model.parts[1].columns] = 0, 1
-    entries = np.where(part_of[listed.indices[entries[0]]] == 0, entries, entries[::-1])
-    (name, alias), (on_name, on_alias) = listed.indices[entries], listed.data[entries]
+    first = part_of[columns[:, 0]] == 0
+    name, alias = np.where(first, columns.T, columns.T[::-1])
+    on_name, on_alias = np.where(first, values.T, values.T[::-1])
     good = np.flatnonzero((part_of[name] == 0) & (part_of[alias] == 1))
     for column in (name, alias):
         good = good[np.unique(column[good], return_index=True)[1]]
     if len(good) < fewest:
         return None
     fields = (rows, name, alias, on_name, on_alias, model.high[rows] / on_name)
-    return matrix, Aliases(*(field[good] for field in fields))
-
-
-def _row_lengths(model: Model) -> Array:
-    """The entries in each row. A large dense block is taken to have no zeros."""
-    lengths = np.zeros(model.m, int)
-    for block in model.rows.blocks:
-        if not block.dense:
-            lengths[block.rows] += np.bincount(block.matrix.indices, minlength=len(block.rows))
-        elif block.matrix.size <= _SMALL_BLOCK:
-            lengths[block.rows] += np.count_nonzero(block.matrix, axis=1)
-        else:
-            lengths[block.rows] += block.matrix.shape[1]
-    return lengths
+    return as_sparse(model.rows), Aliases(*(field[good] for field in fields))
 
 
 class Substitution:
