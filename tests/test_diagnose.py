@@ -318,3 +318,13 @@ def test_tables():
     table = diagnosis.to_pandas()
     assert list(table.row) == ["", "AT&T", "x"]
     assert list(table.needed) == pytest.approx([1.3, 0.55, 0.45])
+
+
+@pytest.mark.parametrize(
+    ("cap", "text"), [(0.0249999, "0.0249999"), (0.7 - 0.68, "0.02"), (1e-3 / 7, "0.0001428571")]
+)
+def test_a_constraint_is_quoted_with_its_number_rounded_and_not_cut(cap, text):
+    w = cp.Variable(30, name="w")
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0)), [cp.sum(w) == 1, w <= cap])
+    assert f"w <= {text} " in str(cvxkl.diagnose(problem))
+    assert f"w <= {text} " in str(cvxkl.explain(problem))

@@ -268,3 +268,17 @@ def test_a_missing_extra_is_named(solved, monkeypatch, module, method, extra):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"cvxkl\[{extra}\]"):
         getattr(cvxkl.report(solved.tilted), method)()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_kl_at_the_benchmark_is_not_negative(seed):
+    w, benchmark = cp.Variable(40), np.random.default_rng(seed).dirichlet(np.ones(40))
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, benchmark)))
+    solve_natively(problem)
+    assert 0 <= cvxkl.report(problem).kl < 1e-14
+
+
+@pytest.mark.parametrize("function", [cvxkl.explain, cvxkl.report, cvxkl.diagnose, cvxkl.compare])
+def test_the_value_of_a_solve_is_not_taken_for_the_problem(function):
+    with pytest.raises(TypeError, match="Pass the problem itself"):
+        function(0.5)

@@ -236,6 +236,7 @@ def test_without_a_budget_the_mass_is_kept_and_nothing_is_called_optimal():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(w - B - 0.1)))
     run, steps = walk(problem, P, 0.05)
     assert run.converged and problem.status == "optimal_inaccurate"
+    assert "total mass" in run.message
     assert_allclose(steps[-1].x, B, atol=1e-6)
 
 

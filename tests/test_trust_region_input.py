@@ -97,7 +97,7 @@ def test_a_start_may_be_a_list_or_slightly_off(convert):
         *(({"radius": r}, ValueError, "`radius`") for r in (0, -1, np.nan, np.inf, "1", True)),
         ({"tol": 0}, ValueError, "`tol`"),
         ({"max_iters": 1.5}, ValueError, "`max_iters`"),
-        ({"problem": "variance"}, TypeError, "`problem`"),
+        ({"problem": "variance"}, TypeError, "trust_region takes a cvxpy.Problem"),
     ],
 )
 def test_a_bad_argument_is_named(change, error, message):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 
+from cvxkl._analysis.arguments import require_any_problem
 from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend.inspection.describing import describe
 from cvxkl._options import parse
@@ -39,6 +40,7 @@ def explain(problem: cp.Problem) -> Explanation:
     A problem that cvxkl does not recognise is explained too. One that no solver could take (not
     DCP, a Parameter without a value, NaN in the data) raises the error that `solve` would.
     """
+    require_any_problem(problem, "explain")
     try:
         reading, chosen = plan(problem, parse())
     except NotRecognizedError as reason:

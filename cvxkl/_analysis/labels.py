@@ -1,6 +1,5 @@
 """What to call a problem's constraints, their rows and its weights."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,38 +7,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._frontend.inspection.outline import Outline
+from cvxkl._frontend.inspection.spelling import position, shorten, spelled, subscript
 from cvxkl._frontend.inspection.statements import Statement
 from cvxkl._frontend.quoting import quote
 from cvxkl._model.arrays import Array
-
-_TIDY = [
-    (r"\[(?:[-+., 0-9e]|inf|True|False){14,}\]", "[...]"),
-    (r"Promote\(([^(),]*), \([\d, ]*\)\)", r"\1"),
-    (r"\+ -", "- "),
-    (r"Sum\(", "sum("),
-    (r", (\d), False\)", r", axis=\1)"),
-    (r"quad_over_lin\((.*?), 1\.0\)", r"sum_squares(\1)"),
-    (r"PnormApprox\(|Pnorm\(", "norm("),
-    (r"(\.\d{6})\d+", r"\1"),
-]
-
-
-def shorten(text: str, width: int) -> str:
-    """Cut the middle out of a long text: its end often tells it from its neighbours."""
-    tail = width // 3
-    return text if len(text) <= width else f"{text[: width - tail - 2]}..{text[-tail:]}"
-
-
-def spelled(node: Any) -> str:
-    """An expression or a constraint, much as it was typed."""
-    text = quote(node)
-    for pattern, replacement in _TIDY:
-        text = re.sub(pattern, replacement, text)
-    return text
-
-
-def position(place: int, shape: tuple[int, ...]) -> str:
-    return ", ".join(str(int(i)) for i in np.unravel_index(place, shape)) if shape else ""
 
 
 class Labels:
@@ -109,7 +80,7 @@ class Labels:
         variable, place = self._outline.layout.locate(column)
         if names := self._entries.get(id(variable)):
             return names[place]
-        return variable.name() + (f"[{position(place, variable.shape)}]" if variable.shape else "")
+        return variable.name() + subscript(place, variable.shape)
 
 
 def _names(given: Any, size: int, whose: str) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._analysis.arguments import require_problem
 from cvxkl._frontend.inspection.gradient import Differentiated
 from cvxkl._options import is_number, parse
 from cvxkl._trust_region.descent import Descent
@@ -44,6 +45,7 @@ def trust_region(
     NotRecognizedError
         If a constraint cannot serve as a guardrail.
     """
+    require_problem(problem, "trust_region")
     if not (is_number(radius) and 0 < radius < np.inf):
         raise ValueError(f"`radius` must be a positive number, such as 0.01; got {radius!r}.")
     limits = parse(tol=tol, max_iters=max_iters).limits

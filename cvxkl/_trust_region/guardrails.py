@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import lsmr
 
 from cvxkl._errors import NotRecognizedError
-from cvxkl._frontend.nodes import kind
+from cvxkl._frontend.inspection.evaluation import linear_domain, new_problem, sense_of
 from cvxkl._frontend.reading import Reading
 from cvxkl._frontend.session import recognise
 from cvxkl._model.arrays import Array
@@ -62,7 +62,7 @@ class _Models:
 def _models(variable: Any, constraints: list[Any]) -> tuple[_Models, Reading]:
     # Through a Parameter, both models come from one reading and so share their layout.
     heat = cp.Parameter(nonneg=True, value=1.0)
-    stand_in = cp.Problem(cp.Minimize(-heat * cp.sum(cp.entr(variable))), constraints)
+    stand_in = new_problem(cp.Minimize(-heat * cp.sum(cp.entr(variable))), constraints)
     entropic = recognise(stand_in).model
     if objection := NEWTON.objection(entropic):
         raise NotRecognizedError(f"trust_region cannot keep these guardrails: {objection}.")
@@ -73,11 +73,10 @@ def _models(variable: Any, constraints: list[Any]) -> tuple[_Models, Reading]:
 
 def _stated_floors(problem: Any, variable: Any) -> Array:
     """The lower bounds that the problem itself sets, by constraints or its objective's domain."""
-    domain = problem.objective.expr.domain
-    linear = [each for each in domain if kind(each) == "inequality" and each.expr.is_affine()]
+    linear = linear_domain(problem.objective.expr)
     total = cp.Minimize(cp.sum(variable))
     try:
-        reading = recognise(cp.Problem(total, [*problem.constraints, *linear]))
+        reading = recognise(new_problem(total, [*problem.constraints, *linear]))
     except (NotRecognizedError, ValueError):
         return np.full(variable.size, -np.inf)
     return reading.model.lower[reading.columns[variable.id]]
@@ -86,7 +85,7 @@ def _stated_floors(problem: Any, variable: Any) -> Array:
 class Guardrails:
     def __init__(self, problem: Any, variable: Any, start: Array) -> None:
         self.start, self.shape, self.mass = start, variable.shape, float(start.sum())
-        self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        self.sense = sense_of(problem)
         self._tol = _SOUGHT
         self._read(variable, problem.constraints)
         self.fix_the_mass = self._unit is not None

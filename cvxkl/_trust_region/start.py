@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from cvxkl._frontend import operations as op
-from cvxkl._frontend.quoting import quote
+from cvxkl._frontend.inspection.evaluation import sides_of
+from cvxkl._frontend.inspection.spelling import spelled, subscript
 from cvxkl._frontend.write_back import preserved, set_value
 from cvxkl._model.arrays import TINY, Array
 
@@ -16,8 +15,6 @@ START_TOLERANCE = 1e-7
 
 def distribution(problem: Any) -> Any:
     """The Variable that the steps move."""
-    if not isinstance(problem, cp.Problem):
-        raise TypeError(f"`problem` must be a cvxpy.Problem; got {type(problem).__name__}.")
     variables = problem.objective.variables() or problem.variables()
     if len(variables) != 1:
         raise ValueError(
@@ -51,11 +48,7 @@ def checked_start(start: Any, variable: Any) -> Array:
 
 
 def entry(index: int, shape: tuple[int, ...]) -> str:
-    return f"start{_position(index, shape)}"
-
-
-def _position(index: int, shape: tuple[int, ...]) -> str:
-    return str(list(map(int, np.unravel_index(index, shape)))) if shape else ""
+    return f"start{subscript(index, shape)}"
 
 
 def zero_error(index: int, shape: tuple[int, ...], who: str) -> ValueError:
@@ -73,8 +66,8 @@ def breach_error(problem: Any, variable: Any, x: Array) -> ValueError:
             with preserved(problem):
                 violation, size = _violation(constraint, variable, x)
             if (amount := violation.max(initial=0.0)) > worst * size:
-                where = _position(int(violation.argmax()), violation.shape)
-                culprit = f"constraint {number}, `{quote(constraint)}`, by {amount:.3g}"
+                where = subscript(int(violation.argmax()), violation.shape)
+                culprit = f"constraint {number}, `{spelled(constraint)}`, by {amount:.3g}"
                 culprit += f" at entry {where}" if violation.size > 1 else ""
                 worst = amount / size
     zeros = np.flatnonzero(x == 0)
@@ -92,8 +85,7 @@ def _violation(constraint: Any, variable: Any, x: Array) -> tuple[Array, float]:
     size = TINY
     for point in (x * (1 + 0.5 * ripple(len(x))), x):
         set_value(variable, point.reshape(variable.shape))
-        for side in constraint.args:
-            values = np.abs(op.dense(side.value))
+        for values in map(np.abs, sides_of(constraint)):
             size = max(size, float(np.max(values, where=np.isfinite(values), initial=0.0)))
     return np.nan_to_num(np.asarray(constraint.violation(), float), nan=np.inf), size
 

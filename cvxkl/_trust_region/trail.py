@@ -67,6 +67,8 @@ class Trail(Tabular):
         guardrails, point = self._descent.guardrails, ending.point
         self._finished, self.message = True, ending.reason.value
         self.converged = ending.reason in (Reason.STATIONARY, Reason.ROUNDING)
+        if self.converged and not guardrails.fix_the_mass:
+            self.message += ", at the start's total mass, which the problem itself leaves free"
         x = point.tilt.x.copy()
         x[guardrails.columns] = point.weights
         set_value(self._variable, point.weights.reshape(guardrails.shape))

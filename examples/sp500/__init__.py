@@ -4,24 +4,12 @@ The layout is that of constituents-financials.csv in the GitHub repository
 datasets/s-and-p-500-companies-financials. What could be read in two ways is refused.
 """
 
-import codecs
-import csv
-import io
-import math
 import os
-import re
-import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from sp500.cells import NO_VALUE, decimal_mark_of, read_column
 from sp500.companies import Universe, build_universe
-from sp500.rows import NUMBER_COLUMNS, Row, plain, read_rows
-from sp500.text import SAVE_AS_CSV, UNDECODED, UniverseFileError, read_text
+from sp500.rows import read_rows
+from sp500.text import UniverseFileError, read_text
 
 __all__ = ["Universe", "UniverseFileError", "read_universe"]
 

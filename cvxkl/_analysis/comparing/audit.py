@@ -1,13 +1,12 @@
 """Measuring a solver's answer on the user's own expressions, whoever gave it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.comparing.answers import Answer, run_solver
-from cvxkl._frontend.inspection.evaluation import Point, new_problem
+from cvxkl._frontend.inspection.evaluation import Point, new_problem, sense_of
 from cvxkl._frontend.inspection.outline import Outline
 from cvxkl._frontend.inspection.statements import row_sizes
 from cvxkl._model.arrays import Array
@@ -54,7 +53,7 @@ def audit(outline: Outline, answer: Answer, time_limit: float | None) -> Audit:
         duals.append(statement.duals(answer.duals))
         excesses.append(excess)
     violation = max(violation, point.trespass) if np.isfinite(x).all() else np.inf
-    mass = sum(np.abs(point.flat(entropy.node.args[0])).sum() for entropy in outline.entropies)
+    mass = sum(np.abs(point.flat(entropy.argument)).sum() for entropy in outline.entropies)
     scale = max(1.0, abs(objective), float(mass))
     bound = _dual_bound(outline, answer, x, time_limit) if np.isfinite(violation) else None
     gap = None if bound is None else objective - bound
@@ -68,10 +67,6 @@ def audit(outline: Outline, answer: Answer, time_limit: float | None) -> Audit:
         scale,
         gap,
     )
-
-
-def sense_of(problem: Any) -> float:
-    return -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
 
 
 def _dual_bound(

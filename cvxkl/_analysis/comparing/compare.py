@@ -8,11 +8,11 @@ import numpy as np
 
 from cvxkl._analysis.arguments import require_problem
 from cvxkl._analysis.comparing.answers import Answer, run_solver
-from cvxkl._analysis.comparing.audit import audit, sense_of
+from cvxkl._analysis.comparing.audit import audit
 from cvxkl._analysis.comparing.judgement import Entry, judge
 from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend.inspection.cone_solvers import exponential_cone_solvers, is_known_solver
-from cvxkl._frontend.inspection.evaluation import new_problem
+from cvxkl._frontend.inspection.evaluation import new_problem, sense_of
 from cvxkl._frontend.inspection.outline import Outline
 from cvxkl._frontend.session import recognise
 from cvxkl._model.arrays import Array

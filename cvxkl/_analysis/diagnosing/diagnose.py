@@ -12,11 +12,12 @@ from cvxkl._analysis.diagnosing.conflict import Conflict
 from cvxkl._analysis.diagnosing.relaxation import Relaxation, relax, relax_jointly
 from cvxkl._analysis.diagnosing.remedies import negative_prior, remedy, subject
 from cvxkl._analysis.diagnosing.trials import Trials
-from cvxkl._analysis.labels import Labels, shorten
+from cvxkl._analysis.labels import Labels
 from cvxkl._errors import NotRecognizedError
 from cvxkl._extras import require
 from cvxkl._frontend.inspection.evaluation import new_problem
 from cvxkl._frontend.inspection.outline import Outline
+from cvxkl._frontend.inspection.spelling import shorten
 from cvxkl._frontend.inspection.statements import SIGNS
 from cvxkl._frontend.inspection.twin import Twin
 from cvxkl._frontend.session import recognise

@@ -6,12 +6,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._analysis.arguments import require_problem
+from cvxkl._analysis.arguments import require_parameter, require_problem
 from cvxkl._analysis.paths.continuation import Continuation
 from cvxkl._analysis.paths.path_result import Ending, Path, Point, Recorder
-from cvxkl._analysis.sensitivities.sensitivity import require_parameter
 from cvxkl._errors import NotRecognizedError, warn
 from cvxkl._frontend.inspection.derivatives import borrowed
+from cvxkl._frontend.inspection.evaluation import dense, new_problem
 from cvxkl._frontend.session import confirm_finite, recognise
 from cvxkl._frontend.tape import StructureChangedError
 from cvxkl._frontend.write_back import set_value
@@ -55,7 +55,7 @@ def path(
 
 def _end(parameter: cp.Parameter, given: Any, name: str) -> Array:
     try:
-        value = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
+        value = np.array(dense(given), dtype=float)
         value = value if value.ndim else np.full(parameter.shape, value)
         if not np.isfinite(value).all():
             raise ValueError("It must be finite.")
@@ -80,7 +80,7 @@ class _Line:
         limits: Limits,
     ) -> None:
         # What is remembered about the twin leaves the user's warm start and derivatives alone.
-        self.problem = cp.Problem(problem.objective, problem.constraints)
+        self.problem = new_problem(problem.objective, problem.constraints)
         self.parameter, self.start, self.stop, self._limits = parameter, start, stop, limits
         parameter.value = start
         self._read()

@@ -7,13 +7,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import rel_entr
 
-from cvxkl._analysis.labels import Labels, shorten, spelled
+from cvxkl._analysis.figures import kl_of_shares
+from cvxkl._analysis.labels import Labels
 from cvxkl._analysis.paths.path_plot import draw
 from cvxkl._frontend.constants import parameter_value
 from cvxkl._frontend.inspection.outline import Outline
-from cvxkl._frontend.nodes import kind
+from cvxkl._frontend.inspection.spelling import shorten, spelled, subscript
 from cvxkl._frontend.reading import Reading
 from cvxkl._model.arrays import Array
 from cvxkl._model.parts import NormPart
@@ -51,12 +51,12 @@ class Recorder:
 
     def __init__(self, problem: cp.Problem, parameter: cp.Parameter) -> None:
         self.problem, self.parameter, self.outline = problem, parameter, Outline(problem)
-        priors = [entropy.node for entropy in self.outline.entropies]
-        if not any(len(node.args) > 1 for node in priors):
-            priors = [problem.objective.expr]
+        priors = [e.prior for e in self.outline.entropies if e.prior is not None]
+        # Under `entr`, the objective's linear terms stand for the prior.
+        priors = priors or [problem.objective.expr]
         self._prior_moves = any(p.id == parameter.id for node in priors for p in node.parameters())
         self._first = self.outline.benchmark[self.outline.weight_columns]
-        self._is_prior = any(a is parameter for a in priors[0].args) and np.array_equal(
+        self._is_prior = priors[0] is parameter and np.array_equal(
             self._first, parameter_value(parameter).ravel()
         )
 
@@ -125,7 +125,6 @@ class Path(Tabular):
 
     def __init__(self, recorder: Recorder, points: list[Point], ending: Ending | None) -> None:
         self._parameter, self._outline = recorder.parameter, recorder.outline
-        self._constraints = list({c.id: c for c in recorder.problem.constraints}.values())
         self._points, self._ending = points, ending
         self.values = np.array([point.value for point in points])
         self.edge = ending.edge if ending else None
@@ -154,13 +153,8 @@ class Path(Tabular):
     def kl(self) -> Array | None:
         if np.isnan(self._points[0].benchmark).all():
             return None
-        divergences = []
-        for point, weights in zip(self._points, self._weights()):
-            stated = point.benchmark > 0
-            own, reference = weights[stated], point.benchmark[stated]
-            with np.errstate(all="ignore"):
-                divergences.append(rel_entr(own / own.sum(), reference / reference.sum()).sum())
-        return np.array(divergences)
+        benchmarks = (point.benchmark for point in self._points)
+        return np.array(list(map(kl_of_shares, self._weights(), benchmarks)))
 
     def _weights(self) -> Array:
         return np.hstack([self[v].reshape(len(self), -1) for v in self._outline.weights])
@@ -173,7 +167,7 @@ class Path(Tabular):
         if values.shape[1] == 1 or len(moving) == 1:
             entry = int(moving[0]) if len(moving) else 0
             if values.shape[1] > 1:
-                name += str([int(i) for i in np.unravel_index(entry, self._parameter.shape)])
+                name += subscript(entry, self._parameter.shape)
             return name, values[:, entry], None if self.edge is None else float(last[entry])
         shares = np.array([point.share for point in self._points])
         return f"{name}, share of the way", shares, self._ending.share if self._ending else None
@@ -181,12 +175,9 @@ class Path(Tabular):
     def _kink(self, before: Point, after: Point, labels: Labels) -> str:
         events = []
         for statement in self._outline.statements:
-            key = statement.owner.id
             if not statement.is_constraint or statement.sense == "==":
                 continue
-            was, now = (np.ravel(point.duals[key]) != 0 for point in (before, after))
-            if kind(statement.owner) == "soc":
-                was, now = was[:1], now[:1]
+            was, now = (statement.duals(point.duals) != 0 for point in (before, after))
             for verb, rows in (("binds", now & ~was), ("lets go", was & ~now)):
                 if rows.any():
                     counted = f" on {rows.sum():,}" if len(rows) > 1 else ""

@@ -9,7 +9,6 @@ import numpy as np
 from cvxkl._frontend.inspection.evaluation import Point
 from cvxkl._frontend.inspection.outline import Outline
 from cvxkl._frontend.inspection.statements import Statement, row_sizes
-from cvxkl._frontend.nodes import kind
 from cvxkl._model.arrays import TINY, Array
 
 _FEW, _GAUGES = 5, 36
@@ -95,7 +94,7 @@ def gauges(listed: list[Account], solution: Point, passive: Point) -> tuple[list
     for account, row in sorted(chosen, key=lambda pair: (pair[0].statement.origin, pair[1])):
         s, limit = account.statement, float(account.statement.limit[row])
         low, high = -np.inf if s.sense == "<=" else limit, np.inf if s.sense == ">=" else limit
-        node, low = (s.level.args[0], -high) if kind(s.level) == "abs" else (s.level, low)
+        node, low = s.signed, low if s.signed is s.level else -high
         level, before = (float(point.flat(node, s.shape)[row]) for point in (solution, passive))
         shown = level if node is not s.level else float(account.level[row])
         new = Gauge(s, row, shown, before, low, high, bool(account.binding[row]))

@@ -6,15 +6,16 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import rel_entr
 
-from cvxkl._analysis.arguments import require_problem
-from cvxkl._analysis.labels import Labels, shorten
+from cvxkl._analysis.arguments import require_problem, require_unchanged
+from cvxkl._analysis.figures import effective_number, kl_of_shares
+from cvxkl._analysis.labels import Labels
 from cvxkl._analysis.reporting import report_plot
 from cvxkl._analysis.reporting.ledger import Account, accounts, gauges, select
 from cvxkl._extras import require
-from cvxkl._frontend.inspection.evaluation import Point, dense
+from cvxkl._frontend.inspection.evaluation import Point
 from cvxkl._frontend.inspection.outline import Outline
+from cvxkl._frontend.inspection.spelling import shorten
 from cvxkl._frontend.session import memory
 from cvxkl._model.arrays import Array
 from cvxkl._table import Table, Tabular
@@ -37,12 +38,7 @@ def report(problem: cp.Problem, labels: Any = None) -> "Report":
         raise ValueError("The problem has no solution to report on. Solve it first.")
     solved = memory(problem).solved
     if solved and solved.stats is problem.solver_stats:
-        for parameter, value in solved.parameters:
-            if parameter.value is None or not np.array_equal(dense(parameter.value), value):
-                raise ValueError(
-                    f"The Parameter `{parameter.name()}` has changed since the last solve. "
-                    "Solve the problem again first."
-                )
+        require_unchanged(solved)
     return Report(problem, labels)
 
 
@@ -75,7 +71,7 @@ class Report(Tabular):
         near = (1e-9 if exact else 1e-4) * np.abs(weights).mean()
         self._capped = weights >= outline.caps[columns] - near
         self.capped = int(self._capped.sum())
-        self.effective_names = _effective_number(weights)
+        self.effective_names = effective_number(weights)
         self._compare_with(outline.benchmark[columns])
         passive = x.copy()
         if self._benchmark is not None:
@@ -99,7 +95,7 @@ class Report(Tabular):
         weights, prior = np.maximum(self._weights[known], 0.0), benchmark[known]
         if weights.sum() > 0 and prior.sum() > 0:
             shares, reference = weights / weights.sum(), prior / prior.sum()
-            self.kl = float(rel_entr(shares, reference)[reference > 0].sum())
+            self.kl = kl_of_shares(weights, prior)
             self.active_share = float(np.abs(shares - reference).sum() / 2)
             self._rescaled = not np.isclose(weights.sum(), prior.sum(), rtol=1e-6, atol=0.0)
             self._benchmark = benchmark * (weights.sum() / prior.sum() if self._rescaled else 1.0)
@@ -142,7 +138,7 @@ class Report(Tabular):
         ]
 
     def _figures_table(self) -> Table:
-        before = None if self._benchmark is None else _effective_number(self._benchmark)
+        before = None if self._benchmark is None else effective_number(self._benchmark)
         figures = [
             ("KL to the benchmark", self.kl, ""),
             (
@@ -203,8 +199,3 @@ class Report(Tabular):
             {int(place): self._name(place) for place in named},
         )
         return report_plot.draw(weights, *self._gauges, self._labels)
-
-
-def _effective_number(weights: Array) -> float | None:
-    squares = float(np.nansum(weights**2))
-    return float(np.nansum(np.abs(weights))) ** 2 / squares if squares else None

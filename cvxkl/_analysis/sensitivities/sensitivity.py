@@ -5,11 +5,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._analysis.arguments import require_problem
+from cvxkl._analysis.arguments import (
+    parameters_of,
+    require_parameter,
+    require_problem,
+    require_unchanged,
+)
 from cvxkl._analysis.sensitivities.kinks import Results, differentiate, step_along, step_up
 from cvxkl._analysis.sensitivities.solution_map import SolutionMap
-from cvxkl._frontend.constants import parameter_value
-from cvxkl._frontend.reading import Reading
+from cvxkl._frontend.inspection.evaluation import dense
 from cvxkl._frontend.session import Solved, memory
 from cvxkl._model.arrays import Array
 
@@ -47,7 +51,7 @@ def backward(problem: cp.Problem) -> None:
     side on which the Parameters increase.
     """
     solved = _last_optimum(problem, "backward")
-    reading, parameters = solved.reading, _parameters(problem, solved.reading)
+    reading, parameters = solved.reading, parameters_of(problem, solved.reading)
     seeds = {v.id: _given(v, "gradient", 1.0).ravel() for v in reading.variables}
 
     def gradients(at: SolutionMap) -> Results:
@@ -85,26 +89,6 @@ def derivative(problem: cp.Problem) -> None:
         variable.delta = results[variable.id]
 
 
-def require_parameter(problem: cp.Problem, parameter: Any, argument: str) -> None:
-    if not isinstance(parameter, cp.Parameter):
-        raise TypeError(
-            f"`{argument}` must be a cvxpy.Parameter; got {type(parameter).__name__}. "
-            "Write that number as a Parameter in the model."
-        )
-    own = _parameters(problem, memory(problem).reading)
-    if not any(parameter.id == other.id for other in own):
-        names = ", ".join(other.name() for other in own[:10]) or "none"
-        raise ValueError(
-            f"The Parameter {parameter.name()} is not in this problem, whose own are: {names}."
-        )
-
-
-def _parameters(problem: cp.Problem, reading: Reading | None) -> list[Any]:
-    # Older CVXPY leaves some out of its list, such as the threshold of `huber`.
-    read = [parameter for parameter, _ in reading.parameters.values()] if reading else []
-    return list({p.id: p for p in [*problem.parameters(), *read]}.values())
-
-
 def _last_optimum(problem: cp.Problem, function: str) -> Solved:
     """The optimum that the problem now holds, with its reading at the same Parameter values."""
     require_problem(problem, function)
@@ -124,11 +108,7 @@ def _last_optimum(problem: cp.Problem, function: str) -> Solved:
         )
     if solved is None or solved.stats is not stats:
         raise ValueError(f"This copy of the problem has not been solved itself. {_SOLVE} first.")
-    for parameter, value in solved.parameters:
-        if parameter.value is None or not np.array_equal(parameter_value(parameter), value):
-            raise ValueError(
-                f"The Parameter {parameter.name()} has changed since the solve. {_SOLVE} again."
-            )
+    require_unchanged(solved)
     with np.errstate(all="ignore"):
         if solved.parameters and not solved.reading.refresh(problem):
             raise ValueError(f"The problem's data have changed since the solve. {_SOLVE} again.")
@@ -137,8 +117,7 @@ def _last_optimum(problem: cp.Problem, function: str) -> Solved:
 
 def _given(leaf: Any, attribute: str, default: float) -> Array:
     value = getattr(leaf, attribute, None)
-    value = value.toarray() if hasattr(value, "toarray") else value  # type: ignore[union-attr]
-    array = np.asarray(default if value is None else value, dtype=float)
+    array = dense(default if value is None else value).astype(float, copy=False)
     if array.ndim and np.squeeze(array).shape != tuple(n for n in leaf.shape if n != 1):
         raise ValueError(
             f"{leaf.name()}.{attribute} has shape {array.shape}. Give it the shape {leaf.shape}."

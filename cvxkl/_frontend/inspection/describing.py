@@ -11,9 +11,9 @@ from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend.atoms import expand
 from cvxkl._frontend.constraints import impose
 from cvxkl._frontend.draft import Claim, RowGroup
+from cvxkl._frontend.inspection.spelling import shorten, spelled
 from cvxkl._frontend.nodes import kind, summands
 from cvxkl._frontend.pieces import Piece
-from cvxkl._frontend.quoting import quote
 from cvxkl._frontend.tape import current
 from cvxkl._frontend.walker import Walker
 from cvxkl._model.arrays import count
@@ -30,10 +30,10 @@ def describe(problem: Any) -> Iterator[tuple[str, str, str]]:
     except NotRecognizedError:
         return
     for term in summands(problem.objective.expr):
-        yield "objective", quote(term, _WIDTH), _attempt(partial(_term, walker, term))
+        yield "objective", shorten(spelled(term), _WIDTH), _attempt(partial(_term, walker, term))
     for index, constraint in enumerate(problem.constraints):
         reading = _attempt(partial(_constraint, walker, constraint))
-        yield f"constraint {index}", quote(constraint, _WIDTH), reading
+        yield f"constraint {index}", shorten(spelled(constraint), _WIDTH), reading
 
 
 def _attempt(read: Callable[[], str]) -> str:

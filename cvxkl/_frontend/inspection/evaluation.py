@@ -11,8 +11,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
+from cvxkl._frontend import operations as op
 from cvxkl._frontend.nodes import kind
 from cvxkl._model.arrays import Array
 
@@ -27,8 +27,23 @@ def new_problem(objective: Any, constraints: Sequence[Any] = ()) -> cp.Problem:
         return cp.Problem(objective, list(constraints))
 
 
+def sense_of(problem: Any) -> float:
+    """The factor that turns the objective into one to minimise."""
+    return -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+
+
+def linear_domain(expression: Any) -> list[Any]:
+    """The linear inequalities that hold wherever the expression is defined."""
+    return [c for c in expression.domain if kind(c) == "inequality" and c.expr.is_affine()]
+
+
+def sides_of(constraint: Any) -> list[Array]:
+    """The values of a constraint's sides, at the present values of its Variables."""
+    return [dense(side.value) for side in constraint.args]
+
+
 def dense(value: Any) -> Array:
-    return np.asarray(value.toarray() if sp.issparse(value) else value)
+    return np.asarray(op.dense(value))
 
 
 def spread(value: Any, shape: tuple[int, ...]) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
+from cvxkl._frontend import operations as op
 from cvxkl._frontend.constants import parameter_value
 from cvxkl._frontend.nodes import REARRANGING, Positions, kind
 from cvxkl._frontend.quoting import quote
@@ -80,7 +81,7 @@ class Differentiated:
                 values[id(node)] = x.reshape(node.shape)
             else:
                 result = node.numeric([values[id(argument)] for argument in node.args])
-                values[id(node)] = np.reshape(_dense(result), node.shape)
+                values[id(node)] = np.reshape(_floats(result), node.shape)
 
         gradient, seeds = np.zeros(len(x)), {id(self._root): np.ones(self._root.shape)}
         for node in reversed(self._order):
@@ -99,7 +100,7 @@ class Differentiated:
         """The gradient in argument `i` of `sum(seed * node)`."""
         name, shape = kind(node), node.args[i].shape
         if name in _SLOPES:
-            dense = arguments if name == "addexpression" else map(_dense, arguments)
+            dense = arguments if name == "addexpression" else map(_floats, arguments)
             return _summed(np.where(seed == 0, 0.0, seed * _SLOPES[name](node, i, *dense)), shape)
         if name == "mulexpression" and all(0 < argument.ndim <= 2 for argument in node.args):
             left, right = arguments
@@ -122,7 +123,7 @@ class Differentiated:
                 return spread
             divisor = float(np.ravel(arguments[1])[0])
             return spread * arguments[0].ravel() * (2.0 / divisor if divisor > 0 else np.nan)
-        arguments = [_dense(argument) for argument in arguments]
+        arguments = [_floats(argument) for argument in arguments]
         gradient = _by_cvxpy(node, i, seed, arguments)
         self.exact &= gradient is not None
         return _by_differences(node, i, seed, arguments) if gradient is None else gradient
@@ -133,8 +134,8 @@ class Differentiated:
         return self._places[id(node)]
 
 
-def _dense(value: Any) -> Array:
-    return value.toarray() if sp.issparse(value) else np.asarray(value, dtype=float)
+def _floats(value: Any) -> Array:
+    return np.asarray(op.dense(value), dtype=float)
 
 
 def _summed(values: Array, shape: tuple[int, ...]) -> Array:

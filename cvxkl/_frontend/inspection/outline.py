@@ -27,6 +27,15 @@ class Entropic:
     node: Any
     lone: Lone
 
+    @property
+    def argument(self) -> Any:
+        return self.node.args[0]
+
+    @property
+    def prior(self) -> Any:
+        """The expression for the prior, or None under `entr`."""
+        return self.node.args[1] if len(self.node.args) > 1 else None
+
 
 class Outline:
     """A problem's statements, weights, benchmark and holdings, at its Parameters' values.
@@ -71,7 +80,7 @@ class Outline:
         for entropy in self.entropies:
             lone = entropy.lone
             plain = (lone.columns >= 0) & (lone.scale > 0)
-            if len(entropy.node.args) > 1 and plain.any():
+            if entropy.prior is not None and plain.any():
                 columns = lone.columns[plain]
                 prior = (lone.centre + prior_of(entropy.node) / lone.scale)[plain]
                 later = ~np.isnan(first[columns]) & (first[columns] != prior)

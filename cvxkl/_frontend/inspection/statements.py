@@ -43,6 +43,11 @@ class Statement:
         return self.lone is not None and self.level.is_affine()
 
     @property
+    def signed(self) -> Any:
+        """The level, without the absolute value that makes a band of it."""
+        return self.level.args[0] if kind(self.level) == "abs" else self.level
+
+    @property
     def orientation(self) -> float:
         """The Lagrangian holds `orientation * dual * (level - limit)`."""
         reflected = self.sense == "==" and kind(self.owner) == "equality"
@@ -125,9 +130,8 @@ def _of_attributes(variable: Any) -> list[Statement]:
 
 
 def with_columns(statement: Statement, probe: Probe) -> Statement:
-    level = statement.level
-    if level is not None:
-        inner = level.args[0] if kind(level) == "abs" else level
+    if statement.level is not None:
+        inner = statement.signed
         if inner.is_affine() and (lone := probe.lone(inner, statement.shape)).everywhere:
             statement.lone = lone
     return statement

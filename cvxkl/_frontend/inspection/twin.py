@@ -205,13 +205,13 @@ def _zero_prior(entropy: Entropic) -> list[Statement]:
     node, empty = entropy.node, prior_of(entropy.node) == 0
     lone = entropy.lone if entropy.lone.everywhere else None
     limit = np.where(empty, 0.0, np.inf)
-    statement = Statement(node, ZERO_PRIOR, node.args[0], "<=", limit, node.shape, lone)
+    statement = Statement(node, ZERO_PRIOR, entropy.argument, "<=", limit, node.shape, lone)
     return [statement] if empty.any() else []
 
 
 def _other_domains(objective: Any, entropies: list[Entropic], leaves: dict[int, Any]) -> list[Any]:
     """What the objective's domain asks beyond a bound on each coordinate."""
-    arguments = [entropy.node.args[0] for entropy in entropies if not entropy.lone.everywhere]
+    arguments = [entropy.argument for entropy in entropies if not entropy.lone.everywhere]
     found = [argument >= 0 for argument in substitute(arguments, leaves)]
     for node in walk([objective]):
         if hasattr(node, "_domain") and not is_entropy(node):
