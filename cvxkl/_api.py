@@ -69,6 +69,8 @@ def solve(
     solver_options
         Passed to CVXPY and the conic solver.
     """
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"cvxkl.solve takes a cvxpy.Problem, not a {type(problem).__name__}.")
     options = parse(
         algorithm,
         fallback,

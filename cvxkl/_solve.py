@@ -25,7 +25,7 @@ def solve_with(problem: cp.Problem, options: Options) -> Any:
     try:
         reading, chosen = plan(problem, options)
     except NotRecognizedError as reason:
-        return decline(problem, options, reason)
+        return _refuse_or_fall_back(problem, options, reason)
     setup_time = time.perf_counter() - began
     if options.verbose:
         print(f"cvxkl: {chosen.algorithms[0].name}, because {chosen.reason}")
@@ -51,7 +51,7 @@ def plan(problem: cp.Problem, options: Options) -> tuple[Reading, Route]:
     return reading, chosen
 
 
-def decline(problem: cp.Problem, options: Options, reason: NotRecognizedError) -> Any:
+def _refuse_or_fall_back(problem: cp.Problem, options: Options, reason: NotRecognizedError) -> Any:
     if options.algorithm != "auto":
         raise NotRecognizedError(f"{reason}. Use algorithm='auto'.") from None
     if not options.fallback:
@@ -77,6 +77,8 @@ def conclude(
             reason = (
                 f"cvxkl's {outcome.algorithm} did not converge in {outcome.iterations} iterations"
             )
+            if outcome.handed_over:
+                reason += f", nor did {' or '.join(outcome.handed_over)}"
             return _fall_back(problem, options, reason, setup_time + outcome.seconds)
     return write_back(problem, reading, outcome, setup_time)
 

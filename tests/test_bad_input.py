@@ -220,8 +220,8 @@ def test_a_system_too_large_for_memory_is_declined_at_once():
 
 def test_too_many_limits_for_memory_are_declined_at_once():
     w = cp.Variable(100_000)
-    rows = [cp.norm1(w[start : start + 100] - 1e-5) <= 1e-4 for start in range(0, 100_000, 100)]
-    with pytest.raises(cvxkl.NotRecognizedError, match=r"norm1.*memory"):
+    rows = [cp.sum_squares(w[start : start + 100]) <= 1e-4 for start in range(0, 100_000, 100)]
+    with pytest.raises(cvxkl.NotRecognizedError, match=r"quad_over_lin.*memory"):
         cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0)), rows).solve(method="cvxkl", fallback=False)
 
 
@@ -328,3 +328,10 @@ def test_no_numpy_warning_leaks():
             problem = cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w <= cap])
             solve_natively(problem, status=status)
             assert cvxkl.explain(problem).algorithm != "conic"
+
+
+def test_an_infinity_that_breaks_the_test_of_definiteness_is_located():
+    w, matrix = cp.Variable(4), np.diag([1.0, -np.inf, 1.0, 1.0])
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0) + cp.quad_form(w, matrix)))
+    with pytest.raises(ValueError, match=r"QuadForm.*index \(1, 1\)"):
+        problem.solve(method="cvxkl")

@@ -66,6 +66,8 @@ TERMS = {
     "dense tracking error": lambda w: cp.norm(np.linalg.cholesky(COVARIANCE).T @ (w - HELD)),
     "top five": lambda w: cp.sum_largest(w, 5),
     "top five bets": lambda w: cp.sum_largest(cp.abs(w - HELD), 5),
+    "graded top": lambda w: cp.dotsort(w - HELD, np.array([3.0, 2, 2, 2, 1])),
+    "trades beyond a dead band": lambda w: cp.sum(cp.pos(cp.abs(w - HELD) - 0.002)),
     "two-sided entropy": lambda w: cp.sum(cp.kl_div(0.3 - w, 0.3 - HELD)),
 }
 
@@ -104,6 +106,13 @@ def test_a_limit_that_does_not_bind_changes_nothing(name):
     solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR)), [*rows, limit]))
     np.testing.assert_allclose(w.value, free, atol=1e-7)
     assert limit.dual_value == pytest.approx(0, abs=1e-7)
+
+
+def test_cvar_of_a_fractional_count():
+    w = cp.Variable(N)
+    rows = [cp.sum(w) == 1, cp.cvar(w, 0.85) <= 0.05]
+    assert_matches_clarabel(cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR)), rows))
+    assert rows[1].dual_value > 0.1
 
 
 @pytest.mark.parametrize("matrix", [COVARIANCE, np.diag(SPECIFIC)])

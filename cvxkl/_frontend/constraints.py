@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.affine import stack
 from cvxkl._frontend.atoms import MOST_NORMS, LengthAtom, expand
@@ -31,7 +30,7 @@ def impose(walker: Walker, constraint: Any) -> Imposed:
         dual, shape = _cones(walker, constraint), (sum(arg.size for arg in constraint.args),)
     else:
         dual = _comparison(walker, constraint)
-        if shape == () and _is_quadratic(constraint):
+        if shape == () and _becomes_a_vector(constraint):
             shape = (1,)
     return Imposed(constraint, dual, shape)
 
@@ -49,10 +48,7 @@ def _comparison(walker: Walker, constraint: Any) -> Dual:
     flipped = name == "nonneg" or (len(sides) == 2 and not sides[0].pieces)
     form = sides[0] if len(sides) == 1 else sides[flipped] - sides[not flipped]
     if not form.linear:
-        try:
-            return at_most_zero(draft, -form if flipped else form)
-        except NotRecognizedError as reason:
-            raise decline(constraint, str(reason)) from None
+        return at_most_zero(draft, -form if flipped else form)
     low, high = (0.0, 0.0) if equal else (0.0, np.inf) if flipped else (-np.inf, 0.0)
     dual = between(draft, form, low, high)
     return (lambda found: op.negate(dual(found))) if flipped else dual
@@ -78,13 +74,13 @@ def _cones(walker: Walker, constraint: Any) -> Dual:
     return dual
 
 
-def _is_quadratic(constraint: Any) -> bool:
+def _becomes_a_vector(constraint: Any) -> bool:
     """Whether CVXPY's own reduction would turn this scalar constraint into a vector of one."""
     pending = list(constraint.args)
     while pending:
         node = pending.pop()
         name = kind(node)
-        if name in ("quad_over_lin", "quadform") and not node.is_constant():
+        if name in ("quad_over_lin", "quadform", "dotsort") and not node.is_constant():
             return True
         if name in ("addexpression", "negexpression", "multiply", "divexpression"):
             pending += node.args

@@ -15,15 +15,20 @@ from cvxkl._frontend.atoms import (
     LengthAtom,
     SquareAtom,
 )
+from cvxkl._frontend.draft import Draft
 from cvxkl._frontend.imposing import MaxAtom, above, at_most_zero
-from cvxkl._frontend.linear_rules import Rule, sum_by_axis
+from cvxkl._frontend.linear_rules import Rule, frozen, sum_by_axis
 from cvxkl._frontend.nodes import kind
 from cvxkl._frontend.quad_form import quad_form
 from cvxkl._frontend.quoting import decline
 from cvxkl._frontend.tape import decide
+from cvxkl._model.arrays import Array
 
 if TYPE_CHECKING:
     from cvxkl._frontend.walker import Walker
+
+# Each sum of largest entries within a `dotsort` costs a sparse row for every entry.
+_MOST_SUMS = 2
 
 
 def _entr(walker: "Walker", node: Any) -> Affine:
@@ -129,17 +134,45 @@ def _huber(walker: "Walker", node: Any) -> Affine:
 
 
 def _sum_largest(walker: "Walker", node: Any) -> Affine:
-    """`k * threshold + sum(excess)`, for the best threshold."""
-    draft, form, members = walker.draft, walker.read(node.args[0]), walker.positions.members(node)
+    form, members = walker.read(node.args[0]), walker.positions.members(node)
     if node.k >= members.shape[1]:
         return sum_by_axis(walker, node, form)
-    if node.k <= 1:
-        return _largest(walker, node, form).scale(float(node.k))
-    owner = np.repeat(np.arange(node.size), members.shape[1])
-    threshold, excess = draft.coordinates(node.size), draft.coordinates(form.size)
+    return _top(walker.draft, form, members, float(node.k))
+
+
+def _top(draft: Draft, form: Affine, members: Array, k: float) -> Affine:
+    """The `k` largest of each row of `members`: `k * threshold + sum(excess)`, at its least."""
+    if k <= 1:
+        return MaxAtom(draft, form, members).form().scale(k)
+    owner = np.repeat(np.arange(len(members)), members.shape[1])
+    threshold, excess = draft.coordinates(len(members)), draft.coordinates(form.size)
     draft.claim(-1, draft.last(form.size), 0.0)
     at_most_zero(draft, form.take(members.ravel()) - threshold.take(owner) - excess)
-    return threshold.scale(float(node.k)) + excess.regroup(owner, node.size)
+    return threshold.scale(k) + excess.regroup(owner, len(members))
+
+
+def _dotsort(walker: "Walker", node: Any) -> Affine:
+    """A sum of the largest entries for each step down in the sorted weights."""
+    sign = 1.0 if node.args[0].is_convex() else -1.0
+    form, given = walker.read(node.args[0]).scale(sign), walker.constants.value(node.args[1])
+    weights = np.zeros(form.size)
+    weights[: node.args[1].size] = sign * frozen(node, op.dense(given)).ravel()
+    weights = np.sort(weights)[::-1]
+    drops = -np.diff(weights)
+    steps = list(np.flatnonzero(drops))
+    forms = [form.total().scale(float(weights[-1]))] if weights[-1] or not steps else []
+    for _ in range(_MOST_SUMS):
+        if not steps:
+            break
+        first = steps.pop(0)
+        # Two steps in a row are one sum of a fractional count, as in `cvar`.
+        beyond = drops[steps.pop(0)] if steps[:1] == [first + 1] else 0.0
+        drop = float(drops[first] + beyond)
+        k = float(first + 1 + beyond / drop)
+        forms.append(_top(walker.draft, form, np.arange(form.size)[None], k).scale(drop))
+    if steps:
+        raise decline(node, "a conic solver is faster on weights with so many levels")
+    return affine.add(forms)
 
 
 CONVEX_RULES: dict[str, Rule] = {
@@ -159,6 +192,7 @@ CONVEX_RULES: dict[str, Rule] = {
     "quadform": quad_form,
     "huber": _huber,
     "sum_largest": _sum_largest,
+    "dotsort": _dotsort,
 }
 
 LOOK_ALIKES = {

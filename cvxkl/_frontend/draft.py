@@ -85,6 +85,8 @@ class Draft:
     caps: list[Claim] = field(default_factory=list)
     placed: list[Placed] = field(default_factory=list)
     limits: int = 0
+    # How many constraints the problem has, read or not.
+    constraints: int = 0
     norms: int = 0
     # How many rows a later constraint has turned into bands.
     closed: int = 0

@@ -1,21 +1,20 @@
 """Rules that turn a condition on a form into rows and bounds. Each returns its dual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend import operations as op
-from cvxkl._frontend.affine import Affine, Singles, singles
+from cvxkl._frontend.affine import Affine, Singles, add, singles
 from cvxkl._frontend.atoms import AbsAtom, Atom, HingeAtom, LengthAtom, SquareAtom, expand
 from cvxkl._frontend.draft import Draft
 from cvxkl._frontend.multipliers import Dual, Multipliers
+from cvxkl._frontend.pieces import Dense
 from cvxkl._frontend.tape import Value, current, decide
 from cvxkl._model.arrays import Array, count, is_scalar, least, most
-
-# Each limit holds a dense row of weights.
-_FEW_LIMITS, _MOST_LOADS = 20, 2e7
+from cvxkl._model.limits import FEW_LIMITS, beat_sparse_rows, fit_in_memory
 
 
 def between(draft: Draft, form: Affine, low: Value, high: Value) -> Dual:
@@ -44,7 +43,7 @@ def between(draft: Draft, form: Affine, low: Value, high: Value) -> Dual:
         bottom = op.take(low, rest)
         top = bottom if low is high else op.take(high, rest)
         parts.append((rest, _rows(draft, form.take(rest), bottom, top)))
-    return lambda found: op.scatter((form.size,), [(where, dual(found)) for where, dual in parts])
+    return _gathered(form.size, parts)
 
 
 def _finite_sign(scale: Any) -> Any:
@@ -79,13 +78,53 @@ def at_most_zero(draft: Draft, form: Affine) -> Dual:
     if form.linear:
         return between(draft, form, -np.inf, 0.0)
     lone = _lone_atom(form)
-    dual = _unfold(draft, *lone) if lone else None
-    return dual or _vanishing_squares(draft, form) or _limit(draft, form)[0]
+    dual = _unfold(draft, *lone) if lone else _by_kind(draft, form)
+    dual = dual or _vanishing_squares(draft, form) or _through_epigraphs(draft, form)
+    return dual or _limit(draft, form)[0]
+
+
+def _by_kind(draft: Draft, form: Affine) -> Dual | None:
+    """Part the rows of a stacked form that are linear, or hold one atom entry, from the others."""
+    if form.size == 1:
+        return None
+    kinds = np.zeros(form.size, int)
+    for number, piece in enumerate(form.pieces, 1):
+        if isinstance(piece, Dense) and piece.source is not None:
+            kinds[piece.rows] = -1
+        elif piece.source is not None:
+            uses = np.bincount(piece.entries().rows, minlength=form.size)
+            kinds = np.where(uses == 0, kinds, np.where((uses == 1) & (kinds == 0), number, -1))
+    groups = np.split(np.argsort(kinds, kind="stable"), np.flatnonzero(np.diff(np.sort(kinds))) + 1)
+    if len(groups) == 1:
+        return None
+    return _gathered(form.size, [(rows, at_most_zero(draft, form.take(rows))) for rows in groups])
+
+
+def _through_epigraphs(draft: Draft, form: Affine) -> Dual | None:
+    """Many L1 limits, as on turnover in small groups, are cheaper as linear rows."""
+    kinked: list[Any] = [piece for piece in form.pieces if piece.source is not None]
+    # A loop that has made this many limits is likely to go on.
+    expected = max(draft.limits + form.size, draft.constraints * (draft.limits >= FEW_LIMITS))
+    if beat_sparse_rows(expected, draft.n):
+        return None
+    if not all(isinstance(piece.source, AbsAtom) for piece in kinked):
+        return None
+    forms = [Affine(form.size, [p for p in form.pieces if p.source is None], form.offset)]
+    for piece in kinked:
+        listed = piece.entries()
+        used, places = np.unique(listed.columns, return_inverse=True)
+        ceiling = above(draft, piece.source.form().take(used))
+        forms.append(ceiling.apply(replace(listed, columns=places), form.size))
+    return between(draft, add(forms), -np.inf, 0.0)
+
+
+def _gathered(size: int, parts: list[tuple[Any, Dual]]) -> Dual:
+    return lambda found: op.scatter((size,), [(where, dual(found)) for where, dual in parts])
 
 
 def _limit(draft: Draft, form: Affine) -> tuple[Dual, slice, Value]:
     draft.limits += form.size
-    if draft.limits > _FEW_LIMITS and draft.limits * draft.n > _MOST_LOADS:
+    if not fit_in_memory(draft.limits, draft.n):
         raise NotRecognizedError(f"{draft.limits:,} nonlinear limits are too many for memory")
     form = expand(form)
     rows = draft.add_rows(form, -np.inf, 0.0)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxkl._frontend import affine
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.affine import Affine
-from cvxkl._frontend.nodes import REARRANGING
+from cvxkl._frontend.nodes import REARRANGING, kind
 from cvxkl._frontend.pieces import Entries
 from cvxkl._frontend.quoting import decline, quote
 from cvxkl._frontend.tape import Traced, Value, current, decide, record
@@ -79,13 +79,18 @@ def _matmul(walker: "Walker", node: Any) -> Affine:
     factor, other = (left, right) if on_left else (right, left)
     if not factor.is_constant():
         raise decline(node, "it multiplies two variables")
-    form, matrix = walker.read(other), walker.constants.value(factor)
+    matrix = walker.constants.value(factor)
     if factor.ndim == 1:
         matrix = op.reshape(matrix, (1, factor.size))
     elif not on_left:
         matrix = op.transpose(matrix)
     matrix = _sparse_if_it_pays(matrix)
     height, width = op.shape_of(matrix)
+    if kind(other) == "diag_vec" and not getattr(other, "k", 0):
+        rows, columns, values = _listed(matrix)
+        places = rows * width + columns if on_left else columns * height + rows
+        return walker.read(other.args[0]).apply(Entries(None, places, columns, values), node.size)
+    form = walker.read(other)
     if form.size == width:
         return walker.spread(form, height).premultiply(matrix)
 
@@ -131,7 +136,7 @@ def by_probing(walker: "Walker", node: Any) -> Affine:
     values, forms = [], {}
     for i, argument in enumerate(node.args):
         if argument.is_constant():
-            values.append(_frozen(node, op.dense(walker.constants.value(argument))))
+            values.append(frozen(node, op.dense(walker.constants.value(argument))))
         else:
             values.append(np.zeros(argument.shape))
             forms[i] = walker.read(argument)
@@ -162,7 +167,7 @@ def by_probing(walker: "Walker", node: Any) -> Affine:
     return affine.add(parts).shift(origin if origin.any() else 0.0)
 
 
-def _frozen(node: Any, value: Value) -> Array:
+def frozen(node: Any, value: Value) -> Array:
     """A value that is baked into the structure: a change re-reads it, and it has no derivative."""
 
     def refuse(*_: Any) -> Array:

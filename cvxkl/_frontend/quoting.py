@@ -1,10 +1,13 @@
 """Naming parts of the user's problem in messages."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from cvxkl._errors import NotRecognizedError
 
+_DECLINED = "cvxkl does not recognise"
 _ARRAY = re.compile(r"\[[-+.,\[\] 0-9eEinfaTruFls]{24,}\]")
 _SPARSE = re.compile(r"<[^<>]*sparse[^<>]*>( Coords Values)?( \(\d+, \d+\) \S+| : :)*", re.I)
 
@@ -22,4 +25,15 @@ def quote(node: Any, width: int = 160) -> str:
 
 
 def decline(node: Any, reason: str) -> NotRecognizedError:
-    return NotRecognizedError(f"cvxkl does not recognise `{quote(node)}`: {reason}")
+    return NotRecognizedError(f"{_DECLINED} `{quote(node)}`: {reason}")
+
+
+@contextmanager
+def blaming(node: Any) -> Iterator[None]:
+    """Quote `node` in a reason that names no culprit of its own."""
+    try:
+        yield
+    except NotRecognizedError as reason:
+        if str(reason).startswith(_DECLINED):
+            raise
+        raise decline(node, str(reason)) from None

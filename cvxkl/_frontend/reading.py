@@ -17,6 +17,7 @@ from cvxkl._frontend.assembly import Assembly
 from cvxkl._frontend.atoms import expand
 from cvxkl._frontend.constraints import Imposed, impose
 from cvxkl._frontend.multipliers import Multipliers, share_out
+from cvxkl._frontend.quoting import blaming
 from cvxkl._frontend.tape import StructureChangedError, Value, current
 from cvxkl._frontend.walker import Walker
 from cvxkl._model.arrays import Array
@@ -33,12 +34,16 @@ class Reading:
         self.objective, self.constraints = problem.objective, problem.constraints
         self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         walker = Walker(self.variables)
-        objective = expand(walker.read(problem.objective.expr).scale(self.sense))
+        with blaming(problem.objective.expr):
+            objective = expand(walker.read(problem.objective.expr).scale(self.sense))
         # Whether the objective is stated through coordinates of ours.
         self.indirect = walker.draft.n > walker.draft.user_size
         self._copies = Counter(constraint.id for constraint in self.constraints)
         distinct = {constraint.id: constraint for constraint in self.constraints}
-        self.imposed = [impose(walker, constraint) for constraint in distinct.values()]
+        walker.draft.constraints, self.imposed = len(distinct), []
+        for constraint in distinct.values():
+            with blaming(constraint):
+                self.imposed.append(impose(walker, constraint))
         assembly = Assembly(walker.draft, objective)
 
         self.columns, self.user_size = walker.columns, walker.draft.user_size

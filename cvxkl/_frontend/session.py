@@ -52,9 +52,15 @@ def memory(problem: Any) -> Memory:
         return found
 
 
-def validate(problem: Any) -> None:
+def _require_dcp(problem: Any) -> None:
     """Raise CVXPY's own errors for what CVXPY itself would refuse."""
-    if not problem.is_dcp():
+    try:
+        convex = problem.is_dcp()
+    except (ValueError, np.linalg.LinAlgError):
+        # CVXPY's test of definiteness fails on an infinity, without saying where it is.
+        raise_for_bad_data(problem, certain=False)
+        raise
+    if not convex:
         # A weight of NaN has no sign, which is not the fault to report.
         raise_for_bad_data(problem, certain=False)
         details = build_non_disciplined_error_msg(problem, "DCP")
@@ -93,9 +99,9 @@ def _read(problem: Any) -> Reading:
     except Exception as error:
         failure = error
     else:
-        validate(problem)
+        _require_dcp(problem)
         return reading
-    validate(problem)
+    _require_dcp(problem)
     for parameter in problem.parameters():
         parameter_value(parameter)
     raise_for_bad_data(problem, certain=False)

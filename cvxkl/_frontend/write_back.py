@@ -1,7 +1,7 @@
 """Leave a Problem as one of CVXPY's own solvers would. All writes to its internals are here."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +13,8 @@ from cvxkl._errors import warn
 from cvxkl._frontend.reading import Reading
 from cvxkl._frontend.session import Solved, memory
 from cvxkl._solvers.driver import Outcome
+
+SOLVER_PREFIX = "CVXKL_"
 
 
 def write_back(problem: Any, reading: Reading, outcome: Outcome, setup_time: float) -> Any:
@@ -33,11 +35,12 @@ def write_back(problem: Any, reading: Reading, outcome: Outcome, setup_time: flo
 
 def store(problem: Any, reading: Reading, outcome: Outcome, setup_time: float) -> None:
     """Set status, value, variables, duals and statistics."""
-    name = f"CVXKL_{outcome.algorithm.upper()}"
+    name = SOLVER_PREFIX + outcome.algorithm.upper()
     if outcome.status == "solver_error":
         raise cp.SolverError(
             f"Solver '{name}' stalled before reaching the tolerance, with no proof of "
-            "infeasibility. Allow the fallback, loosen `tol`, or solve with verbose=True."
+            "infeasibility. Allow the fallback, which also detects an unbounded objective, "
+            "loosen `tol`, or solve with verbose=True."
         )
     extra: dict[str, Any] = {}
     with np.errstate(all="ignore"):
@@ -86,11 +89,15 @@ def _restated(reading: Reading, checked: Any) -> Any:
     return value if np.isfinite(value) else checked
 
 
-@contextmanager
-def preserved(problem: Any) -> Iterator[None]:
+def preserved(problem: Any) -> AbstractContextManager[None]:
     """Put back the values of the problem's variables and duals, whatever happens inside."""
-    leaves = list(problem.variables())
-    leaves += [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+    duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+    return borrowed(*problem.variables(), *duals)
+
+
+@contextmanager
+def borrowed(*leaves: Any) -> Iterator[None]:
+    """Put back the values of Variables or Parameters, whatever happens inside."""
     values = [leaf._value for leaf in leaves]
     try:
         yield

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxkl._model.arrays import Array
+from cvxkl._model.limits import MANY_LIMITS
 from cvxkl._model.model import Model
 from cvxkl._solvers.dykstra import DYKSTRA
 from cvxkl._solvers.ipf import IPF, scalable
@@ -62,6 +63,9 @@ def route(model: Model, name: str = "auto") -> Route:
         return Route([first, *newton, *cyclic], f"{reason}, and proximal gradient forms none")
     if too_large:
         return Route([], too_large)
+    if _has_many_small_limits(model):
+        reason = f"a conic solver is faster on {len(model.limits):,} small nonlinear limits"
+        return Route([NEWTON], reason, conic_first=True)
     rows = f"{model.m:,} row{'s' * (model.m != 1)}"
     reason = f"Newton's method needs few steps, on a dual with {rows} for {model.n:,} coordinates"
     return Route([NEWTON, *cyclic, *gradient], reason)
@@ -73,6 +77,15 @@ def _without_entropy(model: Model) -> Route:
     if beats_conic(model):
         return Route([MIRROR], "it is a quadratic on the simplex")
     return Route([MIRROR], "a conic solver is faster on this quadratic", conic_first=True)
+
+
+def _has_many_small_limits(model: Model) -> bool:
+    """Newton's method holds each limit as a dense row, however few weights it reads."""
+    smooth = [term.loads for part in model.parts for term in part.terms if not term.kinked]
+    limits = max(map(len, smooth))
+    if limits <= min(max(model.n / 5, MANY_LIMITS / 3), MANY_LIMITS):
+        return False
+    return bool(sum(map(np.count_nonzero, smooth)) < 0.02 * limits * model.n)
 
 
 def _suits_scaling(model: Model) -> bool:
