@@ -82,3 +82,13 @@ def test_a_product_with_a_diagonal_of_weights(on_left):
     left, right = np.random.default_rng(1).normal(size=(2, 40, 3))
     product = (left.T[:2] @ cp.diag(w)) @ right if on_left else left.T[:2] @ (cp.diag(w) @ right)
     assert_matches_clarabel(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, product == 0.01]))
+
+
+def test_a_few_points_of_a_long_cumulative_sum():
+    n, ends = 50_000, [9_999, 29_999]
+    w = cp.Variable(n)
+    below = cp.cumsum(w)
+    rows = [below[ends] == np.array([0.3, 0.5]), below[-1] == 1]
+    solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, 1 / n)), rows))
+    counts = np.array([10_000, 20_000, 20_000])
+    np.testing.assert_allclose(w.value, np.repeat([0.3, 0.2, 0.5] / counts, counts), rtol=1e-7)

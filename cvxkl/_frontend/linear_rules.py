@@ -43,6 +43,12 @@ def _divide(walker: "Walker", node: Any) -> Affine:
 
 
 def _rearrange(walker: "Walker", node: Any) -> Affine:
+    first = node.args[0]
+    few = node.size < first.size and node.size * first.size <= _MOST_ENTRIES / 4
+    if few and kind(first) == "cumsum" and first.args[0].ndim == 1:
+        # A few points of a distribution function need only their own rows.
+        included = np.arange(first.size) <= walker.positions.sources(node)[:, None]
+        return walker.read(first.args[0]).premultiply(included.astype(float))
     forms = [walker.read(argument) for argument in node.args]
     joined = forms[0] if len(forms) == 1 else affine.stack(forms)
     sources = walker.positions.sources(node)
