@@ -309,3 +309,14 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"cvxkl\[plot\]"):
         result.plot()
+
+
+def test_a_2_norm_that_reaches_zero_is_a_kink_and_is_named_as_such():
+    w, penalty, features = cp.Variable(3), cp.Parameter(nonneg=True), np.eye(3)[:2]
+    miss = cp.norm2(features @ w - [0.5, 0.3])
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 1 / 3) + penalty * miss), [cp.sum(w) == 1])
+    result = cvxkl.path(problem, penalty, 0.25, 2.0, num=8)
+    # The penalty is exact once it passes the length of the hard targets' multipliers.
+    exact = result[penalty] > np.linalg.norm(np.log(np.array([0.5, 0.3]) / 0.2))
+    assert list(result.kinks) == [exact.argmax()]
+    assert "a 2-norm reaches" in str(result) and "L1" not in str(result)

@@ -30,11 +30,12 @@ class Point:
     variables: dict[int, Array]
     duals: dict[int, Any]
     benchmark: Array
-    # Signs that stay the same between kinks: of the rows' and the bounds' multipliers, and of
-    # each distance from an L1 centre.
+    # Signs that stay the same between kinks: of the rows' and the bounds' multipliers; of
+    # each distance from an L1 centre; and of each 2-norm.
     rows: Array
     bounds: Array
     trades: list[Array]
+    norms: Array
 
 
 @dataclass
@@ -71,13 +72,13 @@ class Recorder:
     def record(self, reading: Reading, share: float, outcome: Outcome) -> Point:
         model, x, y, verdict = reading.model, outcome.x, outcome.y, outcome.verdict
         assert verdict is not None
-        trades, bounded = [], any(part.capped for part in model.parts)
+        trades, norms, bounded = [], [], any(part.capped for part in model.parts)
         for part in model.parts:
             own = x[part.columns]
             for term in part.kinks:
                 trades.append(_signs(term.distance(own), term.weight(y) > 0))
             if isinstance(part, NormPart):
-                trades.append(np.array([own.any()], np.int8))
+                norms.append(own.any())
         value = parameter_value(self.parameter)
         return Point(
             share,
@@ -90,6 +91,7 @@ class Recorder:
             _signs(y, ~model.equality),
             _signs(verdict.forces, model.lower < model.upper if bounded else True),
             trades,
+            np.array(norms, np.int8),
         )
 
 
@@ -185,6 +187,8 @@ class Path(Tabular):
                     events.append(f"{shorten(title, 30)} {verb}{counted}")
         if trades := sum(_changes(*pair) for pair in zip(before.trades, after.trades)):
             events.append(f"{trades:,} on or off an L1 centre")
+        if _changes(before.norms, after.norms):
+            events.append("a 2-norm reaches or leaves 0")
         more = f"; {len(events) - 3} more" if len(events) > 3 else ""
         return "; ".join(events[:3]) + more or "a bound binds or lets go"
 
@@ -201,7 +205,8 @@ class Path(Tabular):
             )
             for i, point in enumerate(points)
         ]
-        title = f"Path of {self._parameter.name()}: {len(self)} points, {len(kinks)} past a kink"
+        counted = f"{len(self):,} point{'s' * (len(self) > 1)}"
+        title = f"Path of {self._parameter.name()}: {counted}, {len(kinks):,} past a kink"
         columns = (name, "objective", "KL", "Newton steps", "kink")
         return [
             Table(title, columns, rows, [self._ending.note] if self._ending else [], most_rows=60)
@@ -222,5 +227,5 @@ class Path(Tabular):
 
 
 def _differ(before: Point, after: Point) -> bool:
-    signs = ([point.rows, point.bounds, *point.trades] for point in (before, after))
+    signs = ([point.rows, point.bounds, point.norms, *point.trades] for point in (before, after))
     return any(_changes(*pair) for pair in zip(*signs))
