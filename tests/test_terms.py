@@ -115,6 +115,19 @@ def test_cvar_of_a_fractional_count():
     assert rows[1].dual_value > 0.1
 
 
+def test_a_singular_covariance_in_single_precision_is_taken_for_the_exact_one():
+    w, exact = cp.Variable(N), LOADINGS @ FACTORS @ LOADINGS.T
+
+    def solve(matrix):
+        risk = cp.quad_form(w - HELD, matrix, assume_PSD=True)
+        solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR) + risk), [cp.sum(w) == 1]))
+        return w.value
+
+    np.testing.assert_allclose(solve(exact.astype(np.float32)), solve(exact), atol=1e-7)
+    with pytest.raises(cvxkl.NotRecognizedError, match="not semidefinite"):
+        solve(exact - 1e-4 * np.eye(N))
+
+
 @pytest.mark.parametrize("matrix", [COVARIANCE, np.diag(SPECIFIC)])
 def test_a_concave_quadratic_form_is_read_with_its_sign(matrix):
     w = cp.Variable(N)

@@ -6,6 +6,9 @@ from scipy.linalg import lapack
 from cvxkl._frontend.tape import Traced, Value, current, record
 from cvxkl._model.arrays import Array
 
+# Negative eigenvalues up to this share of the largest are taken for zero: single precision.
+_ROUNDING = 1e-7
+
 
 def square_root(matrix: Value) -> Value | None:
     """A factor `R` with `R.T @ R == matrix`, or None if the matrix is not semidefinite."""
@@ -45,7 +48,13 @@ def _pivoted_cholesky(matrix: Array) -> Array | None:
     # What the factor leaves out shows in its product with almost any vector.
     probes = np.random.default_rng(0).normal(size=(len(unit), 4))
     error = np.abs(factor.T @ (factor @ probes) - unit @ probes).max()
-    return factor * scale if error <= 1e-9 * np.sqrt(len(unit)) else None
+    if error <= 1e-9 * np.sqrt(len(unit)):
+        return factor * scale
+    # A singular matrix whose entries were rounded has eigenvalues just below zero.
+    values, vectors = np.linalg.eigh(unit)
+    if values[0] < -_ROUNDING * values[-1]:
+        return None
+    return (vectors[:, values > 0] * np.sqrt(values[values > 0])).T * scale
 
 
 def _spectrum(matrix: Array) -> tuple[Array, Array]:
