@@ -80,7 +80,7 @@ class Case:
 def linear_program(case: Case, cost: np.ndarray | None = None) -> Any:
     """HiGHS on the linear constraints: the least `cost @ w`, or else the least turnover."""
     n, scale = len(case.prior), case.mass / len(case.prior)
-    size = np.maximum(np.abs(case.rows).max(axis=1), 1e-300)
+    size = np.where(case.rows.any(axis=1), np.abs(case.rows).max(axis=1), 1.0)
     rows = sp.csr_array(np.hstack([case.rows / size[:, None], np.zeros_like(case.rows)]))
     eye, moved = sp.eye_array(n), np.append(np.zeros(n), np.ones(n))
     matrix = sp.vstack([rows, -rows, sp.block_array([[eye, -eye], [-eye, -eye]]), [moved]], "csr")

@@ -25,6 +25,10 @@ class Verdict:
     # The multipliers of the bounds: positive on an upper one, negative on a lower one.
     forces: Array
 
+    @property
+    def error(self) -> float:
+        return max(self.primal, self.dual, self.gap)
+
     def passes(self, tol: float) -> bool:
         return self.primal <= tol and self.dual <= tol and self.gap <= tol
 

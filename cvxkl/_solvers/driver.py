@@ -78,8 +78,7 @@ def run(
 
 
 def _error(outcome: Outcome) -> float:
-    verdict = outcome.verdict
-    return max(verdict.primal, verdict.dual, verdict.gap) if verdict else np.inf
+    return outcome.verdict.error if outcome.verdict else np.inf
 
 
 def _run_one(
@@ -98,6 +97,7 @@ def _run_one(
     best, status, out_of_time = None, "solver_error", False
     rays: tuple[Array, ...] = ()
     residuals: list[float] = []
+    refusals: list[float] = []
     attempts = 0
     for steps, iterate in enumerate(algorithm.iterate(model, start, tol)):
         if log:
@@ -106,6 +106,7 @@ def _run_one(
             verdict = check(model, iterate.x, iterate.y, tol)
             if verdict.passes(tol):
                 return Outcome(name, "optimal", steps, iterate.x, iterate.y, verdict)
+            refusals.append(verdict.error)
         # On a slow but feasible model, every step would otherwise pay for attempted proofs.
         attempts += bool(iterate.rays)
         for ray in iterate.rays if attempts <= _EAGER_PROOFS or attempts % 4 == 0 else ():
@@ -118,6 +119,8 @@ def _run_one(
         out_of_time = time.perf_counter() > deadline
         if steps >= max_iters or out_of_time or (patience and _too_slow(residuals, tol, patience)):
             status = "user_limit"
+            break
+        if algorithm.patience and _refused_for_good(refusals):
             break
 
     assert best is not None
@@ -132,6 +135,11 @@ def _run_one(
         if verdict.passes(_INACCURATE * tol):
             status = "optimal_inaccurate"
     return Outcome(name, status, steps, best.x, best.y, verdict, out_of_time=out_of_time)
+
+
+def _refused_for_good(errors: list[float], window: int = 30) -> bool:
+    """Whether an algorithm keeps offering answers that get no better, as on an unbounded model."""
+    return len(errors) > window and not errors[-1] < 0.99 * errors[-1 - window]
 
 
 def _too_slow(residuals: list[float], tol: float, patience: int) -> bool:

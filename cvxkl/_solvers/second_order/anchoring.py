@@ -15,6 +15,8 @@ from cvxkl._model.parts import Anchor, EntropicPart, NormPart, Part
 # Newton starts comfortably when the log weights lie within this range of their mean.
 _COMFORTABLE = 30.0
 _COOLING = 5.0
+# A coordinate that only inequalities hold does best with this much more give.
+_SLACKER = 20.0
 _FIRST_GIVE, _GIVE_GROWTH, _MOST_GIVE = 1e1, 1e2, 1e10
 
 
@@ -43,9 +45,13 @@ def natural_give(model: Model, compliance: Array) -> Array:
     inverse = np.where(reference > 0, 1.0 / reference, 0.0)
     columns = np.flatnonzero(~curved)
     rows = model.rows.restricted(as_slice(columns))
-    leverage = rows.magnitudes(inverse, transposed=True, power=2)
-    # The mean over its rows: a threshold that all names share has to move as easily as one name.
-    leverage /= rows.magnitudes(1.0 * (inverse > 0), transposed=True, power=0)
+    leverage = rows.magnitudes(inverse * model.equality, transposed=True, power=2)
+    if (signed := inverse * ~model.equality).any():
+        # Few inequalities bind at once, so a threshold that all names share counts their mean.
+        counts = rows.magnitudes(1.0 * (signed > 0), transposed=True, power=0)
+        leverage += rows.magnitudes(signed, transposed=True, power=2) / np.maximum(
+            _SLACKER * counts, 1.0
+        )
     give = np.full(model.n, typical)
     give[columns] = np.where(leverage > 0, 1.0 / leverage, typical)
     return give

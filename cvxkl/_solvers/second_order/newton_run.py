@@ -31,7 +31,7 @@ class NewtonRun:
     def __init__(self, model: Model, tol: float, start: Start | None) -> None:
         assert model.entropic is not None
         self.model, self.tol, self.part = model, tol, model.entropic
-        self.damping, self.taken = _FIRST_DAMPING, 0
+        self.damping, self.taken, self.largest = _FIRST_DAMPING, 0, 0.0
         self.system: Any = None
         self.reuse = False
         self.working: Array | None = None
@@ -126,11 +126,18 @@ class NewtonRun:
             if length == 0 and self.damping >= 1e3:
                 yield Iterate(self.point.x, self.point.y, self.residual, rays=(self.point.y, d))
                 return
-            suspicious = length > 8 or (self.taken > 3 and self.residual > 0.5 * previous)
+            lagged = self.taken > 3 and self.residual > 0.5 * previous
+            suspicious = length > 8 or (lagged and self._growing())
             rays = (self.point.y, d) if suspicious and self.residual > self.tol else ()
             best, since_best = (
                 (self.residual, 0) if self.residual < 0.9 * best else (best, since_best + 1)
             )
+
+    def _growing(self) -> bool:
+        """Whether the multipliers have outgrown their record, as on an infeasible model."""
+        size, record = float(np.abs(self.point.y) @ self.sizes), self.largest
+        self.largest = max(size, record)
+        return size > 1.2 * record or self.taken % 8 == 0
 
     def _direction(self, fresh: bool) -> tuple[Array, Linearisation | None]:
         lin, point = None, self.point
