@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 from support import solve_natively
 
 import cvxkl
@@ -17,6 +18,11 @@ def tilt(term=lambda w: 0, constraints=lambda w: [], **attributes):
     return cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR) + term(w)), rows)
 
 
+def nested_problem(w):
+    ceiling = cp.Variable()
+    return partial_optimize(cp.Problem(cp.Minimize(ceiling), [w <= ceiling]), [ceiling])
+
+
 LOOK_ALIKES = [
     (lambda w: cp.sum(cp.kl_div(PRIOR, w)), "kl_div(", "reverse KL"),
     (lambda w: cp.sum(cp.rel_entr(w[:2], w[2:])), "rel_entr(w[0:2], w[2:4])", "both arguments"),
@@ -26,7 +32,8 @@ LOOK_ALIKES = [
     (lambda w: cp.sum(w**4), "ower", "powers"),
     (lambda w: cp.quad_over_lin(w[0], w[1]), "quad_over_lin(w[0], w[1])", "divides"),
     (lambda w: 2 * cp.log_sum_exp(w), "log_sum_exp(w)", "no rule"),
-    (lambda w: cp.transforms.indicator([w <= 0.33]), "", "no rule"),
+    (lambda w: cp.transforms.indicator([w <= 0.33]), "Indicator", "holds constraints"),
+    (nested_problem, "PartialProblem", "nested problem"),
 ]
 
 

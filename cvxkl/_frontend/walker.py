@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
@@ -89,7 +90,7 @@ class Walker:
             return by_probing(self, node)
         # An argument may be to blame, and is the smaller thing to quote.
         for argument in node.args:
-            if hasattr(argument, "is_constant"):
+            if isinstance(argument, cp.Expression):
                 self.read(argument)
         raise decline(node, LOOK_ALIKES.get(name, f"there is no rule for the atom `{name}`"))
 
