@@ -84,27 +84,32 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Survey:
-    """Records in ten factors of twenty levels that share a latent trait, and margins to reach."""
+    """Records in ten factors of twenty levels, cut from correlated normals, and their margins."""
 
     n: int
+    correlation: float
 
     def __post_init__(self) -> None:
         rng, levels = np.random.default_rng(0), 20
-        traits = np.sqrt(0.3) * rng.normal(size=self.n) + np.sqrt(0.7) * rng.normal(
-            size=(10, self.n)
-        )
+        shared, own = rng.normal(size=self.n), rng.normal(size=(10, self.n))
+        traits = np.sqrt(self.correlation) * shared + np.sqrt(1 - self.correlation) * own
         cuts = np.arange(1, levels) / levels
         self.codes = [np.quantile(trait, cuts).searchsorted(trait) for trait in traits]
         self.design = rng.lognormal(0, 0.5, self.n)
         bias = sum(rng.normal(0, 0.15, levels)[code] for code in self.codes)
         self.margins = [np.bincount(code, self.design * np.exp(bias)) for code in self.codes]
 
-    def problem(self) -> cp.Problem:
+    @cached_property
+    def dummies(self) -> sp.csr_array:
         ones, records = np.ones(self.n), np.arange(self.n)
-        dummies = sp.vstack([sp.csr_array((ones, (code, records))) for code in self.codes])
+        return sp.vstack([sp.csr_array((ones, (code, records))) for code in self.codes], "csr")
+
+    def problem(self) -> cp.Problem:
         w = cp.Variable(self.n)
         divergence = cp.sum(cp.kl_div(w, self.design))
-        return cp.Problem(cp.Minimize(divergence), [dummies @ w == np.concatenate(self.margins)])
+        return cp.Problem(
+            cp.Minimize(divergence), [self.dummies @ w == np.concatenate(self.margins)]
+        )
 
     def residual(self, w: np.ndarray) -> float:
         shares = [np.bincount(code, w) / margin for code, margin in zip(self.codes, self.margins)]

@@ -28,8 +28,27 @@ def entropy_pooling(watch: Stopwatch, index: Index, method: str) -> Entry:
     return Entry(name, seconds, float(np.abs(rows @ w - levels).max()))
 
 
-def plain_ipf(watch: Stopwatch, survey: Survey) -> Entry:
-    """It is handed each record's level in each factor, where cvxkl gets a sparse matrix."""
+def ipf_by_rows(watch: Stopwatch, survey: Survey) -> Entry:
+    """The textbook loop, on the sparse rows that cvxkl gets."""
+    groups = np.split(survey.dummies.indices.astype(np.intp), survey.dummies.indptr[1:-1])
+
+    def rake(_: None) -> np.ndarray:
+        w, error = survey.design.copy(), np.inf
+        while error > TOL:
+            error = 0.0
+            for group, margin in zip(groups, np.concatenate(survey.margins)):
+                members = w[group]
+                ratio = margin / members.sum()
+                error = max(error, abs(ratio - 1))
+                w[group] = members * ratio
+        return w
+
+    seconds, w = watch.time("NumPy IPF by rows", rake)
+    return Entry("NumPy IPF by rows", seconds, survey.residual(w))
+
+
+def ipf_by_codes(watch: Stopwatch, survey: Survey) -> Entry:
+    """A whole factor at a time. It is handed each record's levels, which cvxkl has to find."""
 
     def rake(_: None) -> np.ndarray:
         w, error = survey.design.copy(), np.inf
@@ -41,8 +60,8 @@ def plain_ipf(watch: Stopwatch, survey: Survey) -> Entry:
                 w *= ratio[code]
         return w
 
-    seconds, w = watch.time("NumPy IPF", rake)
-    return Entry("NumPy IPF", seconds, survey.residual(w))
+    seconds, w = watch.time("NumPy IPF by codes", rake)
+    return Entry("NumPy IPF by codes", seconds, survey.residual(w))
 
 
 def sinkhorn(watch: Stopwatch, transport: Transport) -> Entry:

@@ -47,7 +47,7 @@ class Races:
         self.curves: dict[str, list[tuple[int, float]]] = {}
 
     def _size(self, n: int) -> int:
-        return max(n // 1000, 200) if self.quick else n
+        return max(n // 200, 200) if self.quick else n
 
     def _passes(self, ours: Entry, index: Index) -> Figure:
         rows = np.ascontiguousarray(index.factors.T)
@@ -131,11 +131,12 @@ class Races:
             yield Race(f"{kind}, by algorithm, N = {index.n:,}, K = 20", entries)
 
     def raking(self) -> Iterator[Race]:
-        survey = Survey(self._size(1_000_000))
-        ours = self.watch.ours(survey.problem, residual=survey.residual)
-        theirs = peers.plain_ipf(self.watch, survey)
-        title = f"Raking {survey.n:,} records on 200 sparse margins"
-        yield Race(title, [ours, theirs], [speedup(ours, theirs, least=2)])
+        for correlation in (0.3, 0.0):
+            survey = Survey(self._size(1_000_000), correlation)
+            ours = self.watch.ours(survey.problem, residual=survey.residual)
+            others = [peers.ipf_by_rows(self.watch, survey), peers.ipf_by_codes(self.watch, survey)]
+            title = f"Raking {survey.n:,} records on 200 sparse margins, correlation {correlation}"
+            yield Race(title, [ours, *others], [speedup(ours, other, least=2) for other in others])
 
     def transport(self) -> Iterator[Race]:
         data = Transport(40, 1e-2) if self.quick else Transport(300, 1e-3)
@@ -145,11 +146,12 @@ class Races:
         yield Race(title, [ours, theirs], [speedup(ours, theirs, least=1)])
 
     def mirror(self) -> Iterator[Race]:
-        n = self._size(2_000)
-        build = partial(minimum_variance, n)
-        ours, theirs = self.watch.ours(build, algorithm="mirror"), self.watch.conic(build)
-        title = f"Dense minimum variance by mirror descent, N = {n:,}"
-        yield Race(title, [ours, theirs], [speedup(ours, theirs, least=10)])
+        """The smaller sizes are about where `auto` starts to pick mirror descent."""
+        for n in (150,) if self.quick else (150, 500, 2_000):
+            build = partial(minimum_variance, n)
+            ours, theirs = self.watch.ours(build, algorithm="mirror"), self.watch.conic(build)
+            title = f"Dense minimum variance by mirror descent, N = {n:,}"
+            yield Race(title, [ours, theirs], [speedup(ours, theirs, least=10 if n > 500 else 1)])
 
     def path(self) -> Iterator[Race]:
         """The cold solves reuse one recognised Problem, which favours them."""
