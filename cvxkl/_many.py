@@ -12,8 +12,7 @@ import cvxpy as cp
 
 from cvxkl._analysis.comparing import validation
 from cvxkl._errors import warn
-from cvxkl._frontend.inspection.derivatives import borrowed
-from cvxkl._frontend.write_back import set_value
+from cvxkl._frontend.write_back import borrowed, set_value
 from cvxkl._options import Options, parse
 from cvxkl._progress import Progress
 from cvxkl._solve import conclude, plan, solve_with, warm_start

@@ -306,3 +306,16 @@ def test_validate_on_infeasible_and_conic_routes():
         problem.solve(method="cvxkl", validate=True)
     assert problem.solver_stats.solver_name == "CLARABEL"
     assert problem.solver_stats.extra_stats["validation"].agree
+
+
+@pytest.mark.skipif(not hasattr(cp, "cvar"), reason="this CVXPY has no cvar")
+def test_a_solved_problem_with_a_fractional_tail_can_be_validated_and_compared():
+    w = cp.Variable(10)
+    objective = cp.Minimize(cvxkl.kl(w, np.arange(1, 11) / 55))
+    problem = cp.Problem(objective, [cp.sum(w) == 1, cp.cvar(w, 0.75) <= 0.15])
+    problem.solve(method="cvxkl", fallback=False, validate=True)
+    weights = w.value.copy()
+    assert problem.solver_stats.extra_stats["validation"].agree
+    comparison = cvxkl.compare(problem)
+    assert comparison.agree and "failed" not in str(comparison)
+    assert np.array_equal(w.value, weights)

@@ -2,18 +2,17 @@
 
 import contextlib
 import time
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._analysis.probing import solve_quietly
 from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend.inspection.evaluation import new_problem
-from cvxkl._frontend.write_back import preserved
-from cvxkl._options import Options
-from cvxkl._solve import solve_with
+from cvxkl._frontend.write_back import SOLVER_PREFIX, preserved
+from cvxkl._options import Options, parse
 
 # The tolerance that each solver runs at under CVXPY.
 _STATED, _USUAL = {"CLARABEL": 1e-8, "ECOS": 1e-8, "MOSEK": 1e-8, "SCS": 1e-5}, 1e-7
@@ -60,8 +59,8 @@ def solver_name(options: Options) -> str:
 def stored_answer(problem: Any, options: Options) -> Answer:
     """What the last solve, made with these options, left on the problem."""
     stats, solution = problem.solver_stats, problem.solution
-    native = stats.solver_name.startswith("CVXKL_")
-    name = stats.solver_name.removeprefix("CVXKL_").lower() if native else stats.solver_name
+    native = stats.solver_name.startswith(SOLVER_PREFIX)
+    name = stats.solver_name.removeprefix(SOLVER_PREFIX).lower() if native else stats.solver_name
     asked = [options.passed_on.get(key, 0.0) for key in _TOLERANCES]
     accuracy = options.limits.tol if native else max(_STATED.get(name, _USUAL), *asked)
     solved = problem.status in cp.settings.SOLUTION_PRESENT
@@ -84,14 +83,14 @@ def run_solver(problem: Any, options: Options) -> Answer:
     name, limit, began = solver_name(options), options.limits.time_limit, time.perf_counter()
     cut_short = False
     try:
-        with preserved(fresh), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with preserved(fresh):
             if name == "ECOS" and limit is not None and "max_iters" not in options.passed_on:
                 most = _ecos_iterations(fresh, limit)
                 options = replace(options, passed_on={**options.passed_on, "max_iters": most})
                 # The trial leaves its compilation behind, which belongs in the time.
                 began = time.perf_counter() - (fresh.compilation_time or 0.0)
                 cut_short = most < _ECOS_ITERATIONS
-            solve_with(fresh, options)
+            solve_quietly(fresh, options)
             answer = stored_answer(fresh, options)
     except NotRecognizedError as reason:
         answer = Answer(name, "declined", remark=str(reason).split(". Use ")[0].split(". With ")[0])
@@ -111,7 +110,7 @@ def _ecos_iterations(problem: Any, seconds: float) -> int:
     """ECOS has no time limit, so time a few of its iterations and limit their number."""
     began = time.perf_counter()
     with contextlib.suppress(cp.SolverError):
-        problem.solve(solver="ECOS", max_iters=_ECOS_TRIAL)
+        solve_quietly(problem, parse("conic", solver="ECOS", max_iters=_ECOS_TRIAL))
     spent = time.perf_counter() - began
     each = (spent - (problem.compilation_time or 0.0)) / (_ECOS_TRIAL + 1)
     return int(np.clip((seconds - spent) / max(each, 1e-9), 1, _ECOS_ITERATIONS))

@@ -1,12 +1,12 @@
 """Whether a variant of a problem is feasible: by Newton's method, or else by a conic solver."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._analysis.probing import solve_quietly
 from cvxkl._errors import NotRecognizedError
 from cvxkl._frontend.inspection.evaluation import new_problem
 from cvxkl._frontend.inspection.twin import Sides, Twin
@@ -14,7 +14,7 @@ from cvxkl._frontend.session import Solved, memory
 from cvxkl._frontend.write_back import preserved
 from cvxkl._model.arrays import Array
 from cvxkl._options import Options, parse
-from cvxkl._solve import plan, solve_with
+from cvxkl._solve import plan
 
 _MOST_STEPS = 300
 
@@ -87,8 +87,7 @@ def _is_native(problem: cp.Problem) -> bool:
 
 def _status(problem: cp.Problem, options: Options) -> str | None:
     try:
-        with warnings.catch_warnings(action="ignore"):
-            solve_with(problem, options)
+        solve_quietly(problem, options)
     except cp.SolverError:
         return None
     return problem.status

@@ -10,11 +10,10 @@ from cvxkl._analysis.arguments import require_parameter, require_problem
 from cvxkl._analysis.paths.continuation import Continuation
 from cvxkl._analysis.paths.path_result import Ending, Path, Point, Recorder
 from cvxkl._errors import NotRecognizedError, warn
-from cvxkl._frontend.inspection.derivatives import borrowed
 from cvxkl._frontend.inspection.evaluation import dense, new_problem
 from cvxkl._frontend.session import confirm_finite, recognise
 from cvxkl._frontend.tape import StructureChangedError
-from cvxkl._frontend.write_back import set_value
+from cvxkl._frontend.write_back import borrowed, set_value
 from cvxkl._model.arrays import Array
 from cvxkl._options import parse
 from cvxkl._progress import Progress

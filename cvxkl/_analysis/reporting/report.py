@@ -17,6 +17,7 @@ from cvxkl._frontend.inspection.evaluation import Point
 from cvxkl._frontend.inspection.outline import Outline
 from cvxkl._frontend.inspection.spelling import shorten
 from cvxkl._frontend.session import memory
+from cvxkl._frontend.write_back import SOLVER_PREFIX
 from cvxkl._model.arrays import Array
 from cvxkl._table import Table, Tabular
 
@@ -60,7 +61,7 @@ class Report(Tabular):
     def __init__(self, problem: Any, labels: Any) -> None:
         outline, solution = Outline(problem), problem.solution
         solver = problem.solver_stats.solver_name if problem.solver_stats else "CVXPY"
-        exact = solver.startswith("CVXKL")
+        exact = solver.startswith(SOLVER_PREFIX)
         x = outline.layout.join(solution.primal_vars)
         value = problem.value if np.isfinite(problem.value) else solution.opt_val
         self._heading = f"{problem.status}, objective {value:.6g}, by {solver}"

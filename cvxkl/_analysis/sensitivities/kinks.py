@@ -15,8 +15,10 @@ from cvxkl._analysis.sensitivities.solution_map import SolutionMap, uneven
 from cvxkl._errors import NotRecognizedError, warn
 from cvxkl._frontend.inspection import derivatives
 from cvxkl._frontend.inspection.derivatives import ByParameter
+from cvxkl._frontend.inspection.spelling import subscript
 from cvxkl._frontend.reading import Reading
 from cvxkl._frontend.session import Solved
+from cvxkl._frontend.write_back import borrowed
 from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.slots import Slot
 from cvxkl._solvers.driver import Limits, run
@@ -168,7 +170,7 @@ def _beside(
     """`compute` at the optimum for nearby values, or None if they have none."""
     before = solved.reading.parameters
     parameters = [before[key][0] for key in step]
-    with derivatives.borrowed(*parameters):
+    with borrowed(*parameters):
         try:
             for parameter in parameters:
                 moved = before[parameter.id][1].value + sign * step[parameter.id]
@@ -198,8 +200,8 @@ def _agree(first: Results, second: Results) -> bool:
 
 def _tie(reading: Reading, active: ActiveSet) -> str:
     for variable in reading.variables:
-        tied = np.argwhere(active.tied[reading.columns[variable.id]].reshape(variable.shape))
+        tied = np.flatnonzero(active.tied[reading.columns[variable.id]])
         if len(tied):
-            entry = tied[0].tolist() if variable.shape else ""
-            return f" ({variable.name()}{entry} is on a limit that is about to bind)"
+            entry = variable.name() + subscript(int(tied[0]), variable.shape)
+            return f" ({entry} is on a limit that is about to bind)"
     return " (a constraint is about to bind)" if active.tied_rows.any() else ""

@@ -15,6 +15,7 @@ from cvxkl._analysis.sensitivities.kinks import Results, differentiate, step_alo
 from cvxkl._analysis.sensitivities.solution_map import SolutionMap
 from cvxkl._frontend.inspection.evaluation import dense
 from cvxkl._frontend.session import Solved, memory
+from cvxkl._frontend.write_back import SOLVER_PREFIX
 from cvxkl._model.arrays import Array
 
 _SOLVE = 'Call problem.solve(method="cvxkl")'
@@ -95,7 +96,7 @@ def _last_optimum(problem: cp.Problem, function: str) -> Solved:
     solved, stats = memory(problem).solved, problem.solver_stats
     if problem.status is None or stats is None:
         raise ValueError(f"The problem has not been solved. {_SOLVE} first.")
-    if not str(stats.solver_name).startswith("CVXKL_"):
+    if not str(stats.solver_name).startswith(SOLVER_PREFIX):
         raise ValueError(
             f"The last solve was by {stats.solver_name}, as a fallback or by choice, and "
             f"sensitivities need one of cvxkl's own algorithms. {_SOLVE}; if that falls back, "

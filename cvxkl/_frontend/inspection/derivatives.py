@@ -1,7 +1,5 @@
 """The chain rule on either side of a model: from Parameters to its arrays, and on to the duals."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -101,14 +99,3 @@ class TracedDual:
         found = self._tape.pull({self._dual: seed}) if type(self._dual) is Traced else {}
         inputs = [found.get(leaf, np.zeros(leaf.shape)) for leaf in self._inputs]
         return inputs, {node: found[copy] for node, copy in self._data.items() if copy in found}
-
-
-@contextmanager
-def borrowed(*parameters: Any) -> Iterator[None]:
-    """Give the Parameters back their very own values, whatever happens inside."""
-    values = [parameter._value for parameter in parameters]
-    try:
-        yield
-    finally:
-        for parameter, value in zip(parameters, values):
-            parameter._value = value
