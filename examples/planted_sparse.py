@@ -192,7 +192,7 @@ def compare_conditioning(conditions: list[float], runs: int, budget: int) -> Non
             clean = calls_to_tolerance(problems, options, budget)
             rows.append([f"{condition:.0e}", name, clean, *noisy_recovery(problems, options)])
     title = (
-        f"Conditioning at n = 2,000, {runs} runs. The last three columns are for "
+        f"Conditioning at n = 2,000, {runs} run{'s' * (runs > 1)}. The last three columns are for "
         f"{NOISY_BUDGET} calls with noise at {SNR_DB:g} dB"
     )
     header = ["condition", "method", "calls, no noise", "final IoU", "calls to IoU 0.9", "gap"]

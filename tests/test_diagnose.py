@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from analysis_models import index, state, tilt
+from cvxpy.transforms.partial_optimize import partial_optimize
 from stress_families import infeasible
 from support import solve_natively
 
@@ -336,3 +337,25 @@ def test_a_fractional_tail_is_diagnosed_by_a_conic_solver_too():
     tail, barrier = cp.cvar(w, 0.75) <= 0.05, cp.sum(cp.log(w)) >= -100
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 0.1)), [cp.sum(w) == 1, tail, barrier])
     assert cvxkl.diagnose(problem).needed(tail) == pytest.approx(0.1, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda w, z: partial_optimize(cp.Problem(cp.Minimize(z), [z >= w[0]]), [z]),
+        lambda w, z: cp.transforms.indicator([w <= 2]),
+        lambda w, z: cp.perspective(cp.sum_squares(w), z),
+        lambda w, z: cp.suppfunc(x := cp.Variable(), [cp.abs(x) <= 1])(w[0]),
+    ],
+)
+def test_a_transform_that_cannot_be_copied_is_refused_with_a_remedy(transform):
+    w, z = cp.Variable(4), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 0.25) + transform(w, z)), [w <= -1])
+    with pytest.raises(cvxkl.NotRecognizedError, match="auxiliary Variables"):
+        cvxkl.diagnose(problem)
+
+
+def test_explain_does_not_call_a_maximum_a_constant():
+    w = cp.Variable(4)
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 0.25) + cp.max(w)))
+    assert "linear term, through 1 auxiliary variable" in str(cvxkl.explain(problem))

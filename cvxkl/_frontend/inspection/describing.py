@@ -51,7 +51,8 @@ def _term(walker: Walker, term: Any) -> str:
     groups, n = len(draft.groups), draft.n
     form = walker.read(term)
     words = _terms(expand(form).pieces)
-    if any(piece.source is None for piece in form.pieces):
+    # A maximum leaves no term, only its auxiliary variable.
+    if any(piece.source is None for piece in form.pieces) or (form.pieces and not words):
         words.append("linear term")
     return (" + ".join(words) or "constant") + _helpers(draft.n - n, draft.groups[groups:])
 

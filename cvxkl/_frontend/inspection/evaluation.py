@@ -14,9 +14,12 @@ import numpy as np
 
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.nodes import kind
+from cvxkl._frontend.quoting import decline
 from cvxkl._model.arrays import Array
 
 ENTROPIES = ("entr", "rel_entr", "kl_div")
+# These hold a problem or an expression of their own, which their `copy` cannot rebuild.
+_SEALED = ("partialproblem", "indicator", "perspective", "suppfuncatom")
 # At this distance from the origin an expression's constant is lost in rounding, exactly.
 _FAR = 2.0**200
 
@@ -184,6 +187,10 @@ def substitute(roots: Sequence[Any], replacements: dict[int, Any]) -> list[Any]:
     done = dict(replacements)
 
     def visit(node: Any) -> Any:
+        if kind(node) in _SEALED:
+            if node.variables() or node.parameters():
+                raise decline(node, "it cannot be copied. Write it out with auxiliary Variables.")
+            return node
         if id(node) not in done:
             arguments = [visit(argument) for argument in node.args]
             same = all(new is old for new, old in zip(arguments, node.args))
