@@ -92,3 +92,19 @@ def test_a_few_points_of_a_long_cumulative_sum():
     solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, 1 / n)), rows))
     counts = np.array([10_000, 20_000, 20_000])
     np.testing.assert_allclose(w.value, np.repeat([0.3, 0.2, 0.5] / counts, counts), rtol=1e-7)
+
+
+@pytest.mark.parametrize("overlapping", [False, True])
+def test_raking_by_masks_meets_every_total(overlapping):
+    n, rng = 6000, np.random.default_rng(0)
+    design, truth = rng.uniform(1, 2, (2, n))
+    masks = [level == k for level in rng.integers(15, size=(2, n)) for k in range(15)]
+    if overlapping:
+        # The sizes still add up to the number of records.
+        masks[0] = np.roll(masks[0], 1)
+    w = cp.Variable(n)
+    rows = [cp.sum(w[mask]) == truth[mask].sum() for mask in masks]
+    solve_natively(cp.Problem(cp.Minimize(cp.sum(cp.kl_div(w, design))), rows))
+    duals, members = np.array([row.dual_value for row in rows]), np.array(masks)
+    np.testing.assert_allclose(members @ w.value, members @ truth, rtol=1e-8)
+    np.testing.assert_allclose(w.value, design * np.exp(-duals @ members), rtol=1e-8)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxkl._frontend import operations as op
 from cvxkl._frontend.pieces import Dense, Entries, Piece, Sparse, join
 from cvxkl._frontend.tape import Value, record
-from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
+from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count, is_scalar
 from cvxkl._model.rows import Block
 from cvxkl._model.slots import Slot
 
@@ -34,7 +34,7 @@ def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note)
             rows = first + np.arange(piece.base.shape[0])
             blocks.append(Block(rows, piece.columns, piece.matrix))
         elif not isinstance(piece, Dense) or count(piece.columns) <= 0.05 * min(n, 20 * m + 1e4):
-            light.append(_entries(first, piece))
+            light.append((first, piece.entries()))
         elif not isinstance(piece.columns, slice):
             thin[int(piece.columns.min()), int(piece.columns.max()) + 1].append((first, piece))
         elif len(piece.rows) > 3:
@@ -44,12 +44,37 @@ def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note)
     for span, group in thin.items():
         rows = np.unique(np.concatenate([first + piece.rows for first, piece in group]))
         blocks.append(_stacked(rows, slice(*span), list(group), note))
-    return [*blocks, _sparse(shape, light, note)] if light else blocks
+    return [*blocks, _sparse(shape, _as_factors(light, n), note)] if light else blocks
 
 
 def _entries(first: int, piece: Piece) -> Entries:
     listed = piece.entries()
     return Entries(None, listed.rows + first, listed.columns, listed.values)
+
+
+def _as_factors(light: list[tuple[int, Entries]], n: int) -> list[Entries]:
+    """Join each run of group sums that holds every column once, and list it in column order."""
+    joined: list[Entries] = []
+    run: list[tuple[int, Entries]] = []
+    stored = 0
+    for first, piece in light:
+        run.append((first, piece))
+        stored += piece.stored
+        if stored >= n:
+            factor = _factor(run, n) if stored == n and len(run) > 1 else None
+            joined += [factor] if factor else starmap(_entries, run)
+            run, stored = [], 0
+    return [*joined, *starmap(_entries, run)]
+
+
+def _factor(run: list[tuple[int, Entries]], n: int) -> Entries | None:
+    value = run[0][1].values
+    if not (isinstance(value, float) and all(is_scalar(piece.values, value) for _, piece in run)):
+        return None
+    rows = np.full(n, -1, np.int32)
+    for first, piece in run:
+        rows[piece.columns] = piece.rows + first
+    return Entries(None, rows, np.arange(n), value) if rows.min() >= 0 else None
 
 
 def _stacked(rows: Array, columns: slice, pieces: list[tuple[int, Piece]], note: Note) -> Value:
