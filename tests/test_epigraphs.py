@@ -96,3 +96,13 @@ def test_a_floor_beyond_the_reach_of_purchases_is_proved_infeasible():
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR)), rows)
     solve_natively(problem, status="infeasible", algorithm="newton")
     assert_certificate(problem)
+
+
+def test_a_new_budget_reuses_the_kinks():
+    budget = cp.Parameter(value=0.16)
+    problem, _ = trading(SPELLINGS["abs"], budget)
+    before = fold(recognise(problem).model).kinks
+    budget.value = 0.14
+    solve_natively(problem)
+    assert fold(recognise(problem).model).kinks is before
+    assert_kkt(problem)

@@ -60,7 +60,15 @@ def fold(model: Model) -> Folding | None:
     plain[part.columns], entropic[model.entropic.columns] = used == 0, True
     if np.count_nonzero(plain) < FEWEST:
         return None
-    kinks = _pairs(model, entropic, plain) or _epigraphs(model, entropic, plain)
+    # A re-solve that moves only the limits of long rows has the same kinks.
+    ends = np.array([model.low, model.high])
+    short = [found[0] for length in (2, 3) if (found := short_rows(model.rows, length, FEWEST))]
+    inputs = [entropic, plain, model.cost, model.lower, model.upper, np.isinf(ends)]
+    inputs += [ends.take(rows, axis=1) for rows in short]
+    seen, kinks = model.rows.memo.get("kinks", ([], None))
+    if len(seen) != len(inputs) or not all(map(np.array_equal, seen, inputs)):
+        kinks = _pairs(model, entropic, plain) or _epigraphs(model, entropic, plain)
+        model.rows.memo["kinks"] = inputs, kinks
     return Folding(model, kinks) if kinks else None
 
 
