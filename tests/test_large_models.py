@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from scipy.special import softmax
+from scipy.special import softmax, wrightomega
 from support import assert_matches_clarabel, solve_natively
 
 import cvxkl
+from cvxkl._frontend import write_back
 from cvxkl._frontend.session import recognise
+from cvxkl._model.parts import _omega
 
 N = 240_003
 
@@ -95,4 +97,22 @@ def test_units_beyond_single_precision(unit):
     (b, X, _, best), w = tilted(), cp.Variable(N)
     X[:, 0] *= unit
     solve(cvxkl.kl(w, b), [cp.sum(w) == 1, X.T @ w == best @ X])
+    assert_allclose(w.value, best, rtol=1e-6)
+
+
+def test_the_vectorised_omega_is_scipys():
+    z = np.append(np.linspace(-699, 699, 20_000), np.linspace(-5, 5, 2000))
+    assert_allclose(_omega(z), wrightomega(z), rtol=2e-13)
+    assert_allclose(_omega(z[z > -1]), wrightomega(z[z > -1]), rtol=2e-15)
+
+
+def test_weights_that_are_not_copied_may_still_be_edited(monkeypatch):
+    monkeypatch.setattr(write_back, "_HUGE", N)
+    (b, X, _, best), w = tilted(), cp.Variable(N)
+    target = cp.Parameter(6, value=best @ X)
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, b)), [cp.sum(w) == 1, X.T @ w == target])
+    solve_natively(problem)
+    w.value[:] = 0.0
+    assert_allclose(X.T @ cvxkl.jacobian(problem, w, target), np.eye(6), atol=1e-8)
+    solve_natively(problem)
     assert_allclose(w.value, best, rtol=1e-6)

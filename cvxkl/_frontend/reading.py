@@ -76,8 +76,9 @@ class Reading:
             return False
         return True
 
-    def values(self, x: Array) -> dict[int, Array]:
-        return {v.id: x[self.columns[v.id]].reshape(v.shape).copy() for v in self.variables}
+    def values(self, x: Array, copy: bool = True) -> dict[int, Array]:
+        x = x[: self.user_size].copy() if copy else x
+        return {v.id: x[self.columns[v.id]].reshape(v.shape) for v in self.variables}
 
     def multipliers(self, y: Array, levels: Array, lower: Array, upper: Array) -> Multipliers:
         """`lower` holds the forces of floors as negative numbers, and `upper` those of caps."""

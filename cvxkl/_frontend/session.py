@@ -27,11 +27,19 @@ class Solved:
 
     reading: Reading
     model: Model
-    x: Array
+    # None if the Variables have the only copy.
+    kept: Array | None
     y: Array
     parameters: list[tuple[Any, Array]]
     # Tells this solve's results from those of a later solve by anyone else.
     stats: Any
+
+    @property
+    def x(self) -> Array:
+        if self.kept is None:
+            with np.errstate(all="ignore"):
+                self.kept = self.model.respond(self.model.score(self.y), self.y)
+        return self.kept
 
 
 @dataclass

@@ -15,15 +15,21 @@ from cvxkl._frontend.session import Solved, memory
 from cvxkl._solvers.driver import Outcome
 
 SOLVER_PREFIX = "CVXKL_"
+_HUGE = 4_000_000
 
 
 def write_back(problem: Any, reading: Reading, outcome: Outcome, setup_time: float) -> Any:
     """Store an outcome, remember an optimum or warn of its absence, and return the value."""
-    store(problem, reading, outcome, setup_time)
+    # On a huge model a second copy of the weights costs more than finding them again from `y`.
+    model = reading.model
+    part, huge = model.entropic, model.n >= _HUGE
+    shared = bool(huge and part and part.size == model.n and part.exponential)
+    store(problem, reading, outcome, setup_time, copy=not shared)
     stats = problem.solver_stats
     if outcome.status == "optimal":
         values = [(parameter, node.value) for parameter, node in reading.parameters.values()]
-        memory(problem).solved = Solved(reading, reading.model, outcome.x, outcome.y, values, stats)
+        x = None if shared else outcome.x
+        memory(problem).solved = Solved(reading, model, x, outcome.y, values, stats)
     elif outcome.status != "infeasible":
         message = (
             f"Solution may be inaccurate. {stats.solver_name} ended with status {outcome.status}. "
@@ -33,7 +39,9 @@ def write_back(problem: Any, reading: Reading, outcome: Outcome, setup_time: flo
     return problem.value
 
 
-def store(problem: Any, reading: Reading, outcome: Outcome, setup_time: float) -> None:
+def store(
+    problem: Any, reading: Reading, outcome: Outcome, setup_time: float, copy: bool = True
+) -> None:
     """Set status, value, variables, duals and statistics."""
     name = SOLVER_PREFIX + outcome.algorithm.upper()
     if outcome.status == "solver_error":
@@ -52,7 +60,10 @@ def store(problem: Any, reading: Reading, outcome: Outcome, setup_time: float) -
         else:
             verdict = outcome.verdict
             assert verdict is not None
-            value, primal = np.float64(reading.sense * verdict.objective), reading.values(outcome.x)
+            value, primal = (
+                np.float64(reading.sense * verdict.objective),
+                reading.values(outcome.x, copy),
+            )
             found = reading.multipliers(outcome.y, verdict.levels, verdict.forces, verdict.forces)
             extra = {
                 "primal_residual": verdict.primal,

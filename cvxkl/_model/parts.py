@@ -207,7 +207,7 @@ class EntropicPart(Part):
             u = np.exp(logs, out=logs)
         else:
             ratio = stiffness / heat
-            omega = wrightomega(logs + np.log(ratio))
+            omega = _omega(logs + np.log(ratio))
             u = np.where(omega > 1.0, omega / ratio, np.exp(logs - omega))
         return u if is_scalar(shift, 0.0) else u + shift
 
@@ -220,6 +220,21 @@ class EntropicPart(Part):
 
     def curved(self, y: Array, objective: float = 1.0) -> Array:
         return super().curved(y, objective) | np.greater(self.entropy.weight(y, objective), 0)
+
+
+def _omega(z: Array) -> Array:
+    """Wright's omega function, the root of `w + log(w) = z`, to the last digit of `w + 1`."""
+    if z.size < 1000 or not z.max() < 700:
+        return wrightomega(z)
+    # SciPy's loop is not vectorised. This is Winitzki's estimate, then a step of the fourth
+    # order and one of the second.
+    z = np.maximum(z, -700.0)
+    soft = np.log1p(np.exp(z))
+    w = soft * (1.0 - np.log1p(soft) / (2.0 + soft))
+    miss, lifted = z - w - np.log(w), 1.0 + w
+    bend = lifted * (lifted + miss * (2.0 / 3.0))
+    w *= 1.0 + miss / lifted * (bend - 0.5 * miss) / (bend - miss)
+    return w * (1.0 + (z - w - np.log(w)) / (1.0 + w))
 
 
 class NormPart(Part):

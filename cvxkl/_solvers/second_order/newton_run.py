@@ -24,7 +24,7 @@ _LENIENT_STEPS = 10
 _STALL_STEPS = 150
 _FIRST_DAMPING = 1e-2
 # Above this residual a step is inexact anyway, so a sampled matrix will do.
-_FAR = 0.05
+_FAR, _SAMPLE_FROM = 0.04, 30_000
 
 
 class NewtonRun:
@@ -38,6 +38,7 @@ class NewtonRun:
         self.scalable = scales_freely(model)
         self._begin(start)
         self.estimating = self.anchors[0] is None and estimates.worth_estimating(model)
+        self.sampling = self.estimating and model.n >= _SAMPLE_FROM
 
     def _begin(self, start: Start | None) -> None:
         model, part = self.model, self.part
@@ -141,23 +142,24 @@ class NewtonRun:
 
     def _direction(self, fresh: bool) -> tuple[Array, Linearisation | None]:
         lin, point = None, self.point
+        # A step that lags calls for a better matrix: from every name, and then in full precision.
         if fresh and self.taken > 2:
-            self.estimating = False
+            self.estimating &= self.residual > _FAR and self.taken <= _LENIENT_STEPS
+            self.sampling = False
         if fresh or not self.reuse:
-            if not self.estimating:
-                lin = Linearisation(self.model, point.x, point.y, self.anchors)
-                self._build(lin)
-            elif self.residual > _FAR:
+            if self.sampling and self.residual > _FAR:
                 self.system = estimates.sampled(self.model, point.x, point.y, self.anchors)
+                self.working = None
                 point.forget()
             else:
-                self.system = estimates.single_precision(
-                    Linearisation(self.model, point.x, point.y, self.anchors)
-                )
-            self.working = self.working if lin else None
-        return self._solve(point.levels), lin
+                lin = Linearisation(self.model, point.x, point.y, self.anchors)
+                self._build(lin)
+        return self._solve(point.levels), None if self.estimating else lin
 
     def _build(self, lin: Linearisation) -> None:
+        if self.estimating:
+            self.system, self.working = estimates.single_precision(lin), None
+            return
         self.working = working_rows(self.model, self.point.levels, self.point.y)
         lin = lin if self.working is None else narrowed(lin, self.working)
         self.system, self.system_model = systems.build(lin), lin.model
