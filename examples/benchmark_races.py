@@ -13,7 +13,7 @@ import benchmark_peers as peers
 import cvxpy as cp
 import numpy as np
 from benchmark_models import Index, Survey, Transport, minimum_variance
-from benchmark_timing import CONIC_SETTINGS, Entry, Stopwatch, peak_bytes
+from benchmark_timing import CONIC_SETTINGS, Build, Entry, Stopwatch, peak_bytes
 
 import cvxkl
 
@@ -43,11 +43,15 @@ class Races:
     """In quick mode the large models shrink, so their figures say little about the targets."""
 
     def __init__(self, quick: bool) -> None:
-        self.quick, self.watch = quick, Stopwatch(0.0 if quick else 2.0)
+        self.quick, self.watch = quick, Stopwatch(0.0 if quick else 0.4)
         self.curves: dict[str, list[tuple[int, float]]] = {}
 
     def _size(self, n: int) -> int:
         return max(n // 200, 200) if self.quick else n
+
+    def _against_clarabel(self, build: Build, **options: Any) -> list[Entry]:
+        watch = self.watch
+        return watch.in_turns(partial(watch.ours, build, **options), partial(watch.conic, build))
 
     def _passes(self, ours: Entry, index: Index) -> Figure:
         rows = np.ascontiguousarray(index.factors.T)
@@ -59,8 +63,9 @@ class Races:
         targets, running = {500: 15.0, 10_000: 100.0, 100_000: 300.0}, list(CONIC_SETTINGS)
         for n in (500,) if self.quick else (500, 2_000, 10_000, 100_000, 1_000_000):
             index = Index(n, 5 if n == 500 else 20)
-            ours = self.watch.ours(index.full)
-            conic = {solver: self.watch.conic(index.full, solver) for solver in running}
+            peers_left = [partial(self.watch.conic, index.full, solver) for solver in running]
+            ours, *others = self.watch.in_turns(partial(self.watch.ours, index.full), *peers_left)
+            conic = dict(zip(running, others))
             figures = [self._passes(ours, index)]
             if "CLARABEL" in conic:
                 figures.insert(0, speedup(ours, conic["CLARABEL"], least=targets.get(n, -math.inf)))
@@ -86,16 +91,23 @@ class Races:
 
             return move
 
-        ours = self.watch.ours(moving(method="cvxkl"))
-        theirs = self.watch.conic(moving(solver="CLARABEL"))
+        ours, theirs = self.watch.in_turns(
+            partial(self.watch.ours, moving(method="cvxkl")),
+            partial(self.watch.conic, moving(solver="CLARABEL")),
+        )
         title = "The same at N = 500, K = 5, re-solved after a Parameter changes"
         yield Race(title, [ours, theirs], [speedup(ours, theirs, least=25)])
 
     def exposures(self) -> Iterator[Race]:
         """Exposures alone on very many names, against a hand-written dual."""
-        index = Index(self._size(1_000_000), 20)
-        ours, peak = self.watch.ours(index.exposures), peak_bytes(index.exposures())
-        others = [peers.entropy_pooling(self.watch, index, how) for how in ("TNC", "L-BFGS-B")]
+        watch, index = self.watch, Index(self._size(1_000_000), 20)
+        tenfold = Index(10 * index.n, 20)
+        ours, *others, large = watch.in_turns(
+            partial(watch.ours, index.exposures),
+            *(partial(peers.entropy_pooling, watch, index, how) for how in ("TNC", "L-BFGS-B")),
+            partial(watch.ours, tenfold.exposures),
+        )
+        peak, large_peak = peak_bytes(index.exposures()), peak_bytes(tenfold.exposures())
         figures = [
             speedup(ours, *others, least=2),
             Figure("times its residual", ours.residual / min(e.residual for e in others), most=1),
@@ -103,18 +115,16 @@ class Races:
             self._passes(ours, index),
         ]
         yield Race(f"Exposures only, N = {index.n:,}, K = 20", [ours, *others], figures)
-        index = Index(10 * index.n, 20)
-        large, large_peak = self.watch.ours(index.exposures), peak_bytes(index.exposures())
         figures = [
             Figure("times the time of a tenth the size", large.seconds / ours.seconds, most=13),
             Figure("times its memory", large_peak / peak, most=11),
-            self._passes(large, index),
+            self._passes(large, tenfold),
         ]
-        yield Race(f"Exposures only, N = {index.n:,}, K = 20", [large], figures)
+        yield Race(f"Exposures only, N = {tenfold.n:,}, K = 20", [large], figures)
 
     def tracking(self) -> Iterator[Race]:
         index = Index(self._size(10_000), 10)
-        ours, theirs = self.watch.ours(index.tracking_error), self.watch.conic(index.tracking_error)
+        ours, theirs = self._against_clarabel(index.tracking_error)
         title = f"Tracking error on 30 factors, N = {index.n:,}, K = 10"
         yield Race(title, [ours, theirs], [speedup(ours, theirs, least=50)])
 
@@ -133,15 +143,20 @@ class Races:
     def raking(self) -> Iterator[Race]:
         for correlation in (0.3, 0.0):
             survey = Survey(self._size(1_000_000), correlation)
-            ours = self.watch.ours(survey.problem, residual=survey.residual)
-            others = [peers.ipf_by_rows(self.watch, survey), peers.ipf_by_codes(self.watch, survey)]
+            ours, *others = self.watch.in_turns(
+                partial(self.watch.ours, survey.problem, residual=survey.residual),
+                partial(peers.ipf_by_rows, self.watch, survey),
+                partial(peers.ipf_by_codes, self.watch, survey),
+            )
             title = f"Raking {survey.n:,} records on 200 sparse margins, correlation {correlation}"
             yield Race(title, [ours, *others], [speedup(ours, other, least=2) for other in others])
 
     def transport(self) -> Iterator[Race]:
         data = Transport(40, 1e-2) if self.quick else Transport(300, 1e-3)
-        ours = self.watch.ours(data.problem, residual=data.residual)
-        theirs = peers.sinkhorn(self.watch, data)
+        ours, theirs = self.watch.in_turns(
+            partial(self.watch.ours, data.problem, residual=data.residual),
+            partial(peers.sinkhorn, self.watch, data),
+        )
         title = f"Entropic transport, {data.n} by {data.n}, weight {data.weight:g}"
         yield Race(title, [ours, theirs], [speedup(ours, theirs, least=1)])
 
@@ -149,7 +164,7 @@ class Races:
         """The smaller sizes are about where `auto` starts to pick mirror descent."""
         for n in (150,) if self.quick else (150, 500, 2_000):
             build = partial(minimum_variance, n)
-            ours, theirs = self.watch.ours(build, algorithm="mirror"), self.watch.conic(build)
+            ours, theirs = self._against_clarabel(build, algorithm="mirror")
             title = f"Dense minimum variance by mirror descent, N = {n:,}"
             yield Race(title, [ours, theirs], [speedup(ours, theirs, least=10 if n > 500 else 1)])
 
@@ -162,8 +177,13 @@ class Races:
             for target.value in np.linspace(*ends, 100):
                 problem.solve(method="cvxkl", fallback=False, warm_start=False)
 
-        traced = self.watch.time("path", lambda _: cvxkl.path(problem, target, *ends, 100))[0]
-        ours, theirs = Entry("path", traced), Entry("cold solves", self.watch.time("cold", cold)[0])
+        def trace(_: None) -> None:
+            cvxkl.path(problem, target, *ends, 100)
+
+        ours, theirs = self.watch.in_turns(
+            lambda: Entry("path", self.watch.time("path", trace)[0]),
+            lambda: Entry("cold solves", self.watch.time("cold solves", cold)[0]),
+        )
         title = f"100 points of the full model, N = {index.n:,}, K = 20"
         yield Race(title, [ours, theirs], [speedup(ours, theirs, least=2)])
 
@@ -172,7 +192,7 @@ class Races:
         sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
         import field_models
 
-        watch, pairs = Stopwatch(self.watch.budget / 5), {}
+        watch, pairs = self.watch, {}
         for build, (outcome, _) in list(field_models.EXPECTED.items())[: 3 if self.quick else None]:
             if outcome.endswith("Error"):
                 continue

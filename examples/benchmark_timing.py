@@ -15,6 +15,10 @@ import numpy as np
 
 Build = Callable[[], cp.Problem]
 
+_TURNS = 5
+# A contender takes no more turns once its runs add up to this many seconds.
+_LONGEST = 4.0
+
 # Each is tried, and the fastest that finishes stands for the solver.
 CONIC_SETTINGS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [{}, {"direct_solve_method": "qdldl", "max_step_fraction": 0.9}],
@@ -44,7 +48,7 @@ class Stopwatch:
         times: list[float] = []
         began = time.perf_counter()
         gc.collect()
-        while not times or time.perf_counter() - began < self.budget * (1 + 2 * (len(times) < 3)):
+        while not times or time.perf_counter() - began < self.budget:
             given = result = None  # frees the last run's arrays before the next are built
             given = setup()
             with warnings.catch_warnings():
@@ -53,6 +57,15 @@ class Stopwatch:
                 result = run(given)
                 times.append(time.perf_counter() - start)
         return float(np.median(times)), result
+
+    def in_turns(self, *contenders: Callable[[], Entry]) -> list[Entry]:
+        """The median turn of each. Taking turns evens out a machine whose speed drifts."""
+        turns: list[list[Entry]] = [[] for _ in contenders]
+        for _ in range(_TURNS if self.budget else 1):
+            for own, contender in zip(turns, contenders):
+                if not own or own[0].seconds * len(own) < _LONGEST:
+                    own.append(contender())
+        return [sorted(own, key=lambda entry: entry.seconds)[len(own) // 2] for own in turns]
 
     def solve(
         self,

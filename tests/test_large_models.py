@@ -13,7 +13,7 @@ from cvxkl._frontend import write_back
 from cvxkl._frontend.session import recognise
 from cvxkl._model.parts import _omega
 
-N = 240_003
+N = 400_003
 
 
 def tilted(spread=1.0, k=6):

@@ -33,7 +33,7 @@ def sampled(model: Model, x: Array, y: Array, anchors: Anchors) -> systems.Syste
         # One from each run, by steps of the golden ratio, which no period in the data can match.
         candidates = candidates * step + (candidates * (0.6180339887 * step)).astype(int) % step
     weights = model.entropic.entropy.distance(x[:size])[candidates]
-    draws = min(max(_DRAWS, 200 * model.m), size // 6)
+    draws = max(min(_DRAWS, size // 40), min(80 * model.m, size // 6))
     running = np.cumsum(weights)
     stride = running[-1] / draws
     drawn = np.minimum(running.searchsorted((np.arange(draws) + 0.5) * stride), len(weights) - 1)
