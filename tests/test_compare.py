@@ -163,8 +163,8 @@ def test_a_planted_wrong_answer_is_caught(solver, reason):
 def test_our_own_wrong_answer_is_caught(monkeypatch):
     m, values = tilt(), Reading.values
 
-    def swapped(reading, x):
-        return values(reading, x[[1, 0, *range(2, len(x))]])
+    def swapped(reading, x, copy):
+        return values(reading, x[[1, 0, *range(2, len(x))]], copy)
 
     monkeypatch.setattr(Reading, "values", swapped)
     comparison = cvxkl.compare(m.tilted, ["newton", "CLARABEL"])

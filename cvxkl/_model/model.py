@@ -22,8 +22,8 @@ from cvxkl._model.rows import Rows
 Anchors = list[Anchor | None]
 
 _SAMPLE = 1024
-# Twenty megabytes: within the last cache, yet enough for BLAS to use all cores.
-_PIECE_ENTRIES = 2_500_000
+# Twelve megabytes: within the last cache, yet enough for BLAS to use all cores.
+_PIECE_ENTRIES = 1_500_000
 # A row whose weights all vanish is judged against this share of the mean weight.
 _VANISHING = 1e-3
 # A row with no entries has no units. At this size, it forgives a bound that is rounding noise.

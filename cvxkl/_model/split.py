@@ -21,6 +21,7 @@ def split_of(rows: Rows) -> "Split":
 class Split:
     def __init__(self, rows: Rows) -> None:
         m, n = rows.shape
+        self._width = n
         self._dense = [block for block in rows.blocks if _is_panel(block, n)]
         sparse = [block for block in rows.blocks if not _is_panel(block, n)]
         heavy = np.zeros(m, bool)
@@ -55,7 +56,9 @@ class Split:
 
     def panel(self, columns: slice, dtype: Any = float) -> Array:
         """The heavy rows on a run of columns, as a new array."""
-        panel = np.zeros((len(self.heavy_rows), count(columns)), dtype)
+        panel = (np.empty if self._covered else np.zeros)(
+            (len(self.heavy_rows), count(columns)), dtype
+        )
         for block, places in self._dense_places:
             where, own = block.locate(columns)
             if self._disjoint:
@@ -72,6 +75,15 @@ class Split:
     @cached_property
     def _dense_places(self) -> list[tuple[Block, Index]]:
         return [(block, as_slice(self.position[block.rows])) for block in self._dense]
+
+    @cached_property
+    def _covered(self) -> bool:
+        """Whether the dense blocks set every entry of a panel."""
+        return (
+            self._disjoint
+            and sum(block.matrix.size for block in self._dense)
+            == len(self.heavy_rows) * self._width
+        )
 
     @cached_property
     def _disjoint(self) -> bool:

@@ -12,16 +12,21 @@ from cvxkl._model.model import Anchors, Model
 class DualPoint:
     """On a large model, `score` may be None; the weights are then found a piece at a time.
 
-    With `keep` False they are not even stored, unless somebody asks for them later.
+    They are stored only if there is a `buffer` for them, or if somebody asks for them later.
     """
 
     def __init__(
-        self, model: Model, y: Array, score: Array | None, anchors: Anchors, keep: bool = True
+        self,
+        model: Model,
+        y: Array,
+        score: Array | None,
+        anchors: Anchors,
+        buffer: Array | None = None,
     ) -> None:
         self.model, self.y, self.anchors = model, y, list(anchors)
         # Carried along rather than recomputed, so that its rounding acts as a fixed, tiny change
         # of the costs instead of as fresh noise in every step.
-        self.score, self.kept = score, np.empty(model.n) if keep and score is None else None
+        self.score, self.kept, self._lent = score, buffer, False
         if score is not None:
             self.kept = model.respond(score, y, anchors)
             self.levels = model.levels(self.kept)
@@ -39,18 +44,25 @@ class DualPoint:
             self.kept = weights(self.model, self.y, self.anchors)
         return self.kept
 
-    def forget(self) -> None:
-        """Free the weights of a large model. Fresh memory costs more than a pass over it."""
-        if self.score is None:
-            self.kept = None
+    def lend(self) -> Array:
+        """The weights, for a caller who may hold on to them."""
+        self._lent = True
+        return self.x
 
-    def shifted(self, y: Array, step: Array, keep: bool = True) -> "DualPoint":
+    def release(self) -> Array | None:
+        """Give up a large model's weights as a buffer: fresh memory costs more than a pass."""
+        if self.score is not None or self._lent:
+            return None
+        buffer, self.kept = self.kept, None
+        return buffer
+
+    def shifted(self, y: Array, step: Array, buffer: Array | None = None) -> "DualPoint":
         """The point at `y`, which lies `step` away."""
         score = self.score
         if score is not None:
             moved = self.model.rows.transposed_times(step)
             score = np.subtract(score, moved, out=moved)
-        return DualPoint(self.model, y, score, self.anchors, keep)
+        return DualPoint(self.model, y, score, self.anchors, buffer)
 
     def meet_budget(self) -> None:
         """Maximise the dual in the budget's multiplier, in place. Needs `scales_freely`."""
@@ -68,8 +80,8 @@ class DualPoint:
                 self.score += lift
 
 
-def weights(model: Model, y: Array, anchors: Anchors) -> Array:
-    x = np.empty(model.n)
+def weights(model: Model, y: Array, anchors: Anchors, buffer: Array | None = None) -> Array:
+    x = np.empty(model.n) if buffer is None else buffer
     for columns, _, response in _responses(model, y, anchors):
         x[columns] = response
     return x

@@ -29,7 +29,8 @@ class Line:
         point, bounds, step = self.full_step, self.bounds, t * self.d
         if t != 1 or point is None:
             y = np.where(self._zeros == t, 0.0, self.origin.y + step)
-            point = self.origin.shifted(y, step)
+            buffer = np.empty(self.model.n) if self.origin.score is None else None
+            point = self.origin.shifted(y, step, buffer)
         if (passed := self._zeros < t).any():
             bounds = np.where(passed, self._bounds(self.d), bounds)
         slope = float(self.d @ (point.levels - bounds))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +34,7 @@ class NewtonRun:
         self.system: Any = None
         self.reuse = False
         self.working: Array | None = None
+        self.spare: Array | None = None
         self.scalable = scales_freely(model)
         self._begin(start)
         self.estimating = self.anchors[0] is None and estimates.worth_estimating(model)
@@ -59,7 +59,8 @@ class NewtonRun:
             compliance[part.columns] = part.compliance(own, y, self.anchors[0])[0]
             anchoring.hold_flat_parts(start.x if start else np.zeros(model.n), compliance)
         piecewise = anchor is None and len(model.pieces) > 1
-        point = DualPoint(model, y, None if piecewise else model.score(y), self.anchors)
+        score, buffer = (None, np.empty(model.n)) if piecewise else (model.score(y), None)
+        point = DualPoint(model, y, score, self.anchors, buffer)
         self.residual = self.least_residual = math.inf
         self._move(point)
 
@@ -101,8 +102,9 @@ class NewtonRun:
                     pull = None
             elif anchored:
                 ready = False
-            x = partial(getattr, self.point, "x")
-            yield LazyIterate.of(x, self.point.y, self.residual, ready=ready, rays=rays)
+            yield LazyIterate.of(
+                self.point.lend, self.point.y, self.residual, ready=ready, rays=rays
+            )
             if not math.isfinite(self.residual):
                 return
 
@@ -121,11 +123,18 @@ class NewtonRun:
                 # The check is a pass of its own, so on many names it can stand in for ours.
                 y = self.point.y + d
                 yield Iterate(
-                    self._on_budget(weights(self.model, y, self.anchors)), y, expected, ready=True
+                    self._on_budget(weights(self.model, y, self.anchors, self._buffer())),
+                    y,
+                    expected,
+                    ready=True,
                 )
-            length = self._advance(d, keep=not 30 * self.tol < expected < 1e-3)
+            # Between the last matrix and the last step, nobody needs the weights.
+            idle = 30 * self.tol < expected < (1e-2 if self.scalable else 1e-3)
+            length = self._advance(d, keep=not idle)
             if length == 0 and self.damping >= 1e3:
-                yield Iterate(self.point.x, self.point.y, self.residual, rays=(self.point.y, d))
+                yield Iterate(
+                    self.point.lend(), self.point.y, self.residual, rays=(self.point.y, d)
+                )
                 return
             lagged = self.taken > 3 and self.residual > 0.5 * previous
             suspicious = length > 8 or (lagged and self._growing())
@@ -150,10 +159,11 @@ class NewtonRun:
             if self.sampling and self.residual > _FAR:
                 self.system = estimates.sampled(self.model, point.x, point.y, self.anchors)
                 self.working = None
-                point.forget()
             else:
                 lin = Linearisation(self.model, point.x, point.y, self.anchors)
                 self._build(lin)
+            if self.estimating:
+                self.spare = point.release()
         return self._solve(point.levels), None if self.estimating else lin
 
     def _build(self, lin: Linearisation) -> None:
@@ -183,7 +193,8 @@ class NewtonRun:
         origin, residual = self.point, self.residual
         if self.taken > _LENIENT_STEPS:
             self._carry_score()
-        length, point = 1.0, self._rescaled(origin.shifted(origin.y + d, d, keep))
+        buffer = self._buffer() if keep and origin.score is None else None
+        length, point = 1.0, self._rescaled(origin.shifted(origin.y + d, d, buffer))
         # A step that halves the least residual so far cannot cycle, and needs no search.
         reached = self._error(point.levels, point.y)
         if reached < 0.5 * self.least_residual:
@@ -205,6 +216,10 @@ class NewtonRun:
         if self.reuse and self.residual > self.tol:
             self.system.learn(point.y - origin.y, origin.levels - point.levels)
         return length
+
+    def _buffer(self) -> Array:
+        spare, self.spare = self.spare, None
+        return np.empty(self.model.n) if spare is None else spare
 
     def _rescaled(self, point: DualPoint) -> DualPoint:
         if self.scalable and self.anchors[0] is None:
