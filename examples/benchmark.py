@@ -1,6 +1,6 @@
 """Time the whole `solve` call beside its peers, and hold each ratio against its target.
 
-python examples/benchmark.py                 # everything: about ten minutes and 6 GB
+python examples/benchmark.py                 # everything: about ten minutes, and several GB
 python examples/benchmark.py index resolve   # some of it
 python examples/benchmark.py --quick         # small models, in seconds
 """
