@@ -41,7 +41,7 @@ def crossed_bounds(model: Model) -> Certificate | None:
 
 def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
     """Turn a direction of dual growth into a proof, if it is close to one."""
-    y = np.where(np.isfinite(np.where(ray > 0, model.high, model.low)), ray, 0.0)
+    y = model.admissible(ray)
     if not (np.isfinite(y).all() and y.any()):
         return None
     y = y / np.abs(y).max()

@@ -126,6 +126,10 @@ class Model:
                     total += inner(term.cost, term.value(term.distance(x[part.columns])))
         return total
 
+    def admissible(self, y: Array) -> Array:
+        """The multipliers, with zero for each that presses against an infinite bound."""
+        return np.where(np.isfinite(np.where(y > 0, self.high, self.low)), y, 0.0)
+
     def residual(self, levels: Array, y: Array) -> Array:
         """Each level's distance from where its multiplier says it should be."""
         nearest = np.minimum(np.maximum(levels, self.low), self.high)

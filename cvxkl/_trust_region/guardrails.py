@@ -45,7 +45,7 @@ class Judged:
 
     @property
     def error(self) -> float:
-        return max(self.verdict.primal, self.verdict.dual, self.verdict.gap)
+        return self.verdict.error
 
     def __lt__(self, other: "Judged") -> bool:
         return self.error < other.error

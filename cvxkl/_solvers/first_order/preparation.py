@@ -69,7 +69,7 @@ def prepared(
 def first_multipliers(model: Model, start: Start | None) -> Array:
     if start is None:
         return cold_start(model)
-    return np.where(np.isfinite(np.where(start.y > 0, model.high, model.low)), start.y, 0.0)
+    return model.admissible(start.y)
 
 
 def cooled(model: Model, start: Start | None, tol: float, method: Method) -> Iterator[Iterate]:

@@ -151,7 +151,7 @@ class Substitution:
 
     def _ray(self, ray: Array) -> Array:
         small = self.model
-        ray = ray * np.isfinite(np.where(ray > 0, small.high, small.low))
+        ray = small.admissible(ray)
         farthest = small.respond(small.score(ray, 0.0), ray, objective=0.0)
         return self._multipliers(self._point(np.clip(farthest, -1e100, 1e100)), ray, 0.0)
 

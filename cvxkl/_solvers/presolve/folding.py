@@ -156,7 +156,7 @@ class Folding:
 
     def _restore_ray(self, ray: Array) -> Array:
         small = self.model
-        ray = np.where(np.isfinite(np.where(ray > 0, small.high, small.low)), ray, 0.0)
+        ray = small.admissible(ray)
         x = np.zeros(self.original.n)
         x[self.columns] = small.respond(small.score(ray, 0.0), ray, objective=0.0)
         return self._multipliers(np.clip(x, -1e100, 1e100), ray, 0.0)

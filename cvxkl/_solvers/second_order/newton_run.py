@@ -47,7 +47,7 @@ class NewtonRun:
             y = cold_start(model, anchor)
         else:
             anchor = None if least(part.entropy.cost) > 0 else temper(model, part)
-            y = np.where(np.isfinite(np.where(start.y > 0, model.high, model.low)), start.y, 0.0)
+            y = model.admissible(start.y)
         self.anchoring = anchoring = Anchoring(model, anchor)
         self.anchors = anchoring.anchors
         if start and anchor:
