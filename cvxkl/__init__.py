@@ -12,9 +12,9 @@ from cvxkl._analysis.explain import explain
 from cvxkl._analysis.paths.path import path
 from cvxkl._analysis.reporting.report import report
 from cvxkl._analysis.sensitivities.sensitivity import backward, derivative, jacobian
-from cvxkl._api import kl, solve
 from cvxkl._errors import FallbackWarning, NotRecognizedError
-from cvxkl._many import solve_many
+from cvxkl._solve.api import kl, solve
+from cvxkl._solve.batch import solve_many
 from cvxkl._trust_region import trust_region
 
 __all__ = [

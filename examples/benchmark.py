@@ -13,7 +13,8 @@ import sys
 from importlib.metadata import version
 
 import cvxpy as cp
-from benchmark_races import Figure, Race, Races
+
+from benchmarks.races import Figure, Race, Races
 
 NAMES = [name for name in vars(Races) if not name.startswith("_")]
 

@@ -7,9 +7,9 @@ import argparse
 
 import cvxpy as cp
 import numpy as np
-from tilt_index import binding_budget, build, synthetic_universe
 
 import cvxkl
+from tilt_index import binding_budget, build, synthetic_universe
 
 
 def index_tilt(n: int) -> cp.Problem:

@@ -11,10 +11,10 @@ from collections import Counter, defaultdict
 from typing import Any
 
 import cvxpy as cp
-from stress_case import Case, is_infeasible, is_optimal
-from stress_families import generate
 
 import cvxkl  # noqa: F401
+from benchmarks.stress_case import Case, is_infeasible, is_optimal
+from benchmarks.stress_families import generate
 
 SOLVERS: dict[str, dict[str, Any]] = {
     "cvxkl": {"method": "cvxkl", "fallback": False},

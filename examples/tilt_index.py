@@ -15,9 +15,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from scipy.stats import rankdata
-from sp500 import Universe, UniverseFileError, read_universe
 
 import cvxkl
+from sp500 import Universe, UniverseFileError, read_universe
 
 TILT = 0.15  # each factor's target above the benchmark, in standard deviations of its score
 BAND = 0.01  # each sector's distance from the benchmark

@@ -14,14 +14,14 @@ PACKAGE = Path(cvxkl.__file__).parent
 REFERENCE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 # Each may import its own line and those before it.
 LAYERS = [
-    ("_errors", "_extras", "_progress", "_table"),
+    ("_errors", "_display"),
     ("_model",),
-    ("mirror",),
-    ("_solvers",),
-    ("_frontend",),
-    ("_solve", "_conic", "_options"),
-    ("_analysis",),
-    ("_trust_region", "_many", "_api"),
+    ("mirror", "_presolve", "_solvers"),
+    ("_integer",),
+    ("_expressions",),
+    ("_canon",),
+    ("_solve", "_analysis"),
+    ("_trust_region",),
     ("__init__",),
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
@@ -45,14 +45,15 @@ def test_no_layer_imports_a_later_one():
 
 def test_only_the_front_end_reaches_into_cvxpy():
     found = list(imports())
-    assert {layer for layer, name in found if name.startswith("cvxpy.")} == {"_frontend"}
+    assert {layer for layer, name in found if name.startswith("cvxpy.")} == {
+        "_canon",
+        "_expressions",
+    }
     assert not {layer for layer, name in found if name == "cvxpy"} & {
         "_model",
         "mirror",
         "_solvers",
     }
-    nodes = {layer for layer, name in found if name.startswith("cvxkl._frontend.nodes")}
-    assert nodes == {"_frontend"}
 
 
 def results(name):

@@ -5,9 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._frontend.inspection.evaluation import dense
-from cvxkl._frontend.reading import Reading
-from cvxkl._frontend.session import Solved, memory
+from cvxkl._canon.cache import Solved, memory
+from cvxkl._canon.canonicalisation import Canonicalisation
+from cvxkl._expressions.evaluation import dense
 
 
 def require_any_problem(problem: Any, function: str) -> None:
@@ -31,7 +31,7 @@ def require_parameter(problem: cp.Problem, parameter: Any, argument: str) -> Non
             f"`{argument}` must be a cvxpy.Parameter; got {type(parameter).__name__}. "
             "Write that number as a Parameter in the model."
         )
-    own = parameters_of(problem, memory(problem).reading)
+    own = parameters_of(problem, memory(problem).canon)
     if not any(parameter.id == other.id for other in own):
         names = ", ".join(other.name() for other in own[:10]) or "none"
         raise ValueError(
@@ -39,9 +39,9 @@ def require_parameter(problem: cp.Problem, parameter: Any, argument: str) -> Non
         )
 
 
-def parameters_of(problem: cp.Problem, reading: Reading | None) -> list[Any]:
+def parameters_of(problem: cp.Problem, canon: Canonicalisation | None) -> list[Any]:
     # Older CVXPY leaves some out of its list, such as the threshold of `huber`.
-    read = [parameter for parameter, _ in reading.parameters.values()] if reading else []
+    read = [parameter for parameter, _ in canon.parameters.values()] if canon else []
     return list({p.id: p for p in [*problem.parameters(), *read]}.values())
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import cvxpy as cp
 
 from cvxkl._analysis.arguments import require_any_problem
+from cvxkl._canon.describing import describe
+from cvxkl._display.table import Table, Tabular
 from cvxkl._errors import NotRecognizedError
-from cvxkl._frontend.inspection.describing import describe
-from cvxkl._options import parse
-from cvxkl._solve import plan
-from cvxkl._table import Table, Tabular
+from cvxkl._solve.options import parse
+from cvxkl._solve.pipeline import plan
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,12 +42,12 @@ def explain(problem: cp.Problem) -> Explanation:
     """
     require_any_problem(problem, "explain")
     try:
-        reading, chosen = plan(problem, parse())
+        canon, chosen = plan(problem, parse())
     except NotRecognizedError as reason:
         return Explanation("conic", str(reason), list(describe(problem)), [])
     first, *others = (algorithm.name for algorithm in chosen.algorithms)
     notes = [
-        f"Variables: {reading.model.n:,}. Rows, each with one multiplier: {reading.model.m:,}.",
+        f"Variables: {canon.model.n:,}. Rows, each with one multiplier: {canon.model.m:,}.",
         f"If it stalls: {', then '.join([*others, 'the conic solver'])}.",
     ]
     return Explanation(first, chosen.reason, list(describe(problem)), notes)

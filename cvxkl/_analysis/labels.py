@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._frontend.inspection.outline import Outline
-from cvxkl._frontend.inspection.spelling import position, shorten, spelled, subscript
-from cvxkl._frontend.inspection.statements import Statement
-from cvxkl._frontend.quoting import quote
+from cvxkl._analysis.outline import Outline
+from cvxkl._expressions.quoting import quote
+from cvxkl._expressions.spelling import position, shorten, spelled, subscript
+from cvxkl._expressions.statements import Statement
 from cvxkl._model.arrays import Array
 
 

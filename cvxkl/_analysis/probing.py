@@ -5,9 +5,9 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._frontend.write_back import set_value
-from cvxkl._options import Options
-from cvxkl._solve import solve_with
+from cvxkl._canon.write_back import set_value
+from cvxkl._solve.options import Options
+from cvxkl._solve.pipeline import solve_with
 
 
 def solve_quietly(problem: cp.Problem, options: Options) -> None:

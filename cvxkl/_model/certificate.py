@@ -24,10 +24,10 @@ _NOISE = 1e-15
 @dataclass
 class Certificate:
     y: Array
-    levels: Array
+    activity: Array
     # Multipliers of the lower (negative) and upper (positive) bounds.
-    lower_forces: Array
-    upper_forces: Array
+    lower_multipliers: Array
+    upper_multipliers: Array
 
 
 def crossed_bounds(model: Model) -> Certificate | None:
@@ -56,8 +56,8 @@ def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
                 score = model.score(y, 0.0)
                 escape = _escape(model, score, y)
         x = _minimiser(model, score, y)
-        levels = model.levels(x)
-        margin = float(y @ model.residual(levels, y))
+        activity = model.activity(x)
+        margin = float(y @ model.residual(activity, y))
         if not margin > 0:
             return None
         if escape.any():
@@ -65,14 +65,18 @@ def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
             if (np.abs(escape) > noise).any():
                 y = _mend(model, y, score, escape, np.abs(escape) > 0.1 * noise)
                 continue
-        sizes = model.row_sizes(x, levels, exact=True)
+        sizes = model.row_sizes(x, activity, exact=True)
         if margin <= float(np.abs(y) @ (max(tol, 10 * _ROUNDING) * sizes + _NOISE)):
             return None
-        forces = np.zeros(model.n)
+        bound_multipliers = np.zeros(model.n)
         for part in model.parts:
-            forces[part.columns] = part.imbalance(x[part.columns], score[part.columns], y, 0.0)
-        lower = np.minimum(forces, 0.0) * (x <= model.lower)
-        return Certificate(y, levels, lower, np.maximum(forces, 0.0) * (x >= model.upper))
+            bound_multipliers[part.columns] = part.imbalance(
+                x[part.columns], score[part.columns], y, 0.0
+            )
+        lower = np.minimum(bound_multipliers, 0.0) * (x <= model.lower)
+        return Certificate(
+            y, activity, lower, np.maximum(bound_multipliers, 0.0) * (x >= model.upper)
+        )
     return None
 
 
@@ -85,7 +89,7 @@ def _escape(model: Model, score: Array, y: Array) -> Array:
 
 def _minimiser(model: Model, score: Array, y: Array) -> Array:
     """The minimiser with no objective. What would escape stops at its last kink or bound."""
-    x = model.respond(score, y, objective=0.0)
+    x = model.minimise_lagrangian(score, y, objective=0.0)
     for part in model.parts:
         if isinstance(part, NormPart):
             x[part.columns] = 0.0
@@ -121,12 +125,12 @@ def _mend(model: Model, y: Array, score: Array, escape: Array, escaping: Array) 
             escaping[part.columns] |= np.isinf(part.lower) & np.isinf(part.upper)
     columns = as_indices(np.flatnonzero(escaping))
     slopes = sp.csr_array(model.rows.restricted(columns).to_sparse().T)
-    if len(model.limits):
+    if len(model.nonlinear):
         far = np.where(escaping, 1e30 * np.sign(score), 0.0)
-        loads = model.load_gradients(far)[:, columns] * (y[model.limits] > 0)[:, None]
-        loads[np.abs(loads) > 1e20] = 0.0
-        spread = sp.eye_array(model.m, format="csr")[model.limits]
-        slopes = slopes + sp.csr_array(loads.T) @ spread
+        row_weights = model.nonlinear_gradients(far)[:, columns] * (y[model.nonlinear] > 0)[:, None]
+        row_weights[np.abs(row_weights) > 1e20] = 0.0
+        spread = sp.eye_array(model.m, format="csr")[model.nonlinear]
+        slopes = slopes + sp.csr_array(row_weights.T) @ spread
     system = slopes @ sp.diags_array(y)
     size = np.maximum(abs(system) @ np.ones(model.m), TINY)
     system, target = sp.diags_array(1.0 / size) @ system, escape[columns] / size

@@ -21,9 +21,9 @@ class Verdict:
     dual: float
     gap: float
     objective: float
-    levels: Array
+    activity: Array
     # The multipliers of the bounds: positive on an upper one, negative on a lower one.
-    forces: Array
+    bound_multipliers: Array
 
     @property
     def error(self) -> float:
@@ -41,21 +41,21 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
     found = _Findings(np.zeros(model.m), np.zeros(model.n))
     for run, piece in model.pieces:
         found.inspect(run, piece, x[run], y)
-    levels, gap, unexplained = found.levels, found.gap, found.unexplained
+    activity, gap, unexplained = found.activity, found.gap, found.unexplained
     scale, objective = abs(found.objective) + found.mass, found.objective + model.constant
 
-    violation = np.maximum(np.maximum(levels - model.high, model.low - levels), 0.0)
-    for sizes in model.rising_row_sizes(x, levels):
+    violation = np.maximum(np.maximum(activity - model.high, model.low - activity), 0.0)
+    for sizes in model.rising_row_sizes(x, activity):
         primal = float((violation / sizes).max(initial=0.0))
         if primal <= tol:
             break
 
-    slackness = y * model.residual(levels, y)
+    slackness = y * model.residual(activity, y)
     dual = 0.0
     # An entropy in the objective gives it a scale, even at an optimum of zero.
     unscaled = not (model.entropic and least(model.entropic.entropy.cost) > 0)
     if unexplained is not None or (unscaled and gap + abs(slackness.sum()) > tol * scale):
-        reach = _reach(model, x, model.row_sizes(x, levels, exact=True))
+        reach = _reach(model, x, model.row_sizes(x, activity, exact=True))
         scale = max(scale, _natural_scale(model, x, reach)) if unscaled else scale
         if unexplained is not None:
             dual = _dual_residual(model, x, y, unexplained, reach, max(scale, TINY))
@@ -71,15 +71,15 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
     errors = [np.inf if found.outside else primal, dual, gap / scale]
     if not np.isfinite(objective + sum(errors)):
         errors = [error if np.isfinite(error + objective) else np.inf for error in errors]
-    return Verdict(errors[0], errors[1], errors[2], objective, levels, found.forces)
+    return Verdict(errors[0], errors[1], errors[2], objective, activity, found.bound_multipliers)
 
 
 @dataclass
 class _Findings:
     """What the pieces of a model add up to."""
 
-    levels: Array
-    forces: Array
+    activity: Array
+    bound_multipliers: Array
     objective: float = 0.0
     mass: float = 0.0
     gap: float = 0.0
@@ -89,7 +89,7 @@ class _Findings:
 
     def inspect(self, run: slice, piece: Model, x: Array, y: Array) -> None:
         score = piece.score(y)
-        self.levels += piece.levels(x)
+        self.activity += piece.activity(x)
         self.objective += piece.objective(x, constant=False)
         for part in piece.parts:
             own = x[part.columns]
@@ -97,11 +97,11 @@ class _Findings:
             if isinstance(part, EntropicPart):
                 self.mass += inner(part.entropy.cost, part.entropy.distance(own))
             excess = part.imbalance(own, score[part.columns], y)
-            gap, rest = _stationarity(part, own, y, excess, self.forces[run])
+            gap, rest = _stationarity(part, own, y, excess, self.bound_multipliers[run])
             self.gap += gap
             if rest is not None:
                 if self.unexplained is None:
-                    self.unexplained = np.zeros(len(self.forces))
+                    self.unexplained = np.zeros(len(self.bound_multipliers))
                 self.unexplained[run][part.columns] = rest
 
 
@@ -123,7 +123,7 @@ def _within_bounds(part: Part, x: Array) -> bool:
 
 
 def _stationarity(
-    part: Part, x: Array, y: Array, excess: Array, forces: Array
+    part: Part, x: Array, y: Array, excess: Array, bound_multipliers: Array
 ) -> tuple[float, Array | None]:
     """Bound how much the Lagrangian could still fall within this part.
 
@@ -135,42 +135,45 @@ def _stationarity(
         force = np.maximum(excess, 0.0) * (x >= part.upper)
     on_floor = x <= part.lower if part.floored else None
     if isinstance(part, EntropicPart):
-        u, heat = part.entropy.distance(x), part.entropy.weight(y)
+        u, entropy_weight = part.entropy.distance(x), part.entropy.weight(y)
         vanished = u <= part.entropy.resolution
         on_floor = vanished if on_floor is None else on_floor | vanished
     if on_floor is not None and on_floor.any():
         force = force + np.minimum(excess, 0.0) * on_floor
     if not is_scalar(force, 0.0):
-        forces[part.columns] = force
+        bound_multipliers[part.columns] = force
         excess = excess - force
 
     by_curvature: Number = np.inf
     if isinstance(part, EntropicPart):
         # exp(t) - 1 - t <= t * t for t <= 1 bounds the fall under an entropy.
-        if isinstance(heat, float) and max(excess.max(), -excess.min()) < heat:
-            return inner(excess * excess, u) / heat, None
-        ratio = excess / heat
+        if isinstance(entropy_weight, float) and max(excess.max(), -excess.min()) < entropy_weight:
+            return inner(excess * excess, u) / entropy_weight, None
+        ratio = excess / entropy_weight
         growth = np.where(np.abs(ratio) < 1.0, ratio * ratio, np.expm1(ratio) - ratio)
-        by_curvature = heat * np.maximum(u, part.entropy.resolution) * growth
+        by_curvature = entropy_weight * np.maximum(u, part.entropy.resolution) * growth
     by_curvature = np.fmin(by_curvature, excess * excess / (2.0 * np.asarray(part.stiffness(y))))
     by_bound = excess * (np.where(excess > 0, part.upper, part.lower) - x)
     fall = np.where(excess == 0, 0.0, np.fmin(by_curvature, by_bound))
     # Either bound may be far too wide for a nearly linear coordinate: that is a dual residual.
     loose = ~(fall <= np.abs(excess * x) * (1 + 1e-9))
-    forces[part.columns] += np.where(~loose & (by_bound < by_curvature), excess, 0.0)
+    bound_multipliers[part.columns] += np.where(~loose & (by_bound < by_curvature), excess, 0.0)
     return float(fall[~loose].sum()), (np.where(loose, excess, 0.0) if loose.any() else None)
 
 
 def _dual_residual(
-    model: Model, x: Array, y: Array, forces: Array, reach: Array, scale: float
+    model: Model, x: Array, y: Array, bound_multipliers: Array, reach: Array, scale: float
 ) -> float:
     """What the forces that nothing resists could gain, relative to the objective's scale.
 
     Coordinates near zero seem to have no reach, yet may move far together. So a force must
     also be negligible over a wide move, unless it is lost among the forces that sum to it.
     """
-    loose = np.flatnonzero(forces)
-    force, room = np.abs(forces[loose]), np.where(forces > 0, model.upper - x, x - model.lower)
+    loose = np.flatnonzero(bound_multipliers)
+    force, room = (
+        np.abs(bound_multipliers[loose]),
+        np.where(bound_multipliers > 0, model.upper - x, x - model.lower),
+    )
     summed = np.abs(model.cost) + model.rows.magnitudes(np.abs(y), transposed=True)
     wide = np.minimum(room[loose], max(float(np.abs(x).max()), 1.0))
     far = np.fmin(force / summed[loose], force * wide / scale)

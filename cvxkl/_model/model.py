@@ -16,10 +16,10 @@ from itertools import pairwise
 import numpy as np
 
 from cvxkl._model.arrays import TINY, Array, Index, as_indices, count, inner, overlap
-from cvxkl._model.parts import Anchor, EntropicPart, Part
+from cvxkl._model.parts import EntropicPart, Part, ProximalTerm
 from cvxkl._model.rows import Rows
 
-Anchors = list[Anchor | None]
+ProximalTerms = list[ProximalTerm | None]
 
 _SAMPLE = 1024
 # Twelve megabytes: within the last cache, yet enough for BLAS to use all cores.
@@ -43,7 +43,7 @@ class Model:
 
     def __post_init__(self) -> None:
         self.m, self.n = self.rows.shape
-        self.limits = self.rows.nonlinear
+        self.nonlinear = self.rows.nonlinear
         self.equality = self.low == self.high
         first = self.parts[0]
         self.entropic = first if isinstance(first, EntropicPart) else None
@@ -81,40 +81,48 @@ class Model:
         score = self.rows.transposed_times(-y)
         return np.subtract(score, self.cost, out=score) if objective else score
 
-    def respond(
-        self, score: Array, y: Array, anchors: Anchors | None = None, objective: float = 1.0
+    def minimise_lagrangian(
+        self, score: Array, y: Array, proximals: ProximalTerms | None = None, objective: float = 1.0
     ) -> Array:
         """The minimiser of the Lagrangian."""
         if len(self.parts) == 1:
-            return self.parts[0].respond(score, y, anchors[0] if anchors else None, objective)
+            return self.parts[0].minimise_lagrangian(
+                score, y, proximals[0] if proximals else None, objective
+            )
         x = np.empty(self.n)
-        for part, anchor in zip(self.parts, anchors or [None] * len(self.parts)):
-            x[part.columns] = part.respond(score[part.columns], y, anchor, objective)
+        for part, proximal in zip(self.parts, proximals or [None] * len(self.parts)):
+            x[part.columns] = part.minimise_lagrangian(score[part.columns], y, proximal, objective)
         return x
 
-    def loads(self, x: Array) -> Array:
+    def nonlinear_activity(self, x: Array) -> Array:
         """What the terms add to each row."""
-        loads = np.zeros(self.m)
+        row_weights = np.zeros(self.m)
         for part in self.parts:
             for term in part.terms:
                 if len(term.rows):
-                    loads[term.rows] += term.totals(term.value(term.distance(x[part.columns])))
-        return loads
+                    row_weights[term.rows] += term.totals(
+                        term.value(term.distance(x[part.columns]))
+                    )
+        return row_weights
 
-    def levels(self, x: Array) -> Array:
-        return self.rows.times(x) + self.loads(x) if len(self.limits) else self.rows.times(x)
+    def activity(self, x: Array) -> Array:
+        return (
+            self.rows.times(x) + self.nonlinear_activity(x)
+            if len(self.nonlinear)
+            else self.rows.times(x)
+        )
 
-    def load_gradients(self, x: Array) -> Array:
+    def nonlinear_gradients(self, x: Array) -> Array:
         """The gradient of `loads`, with one row for each limit."""
-        gradients = np.zeros((len(self.limits), self.n))
+        gradients = np.zeros((len(self.nonlinear), self.n))
         for part in self.parts:
             for term in part.terms:
                 if len(term.rows):
-                    rise = term.loads * term.slope(term.distance(x[part.columns]))
-                    if len(term.rows) == len(self.limits):
+                    rise = term.row_weights * term.slope(term.distance(x[part.columns]))
+                    if len(term.rows) == len(self.nonlinear):
                         gradients[:, part.columns] += rise
                     else:
-                        places = np.searchsorted(self.limits, term.rows)
+                        places = np.searchsorted(self.nonlinear, term.rows)
                         gradients[np.ix_(places, as_indices(part.columns))] += rise
         return gradients
 
@@ -130,13 +138,13 @@ class Model:
         """The multipliers, with zero for each that presses against an infinite bound."""
         return np.where(np.isfinite(np.where(y > 0, self.high, self.low)), y, 0.0)
 
-    def residual(self, levels: Array, y: Array) -> Array:
+    def residual(self, activity: Array, y: Array) -> Array:
         """Each level's distance from where its multiplier says it should be."""
-        nearest = np.minimum(np.maximum(levels, self.low), self.high)
-        return levels - np.where(y > 0, self.high, np.where(y < 0, self.low, nearest))
+        nearest = np.minimum(np.maximum(activity, self.low), self.high)
+        return activity - np.where(y > 0, self.high, np.where(y < 0, self.low, nearest))
 
     def row_sizes(
-        self, x: Array, levels: Array, *, exact: bool = False, estimate: bool = False
+        self, x: Array, activity: Array, *, exact: bool = False, estimate: bool = False
     ) -> Array:
         """The magnitude of what each row adds up, against which its residual is judged.
 
@@ -159,24 +167,24 @@ class Model:
                 sizes += least * self._bare_rows
             if part:
                 empty = sizes == 0
-                empty[self.limits] = False
+                empty[self.nonlinear] = False
                 sizes[empty] = EMPTY_ROW
             for part_ in self.parts:
                 for term in part_.kinks:
                     if len(term.rows):
                         sizes[term.rows] += term.totals(weights[part_.columns])
-        return np.maximum(np.maximum(sizes, np.abs(levels)), self._bound_sizes)
+        return np.maximum(np.maximum(sizes, np.abs(activity)), self._bound_sizes)
 
-    def rising_row_sizes(self, x: Array, levels: Array) -> Iterator[Array]:
+    def rising_row_sizes(self, x: Array, activity: Array) -> Iterator[Array]:
         """Lower bounds on `row_sizes` that cost more and more, ending with the exact one."""
         if self.n > 8 * _SAMPLE:
-            floor, partial = np.maximum(np.abs(levels), self._bound_sizes), np.zeros(self.m)
+            floor, partial = np.maximum(np.abs(activity), self._bound_sizes), np.zeros(self.m)
             yield floor
-            yield self.row_sizes(x, levels)
+            yield self.row_sizes(x, activity)
             for columns, _ in self._cut:
                 partial += self.rows.restricted(columns).magnitudes(np.abs(x[columns]))
                 yield np.maximum(floor, partial)
-        yield self.row_sizes(x, levels, exact=True)
+        yield self.row_sizes(x, activity, exact=True)
 
     @property
     def _bare_rows(self) -> Array:
@@ -193,7 +201,9 @@ class Model:
         nearest = np.minimum(np.abs(self.low), np.abs(self.high))
         # A distant bound says nothing about a row's units, unless the row has to reach it.
         reached = (self.low > 0) | (self.high < 0)
-        reached[self.limits] |= np.isfinite(self.high[self.limits]) & (self.high[self.limits] > 0)
+        reached[self.nonlinear] |= np.isfinite(self.high[self.nonlinear]) & (
+            self.high[self.nonlinear] > 0
+        )
         return np.where(reached, nearest, TINY)
 
     @property

@@ -20,7 +20,7 @@ _FLAT = 1e-150
 
 
 @dataclass
-class Anchor:
+class ProximalTerm:
     """A proximal term that gives a part curvature.
 
     It is `weight * KL(u, exp(point))` on an entropic part, and `weight * (x - point)**2 / 2`
@@ -57,8 +57,8 @@ class Part:
         twin._hold(tuple(term.restricted(kept) for term in self.terms))
         return twin
 
-    def respond(
-        self, score: Array, y: Array, anchor: Anchor | None = None, objective: float = 1.0
+    def minimise_lagrangian(
+        self, score: Array, y: Array, proximal: ProximalTerm | None = None, objective: float = 1.0
     ) -> Array:
         """The minimiser for each coordinate. It equals a bound or a kink exactly when on one."""
         stiffness = self.stiffness(y, objective)
@@ -66,10 +66,10 @@ class Part:
             score = score + 2.0 * term.weight(y, objective) * term.centre
         centres, weights = self._sorted_kinks(y, objective)
         slope: Number = -sum(weights, 0.0)
-        x = self._invert(score, slope, stiffness, y, anchor, objective)
+        x = self._invert(score, slope, stiffness, y, proximal, objective)
         for centre, weight in zip(centres, weights):
             slope = slope + 2.0 * weight
-            beyond = self._invert(score, slope, stiffness, y, anchor, objective)
+            beyond = self._invert(score, slope, stiffness, y, proximal, objective)
             np.maximum(np.minimum(x, centre, out=x), beyond, out=x)
         if self.floored:
             np.maximum(x, self.lower, out=x)
@@ -81,14 +81,14 @@ class Part:
         slope: Number,
         stiffness: Number,
         y: Array,
-        anchor: Anchor | None,
+        proximal: ProximalTerm | None,
         objective: float,
     ) -> Array:
         """The point at which the smooth terms have derivative `score - slope`."""
-        if anchor is None:
+        if proximal is None:
             return (score - slope) / np.maximum(stiffness, _FLAT)
-        pull = score - slope - stiffness * anchor.point
-        return anchor.point + pull / np.maximum(stiffness + anchor.weight, _FLAT)
+        pull = score - slope - stiffness * proximal.point
+        return proximal.point + pull / np.maximum(stiffness + proximal.weight, _FLAT)
 
     def stiffness(self, y: Array, objective: float = 1.0) -> Number:
         """The second derivative of the squares."""
@@ -124,9 +124,11 @@ class Part:
                 free = free & (x != term.centre)
         return free
 
-    def compliance(self, x: Array, y: Array, anchor: Anchor | None) -> tuple[Array, Array | None]:
+    def inverse_curvature(
+        self, x: Array, y: Array, proximal: ProximalTerm | None
+    ) -> tuple[Array, Array | None]:
         """The response's derivative if all were free, as `diag(first) + outer(second, second)`."""
-        stiffness = self.stiffness(y) + (anchor.weight if anchor else 0.0)
+        stiffness = self.stiffness(y) + (proximal.weight if proximal else 0.0)
         return np.ones(self.size) / np.maximum(stiffness, _FLAT), None
 
     def imbalance(self, x: Array, score: Array, y: Array, objective: float = 1.0) -> Array:
@@ -192,31 +194,35 @@ class EntropicPart(Part):
         slope: Number,
         stiffness: Number,
         y: Array,
-        anchor: Anchor | None,
+        proximal: ProximalTerm | None,
         objective: float,
     ) -> Array:
-        heat, shift = self.entropy.weight(y, objective), self.entropy.centre
-        logs = score - (slope + heat + stiffness * shift)
-        if anchor is not None:
-            logs += anchor.weight * anchor.point
-            heat = heat + anchor.weight
-        if not is_scalar(heat, 1.0):
-            heat = np.maximum(heat, _FLAT)
-            logs /= heat
+        entropy_weight, shift = self.entropy.weight(y, objective), self.entropy.centre
+        logs = score - (slope + entropy_weight + stiffness * shift)
+        if proximal is not None:
+            logs += proximal.weight * proximal.point
+            entropy_weight = entropy_weight + proximal.weight
+        if not is_scalar(entropy_weight, 1.0):
+            entropy_weight = np.maximum(entropy_weight, _FLAT)
+            logs /= entropy_weight
         if is_scalar(stiffness, 0.0):
             u = np.exp(logs, out=logs)
         else:
-            ratio = stiffness / heat
+            ratio = stiffness / entropy_weight
             omega = _omega(logs + np.log(ratio))
             u = np.where(omega > 1.0, omega / ratio, np.exp(logs - omega))
         return u if is_scalar(shift, 0.0) else u + shift
 
-    def compliance(self, x: Array, y: Array, anchor: Anchor | None) -> tuple[Array, None]:
+    def inverse_curvature(
+        self, x: Array, y: Array, proximal: ProximalTerm | None
+    ) -> tuple[Array, None]:
         u = self.entropy.distance(x)
-        heat = self.entropy.weight(y) + (anchor.weight if anchor else 0.0)
+        entropy_weight = self.entropy.weight(y) + (proximal.weight if proximal else 0.0)
         if self.squares:
-            heat = heat + self.stiffness(y) * u
-        return (u if is_scalar(heat, 1.0) else u / np.maximum(heat, _FLAT)), None
+            entropy_weight = entropy_weight + self.stiffness(y) * u
+        return (
+            u if is_scalar(entropy_weight, 1.0) else u / np.maximum(entropy_weight, _FLAT)
+        ), None
 
     def curved(self, y: Array, objective: float = 1.0) -> Array:
         return super().curved(y, objective) | np.greater(self.entropy.weight(y, objective), 0)
@@ -247,18 +253,20 @@ class NormPart(Part):
     def _shrink(vector: Array, by: float) -> Array:
         return vector * max(1.0 - by / max(float(np.linalg.norm(vector)), TINY), 0.0)
 
-    def respond(
-        self, score: Array, y: Array, anchor: Anchor | None = None, objective: float = 1.0
+    def minimise_lagrangian(
+        self, score: Array, y: Array, proximal: ProximalTerm | None = None, objective: float = 1.0
     ) -> Array:
-        anchor = anchor or Anchor(_FLAT, 0.0)
-        pull = score + anchor.weight * anchor.point
-        return self._shrink(pull, self._weight(y, objective)) / anchor.weight
+        proximal = proximal or ProximalTerm(_FLAT, 0.0)
+        pull = score + proximal.weight * proximal.point
+        return self._shrink(pull, self._weight(y, objective)) / proximal.weight
 
     def free(self, x: Array, y: Array) -> bool:
         return bool(x.any()) or self._weight(y) == 0
 
-    def compliance(self, x: Array, y: Array, anchor: Anchor | None) -> tuple[Array, Array | None]:
-        along = float(np.max(anchor.weight)) if anchor else _FLAT
+    def inverse_curvature(
+        self, x: Array, y: Array, proximal: ProximalTerm | None
+    ) -> tuple[Array, Array | None]:
+        along = float(np.max(proximal.weight)) if proximal else _FLAT
         length = float(np.linalg.norm(x))
         if length == 0:
             return np.full(self.size, 1.0 / along), None

@@ -106,10 +106,10 @@ class Rows:
     def times(self, x: Array) -> Array:
         if self.whole:
             return self.whole.times(x)
-        levels = np.zeros(self.shape[0])
+        activity = np.zeros(self.shape[0])
         for block in self.blocks:
-            levels[block.rows] += block.times(x[block.columns])
-        return levels
+            activity[block.rows] += block.times(x[block.columns])
+        return activity
 
     def transposed_times(self, y: Array) -> Array:
         total = None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 Field = Literal[
-    "cost", "lower", "upper", "low", "high", "centre", "weight", "loads", "block", "entries"
+    "cost", "lower", "upper", "low", "high", "centre", "weight", "row_weights", "block", "entries"
 ]
 
 

@@ -20,33 +20,37 @@ class Term:
     centre: Number
     cost: Number
     rows: Array
-    loads: Array
+    row_weights: Array
 
     kinked: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.centre = compact(np.asarray(self.centre))
         self.cost = compact(np.asarray(self.cost))
-        self._one_load = compact(self.loads[0]) if len(self.rows) == 1 else None
+        self._row_weight = compact(self.row_weights[0]) if len(self.rows) == 1 else None
 
     def weight(self, y: Array, objective: float = 1.0) -> Number:
         """The weight in the Lagrangian; `objective` is 0 in a proof of infeasibility."""
         cost = self.cost if objective else 0.0
-        if self._one_load is not None:
-            return cost + float(y[self.rows[0]]) * self._one_load
-        return cost + y[self.rows] @ self.loads if len(self.rows) else cost
+        if self._row_weight is not None:
+            return cost + float(y[self.rows[0]]) * self._row_weight
+        return cost + y[self.rows] @ self.row_weights if len(self.rows) else cost
 
     def restricted(self, kept: Index) -> Self:
         twin = copy(self)
         twin.centre, twin.cost = pick(self.centre, kept), pick(self.cost, kept)
-        twin.loads = take_columns(self.loads, kept)
-        if self._one_load is not None:
-            twin._one_load = pick(self._one_load, kept)
+        twin.row_weights = take_columns(self.row_weights, kept)
+        if self._row_weight is not None:
+            twin._row_weight = pick(self._row_weight, kept)
         return twin
 
     def totals(self, values: Array) -> Array | float:
         """What the term adds to its rows, given its `values`."""
-        return self.loads @ values if self._one_load is None else inner(self._one_load, values)
+        return (
+            self.row_weights @ values
+            if self._row_weight is None
+            else inner(self._row_weight, values)
+        )
 
     def distance(self, x: Array) -> Array:
         return x if is_scalar(self.centre, 0.0) else x - self.centre

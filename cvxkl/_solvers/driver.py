@@ -20,7 +20,7 @@ _EAGER_PROOFS = 12
 
 
 @dataclass(frozen=True)
-class Limits:
+class StoppingCriteria:
     tol: float = 1e-9
     max_iters: int | None = None
     time_limit: float | None = None
@@ -52,7 +52,7 @@ Log = Callable[[str, int, Iterate], None]
 def run(
     model: Model,
     algorithms: list[Algorithm],
-    limits: Limits,
+    limits: StoppingCriteria,
     start: Start | None = None,
     log: Log | None = None,
 ) -> Outcome:
@@ -84,7 +84,7 @@ def _error(outcome: Outcome) -> float:
 def _run_one(
     model: Model,
     algorithm: Algorithm,
-    limits: Limits,
+    limits: StoppingCriteria,
     start: Start | None,
     log: Log | None,
     deadline: float,

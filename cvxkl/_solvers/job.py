@@ -6,14 +6,18 @@ from functools import cached_property
 from typing import Any
 
 from cvxkl._model.model import Model
-from cvxkl._solvers.driver import Limits, Outcome, run
+from cvxkl._solvers.driver import Outcome, StoppingCriteria, run
 from cvxkl._solvers.protocol import Algorithm, Start
 
 
 class Job:
     # Not a dataclass, because Dask takes those apart in search of futures.
     def __init__(
-        self, model: Model, algorithms: list[Algorithm], limits: Limits, start: Start | None
+        self,
+        model: Model,
+        algorithms: list[Algorithm],
+        limits: StoppingCriteria,
+        start: Start | None,
     ) -> None:
         self._arguments = model, algorithms, limits, start
 

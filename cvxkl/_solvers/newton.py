@@ -10,9 +10,9 @@ import numpy as np
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._solvers.presolve.aliases import substituted
-from cvxkl._solvers.presolve.conditioning import whitened
-from cvxkl._solvers.presolve.splits import merged
+from cvxkl._presolve.aliases import substituted
+from cvxkl._presolve.conditioning import whitened
+from cvxkl._presolve.splits import merged
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 from cvxkl._solvers.second_order import systems
 from cvxkl._solvers.second_order.interior import interior_steps
@@ -71,8 +71,8 @@ def _reconciled(model: Model, x: Array) -> Model:
     Redundant rows whose targets were rounded disagree slightly. That is within the tolerance,
     but drives their multipliers apart until the duality gap is not.
     """
-    levels = model.levels(x)
-    low, high = (np.where(model.equality, levels, side) for side in (model.low, model.high))
+    activity = model.activity(x)
+    low, high = (np.where(model.equality, activity, side) for side in (model.low, model.high))
     return replace(model, low=low, high=high)
 
 

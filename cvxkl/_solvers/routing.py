@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.limits import MANY_LIMITS
+from cvxkl._model.capacity import MANY_NONLINEAR_ROWS
 from cvxkl._model.model import Model
-from cvxkl._solvers.dykstra import DYKSTRA
-from cvxkl._solvers.ipf import IPF, scalable
-from cvxkl._solvers.mirror import MIRROR, beats_conic
+from cvxkl._solvers.first_order.dykstra import DYKSTRA
+from cvxkl._solvers.first_order.ipf import IPF, scalable
+from cvxkl._solvers.first_order.proxgrad import PROXGRAD
 from cvxkl._solvers.newton import NEWTON
 from cvxkl._solvers.protocol import Algorithm
-from cvxkl._solvers.proxgrad import PROXGRAD
+from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
 
 ALGORITHMS = {each.name: each for each in (NEWTON, IPF, DYKSTRA, PROXGRAD, MIRROR)}
 
@@ -64,7 +64,7 @@ def route(model: Model, name: str = "auto") -> Route:
     if too_large:
         return Route([], too_large)
     if _has_many_small_limits(model):
-        reason = f"a conic solver is faster on {len(model.limits):,} small nonlinear limits"
+        reason = f"a conic solver is faster on {len(model.nonlinear):,} small nonlinear limits"
         return Route([NEWTON], reason, conic_first=True)
     rows = f"{model.m:,} row{'s' * (model.m != 1)}"
     reason = f"Newton's method needs few steps, on a dual with {rows} for {model.n:,} coordinates"
@@ -81,9 +81,9 @@ def _without_entropy(model: Model) -> Route:
 
 def _has_many_small_limits(model: Model) -> bool:
     """Newton's method holds each limit as a dense row, however few weights it reads."""
-    smooth = [term.loads for part in model.parts for term in part.terms if not term.kinked]
+    smooth = [term.row_weights for part in model.parts for term in part.terms if not term.kinked]
     limits = max(map(len, smooth))
-    if limits <= min(max(model.n / 5, MANY_LIMITS / 3), MANY_LIMITS):
+    if limits <= min(max(model.n / 5, MANY_NONLINEAR_ROWS / 3), MANY_NONLINEAR_ROWS):
         return False
     return bool(sum(map(np.count_nonzero, smooth)) < 0.02 * limits * model.n)
 

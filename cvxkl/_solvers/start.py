@@ -6,43 +6,45 @@ import numpy as np
 
 from cvxkl._model.arrays import Array, as_indices, mean, most
 from cvxkl._model.model import Model
-from cvxkl._model.parts import Anchor, EntropicPart
+from cvxkl._model.parts import EntropicPart, ProximalTerm
 
 # exp() of minus this is exactly zero.
 _UNDERFLOW = 800.0
 
 
-def cold_start(model: Model, anchor: Anchor | None = None, *, empty: bool = True) -> Array:
+def cold_start(model: Model, proximal: ProximalTerm | None = None, *, empty: bool = True) -> Array:
     """Multipliers that meet the budget and empty the excluded groups."""
     y, part = np.zeros(model.m), model.entropic
     if part is None:
         return y
-    extra = most(anchor.weight) if anchor else 0.0
-    heat = most(part.entropy.cost) + extra
+    extra = most(proximal.weight) if proximal else 0.0
+    entropy_weight = most(part.entropy.cost) + extra
     if model.budget and isinstance(part.entropy.cost, float):
         index, value = model.budget
         mass = model.high[index] / value - mean(part.entropy.centre) * part.size
         if mass > 0:
-            level = heat * (_log_total(model, heat) - math.log(mass) - 1) + extra
-            y[index] = (level + (extra * most(anchor.point) if anchor else 0.0)) / value
+            level = (
+                entropy_weight * (_log_total(model, entropy_weight) - math.log(mass) - 1) + extra
+            )
+            y[index] = (level + (extra * most(proximal.point) if proximal else 0.0)) / value
     score = None
     for index, row in _emptying_rows(model) if empty else ():
         score = model.score(y) if score is None else score
         # No finite multiplier gives zero in exact arithmetic, but this one does in floating point.
         smallest = row[np.argmin(np.where(row != 0, np.abs(row), np.inf))]
-        y[index] = (_UNDERFLOW * heat + max(float(score.max()), 0.0)) / smallest
+        y[index] = (_UNDERFLOW * entropy_weight + max(float(score.max()), 0.0)) / smallest
         score = score - y[index] * row
-    if empty and np.count_nonzero(model.high[model.limits] == 0):
+    if empty and np.count_nonzero(model.high[model.nonlinear] == 0):
         _freeze(model, part, y, model.score(y))
     return y
 
 
-def _log_total(model: Model, heat: float) -> float:
+def _log_total(model: Model, entropy_weight: float) -> float:
     """The logarithm of the sum of `exp(-cost / heat)` over the names."""
     totals = []
     for _, piece in model.pieces:
         if part := piece.entropic:
-            terms = part.living(piece.cost[part.columns]) * (-1 / heat)
+            terms = part.living(piece.cost[part.columns]) * (-1 / entropy_weight)
             terms -= (top := float(terms.max()))
             totals.append(top + math.log(np.exp(terms, out=terms).sum()))
     return float(np.logaddexp.reduce(totals))
@@ -51,11 +53,13 @@ def _log_total(model: Model, heat: float) -> float:
 def _freeze(model: Model, part: EntropicPart, y: Array, score: Array) -> None:
     """Price each turnover budget of zero so high that its names stay exactly where they are."""
     for term in part.kinks:
-        for index, loads in zip(term.rows, term.loads):
-            if model.high[index] == 0 and loads.any() and not model.rows.row(index).any():
+        for index, row_weights in zip(term.rows, term.row_weights):
+            if model.high[index] == 0 and row_weights.any() and not model.rows.row(index).any():
                 held = np.maximum(np.broadcast_to(term.centre, part.size), part.lower)
                 urge = np.abs(part.imbalance(held, score[part.columns], np.zeros(model.m)))
-                y[index] = max(y[index], 2 * np.max(urge / loads, where=loads > 0, initial=0.0))
+                y[index] = max(
+                    y[index], 2 * np.max(urge / row_weights, where=row_weights > 0, initial=0.0)
+                )
 
 
 def _emptying_rows(model: Model) -> list[tuple[int, Array]]:
@@ -64,7 +68,7 @@ def _emptying_rows(model: Model) -> list[tuple[int, Array]]:
     candidates = (model.high == 0) | (model.low == 0)
     if part is None or not np.count_nonzero(candidates) or np.any(part.entropy.centre):
         return []
-    candidates[model.limits] = False
+    candidates[model.nonlinear] = False
     if "signs" not in model.rows.memo:
         model.rows.memo["signs"] = _signs(model)
     signs = model.rows.memo["signs"]

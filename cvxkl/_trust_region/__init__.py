@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.arguments import require_problem
-from cvxkl._frontend.inspection.gradient import Differentiated
-from cvxkl._options import is_number, parse
+from cvxkl._expressions.gradient import Differentiated
+from cvxkl._solve.options import is_number, parse
 from cvxkl._trust_region.descent import Descent
 from cvxkl._trust_region.guardrails import Guardrails
 from cvxkl._trust_region.start import checked_start, distribution
@@ -48,7 +48,7 @@ def trust_region(
     require_problem(problem, "trust_region")
     if not (is_number(radius) and 0 < radius < np.inf):
         raise ValueError(f"`radius` must be a positive number, such as 0.01; got {radius!r}.")
-    limits = parse(tol=tol, max_iters=max_iters).limits
+    limits = parse(tol=tol, max_iters=max_iters).stopping
     variable = distribution(problem)
     with np.errstate(all="ignore"):
         x = checked_start(start, variable)

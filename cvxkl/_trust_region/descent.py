@@ -7,10 +7,10 @@ from enum import Enum
 
 import numpy as np
 
-from cvxkl._frontend.inspection.gradient import Differentiated
+from cvxkl._expressions.gradient import Differentiated
 from cvxkl._model.arrays import EPS, TINY, Array
 from cvxkl._model.check import Verdict
-from cvxkl._solvers.driver import Limits
+from cvxkl._solvers.driver import StoppingCriteria
 from cvxkl._trust_region.guardrails import Guardrails, Judged, Tilt
 from cvxkl._trust_region.reach import Trial, divergence, reach
 from cvxkl._trust_region.start import entry, ripple, zero_error
@@ -54,7 +54,11 @@ class Ending:
 
 class Descent:
     def __init__(
-        self, objective: Differentiated, guardrails: Guardrails, radius: float, limits: Limits
+        self,
+        objective: Differentiated,
+        guardrails: Guardrails,
+        radius: float,
+        limits: StoppingCriteria,
     ) -> None:
         self.guardrails, self.radius, self.limits = guardrails, radius, limits
         self.objective, start = objective, guardrails.start

@@ -7,14 +7,14 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
+from cvxkl._canon.cache import recognise
+from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._errors import NotRecognizedError
-from cvxkl._frontend.inspection.evaluation import linear_domain, new_problem, sense_of
-from cvxkl._frontend.reading import Reading
-from cvxkl._frontend.session import recognise
+from cvxkl._expressions.evaluation import linear_domain, new_problem, sense_of
 from cvxkl._model.arrays import Array
 from cvxkl._model.check import Verdict, check
 from cvxkl._model.model import Model
-from cvxkl._solvers.driver import Limits, run
+from cvxkl._solvers.driver import StoppingCriteria, run
 from cvxkl._solvers.newton import NEWTON
 from cvxkl._solvers.protocol import Start
 from cvxkl._trust_region.start import START_TOLERANCE, breach_error
@@ -59,16 +59,16 @@ class _Models:
     linear: Model
 
 
-def _models(variable: Any, constraints: list[Any]) -> tuple[_Models, Reading]:
+def _models(variable: Any, constraints: list[Any]) -> tuple[_Models, Canonicalisation]:
     # Through a Parameter, both models come from one reading and so share their layout.
-    heat = cp.Parameter(nonneg=True, value=1.0)
-    stand_in = new_problem(cp.Minimize(-heat * cp.sum(cp.entr(variable))), constraints)
+    entropy_weight = cp.Parameter(nonneg=True, value=1.0)
+    stand_in = new_problem(cp.Minimize(-entropy_weight * cp.sum(cp.entr(variable))), constraints)
     entropic = recognise(stand_in).model
     if objection := NEWTON.objection(entropic):
         raise NotRecognizedError(f"trust_region cannot keep these guardrails: {objection}.")
-    heat.value = 0.0
-    reading = recognise(stand_in)
-    return _Models(entropic, reading.model), reading
+    entropy_weight.value = 0.0
+    canon = recognise(stand_in)
+    return _Models(entropic, canon.model), canon
 
 
 def _stated_floors(problem: Any, variable: Any) -> Array:
@@ -76,10 +76,10 @@ def _stated_floors(problem: Any, variable: Any) -> Array:
     linear = linear_domain(problem.objective.expr)
     total = cp.Minimize(cp.sum(variable))
     try:
-        reading = recognise(new_problem(total, [*problem.constraints, *linear]))
+        canon = recognise(new_problem(total, [*problem.constraints, *linear]))
     except (NotRecognizedError, ValueError):
         return np.full(variable.size, -np.inf)
-    return reading.model.lower[reading.columns[variable.id]]
+    return canon.model.lower[canon.columns[variable.id]]
 
 
 class Guardrails:
@@ -101,14 +101,14 @@ class Guardrails:
         self.floored = _stated_floors(problem, variable) >= 0
 
     def _read(self, variable: Any, constraints: list[Any]) -> None:
-        self._open, reading = _models(variable, constraints)
+        self._open, canon = _models(variable, constraints)
         self._closed = self._open
         if not self.start.all():
             ceiling = np.where(self.start > 0, np.inf, 0.0).reshape(self.shape)
             self._closed = _models(variable, [*constraints, variable <= ceiling])[0]
         # The write-back is to report the user's objective, not the stand-in's.
-        reading.sense, reading.indirect = self.sense, False
-        self.reading, self.columns = reading, reading.columns[variable.id]
+        canon.sense, canon.indirect = self.sense, False
+        self.canon, self.columns = canon, canon.columns[variable.id]
         self._unit = self._summing_multipliers()
 
     def _summing_multipliers(self) -> Any:
@@ -142,7 +142,7 @@ class Guardrails:
         cost = np.where(prior > 0, step_size * centred - np.log(prior) - 1.0, 0.0)
         model = self._with_cost((self._closed if keep_zeros else self._open).entropic, cost)
         warm = Start(near.x, near.prices * step_size) if near else None
-        outcome = run(model, [NEWTON], Limits(self._tol, _MOST_NEWTON_STEPS), warm)
+        outcome = run(model, [NEWTON], StoppingCriteria(self._tol, _MOST_NEWTON_STEPS), warm)
         if outcome.verdict is None or not outcome.verdict.passes(_HELD):
             return None
         if outcome.status != "optimal":

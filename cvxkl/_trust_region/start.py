@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._frontend.inspection.evaluation import sides_of
-from cvxkl._frontend.inspection.spelling import spelled, subscript
-from cvxkl._frontend.write_back import preserved, set_value
+from cvxkl._canon.write_back import preserved, set_value
+from cvxkl._expressions.evaluation import sides_of
+from cvxkl._expressions.spelling import spelled, subscript
 from cvxkl._model.arrays import TINY, Array
 
 # A start may come from a conic solver, or from single precision.

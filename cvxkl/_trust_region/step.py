@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from cvxkl._display.table import Table, Tabular
 from cvxkl._model.arrays import Array
-from cvxkl._table import Table, Tabular
 
 COLUMNS = ("value", "kl", "step_size", "predicted_gain", "actual_gain", "rejections")
 FORMATS = {"value": ".10g"}

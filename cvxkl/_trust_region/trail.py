@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from cvxkl._frontend.write_back import set_value, store
+from cvxkl._canon.write_back import set_value, store
+from cvxkl._display.table import Table, Tabular
 from cvxkl._model.arrays import Array
 from cvxkl._solvers.driver import Outcome
-from cvxkl._table import Table, Tabular
 from cvxkl._trust_region.descent import Descent, Ending, Reason
 from cvxkl._trust_region.start import distribution
 from cvxkl._trust_region.step import COLUMNS, FORMATS, Step
@@ -80,7 +80,7 @@ class Trail(Tabular):
         outcome = Outcome(
             "trust_region", status, steps, x, ending.multipliers, verdict, seconds=seconds
         )
-        store(self._problem, guardrails.reading, outcome, 0.0)
+        store(self._problem, guardrails.canon, outcome, 0.0)
 
     def _is_optimum(self, weights: Array) -> bool:
         """Whether a stationary point is the optimum of the problem as it is written."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxkl._display.table import Table, Tabular
 from cvxkl._model.arrays import Array
-from cvxkl._table import Table, Tabular
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,10 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.probing import solve_quietly
+from cvxkl._canon.write_back import SOLVER_PREFIX, preserved
 from cvxkl._errors import NotRecognizedError
-from cvxkl._frontend.inspection.evaluation import new_problem
-from cvxkl._frontend.write_back import SOLVER_PREFIX, preserved
-from cvxkl._options import Options, parse
+from cvxkl._expressions.evaluation import new_problem
+from cvxkl._solve.options import Options, parse
 
 # The tolerance that each solver runs at under CVXPY.
 _STATED, _USUAL = {"CLARABEL": 1e-8, "ECOS": 1e-8, "MOSEK": 1e-8, "SCS": 1e-5}, 1e-7
@@ -62,7 +62,7 @@ def stored_answer(problem: Any, options: Options) -> Answer:
     native = stats.solver_name.startswith(SOLVER_PREFIX)
     name = stats.solver_name.removeprefix(SOLVER_PREFIX).lower() if native else stats.solver_name
     asked = [options.passed_on.get(key, 0.0) for key in _TOLERANCES]
-    accuracy = options.limits.tol if native else max(_STATED.get(name, _USUAL), *asked)
+    accuracy = options.stopping.tol if native else max(_STATED.get(name, _USUAL), *asked)
     solved = problem.status in cp.settings.SOLUTION_PRESENT
     return Answer(
         name,
@@ -80,7 +80,7 @@ def stored_answer(problem: Any, options: Options) -> Answer:
 def run_solver(problem: Any, options: Options) -> Answer:
     """Solve a fresh Problem on the same expressions, cold. No failure of the solver escapes."""
     fresh = new_problem(problem.objective, problem.constraints)
-    name, limit, began = solver_name(options), options.limits.time_limit, time.perf_counter()
+    name, limit, began = solver_name(options), options.stopping.time_limit, time.perf_counter()
     cut_short = False
     try:
         with preserved(fresh):

@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.comparing.answers import Answer, run_solver
-from cvxkl._frontend.inspection.evaluation import Point, new_problem, sense_of
-from cvxkl._frontend.inspection.outline import Outline
-from cvxkl._frontend.inspection.statements import row_sizes
+from cvxkl._analysis.outline import Outline
+from cvxkl._expressions.evaluation import Point, new_problem, sense_of
+from cvxkl._expressions.statements import row_sizes
 from cvxkl._model.arrays import Array
-from cvxkl._options import parse
+from cvxkl._solve.options import parse
 
 _BOUND_STEPS = 100
 
@@ -48,7 +48,7 @@ def audit(outline: Outline, answer: Answer, time_limit: float | None) -> Audit:
         objective = sense * answer.value  # a hair outside the domain of some other atom
     violation, duals, excesses = 0.0, [np.zeros(0)], [np.zeros(0)]
     for statement, size in zip(statements, row_sizes(statements, outline.layout, x)):
-        excess = np.fmax(statement.excess(statement.levels(point)), 0.0)
+        excess = np.fmax(statement.excess(statement.activity(point)), 0.0)
         violation = max(violation, float((excess / np.maximum(size, 1.0)).max()))
         duals.append(statement.duals(answer.duals))
         excesses.append(excess)

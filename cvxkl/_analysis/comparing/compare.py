@@ -10,15 +10,15 @@ from cvxkl._analysis.arguments import require_problem
 from cvxkl._analysis.comparing.answers import Answer, run_solver
 from cvxkl._analysis.comparing.audit import audit
 from cvxkl._analysis.comparing.judgement import Entry, judge
+from cvxkl._analysis.outline import Outline
+from cvxkl._canon.cache import recognise
+from cvxkl._display.table import Table, Tabular
 from cvxkl._errors import NotRecognizedError
-from cvxkl._frontend.inspection.cone_solvers import exponential_cone_solvers, is_known_solver
-from cvxkl._frontend.inspection.evaluation import new_problem, sense_of
-from cvxkl._frontend.inspection.outline import Outline
-from cvxkl._frontend.session import recognise
+from cvxkl._expressions.cone_solvers import exponential_cone_solvers, is_known_solver
+from cvxkl._expressions.evaluation import new_problem, sense_of
 from cvxkl._model.arrays import Array
-from cvxkl._options import installed_solvers, parse
+from cvxkl._solve.options import installed_solvers, parse
 from cvxkl._solvers.routing import ALGORITHMS
-from cvxkl._table import Table, Tabular
 
 _ERRORS = ("violation", "gap", "weights", "duals")
 _COLUMNS = ("solver", "status", "objective", *_ERRORS, "iterations", "seconds", "verdict")

@@ -6,7 +6,7 @@ from typing import Any
 from cvxkl._analysis.comparing.answers import run_solver, solver_name, stored_answer
 from cvxkl._analysis.comparing.compare import Comparison, applicable, conic_solvers
 from cvxkl._errors import warn
-from cvxkl._options import CONIC_ONLY, Options, parse
+from cvxkl._solve.options import CONIC_ONLY, Options, parse
 
 
 def validate(problem: Any, options: Options) -> None:
@@ -16,7 +16,7 @@ def validate(problem: Any, options: Options) -> None:
         return
     answer = stored_answer(problem, options)
     second = run_solver(problem, _second_opinion(problem, options, answer.solver))
-    comparison = Comparison(problem, [answer, second], options.limits.time_limit, [])
+    comparison = Comparison(problem, [answer, second], options.stopping.time_limit, [])
     stats = problem.solver_stats
     extra = stats.extra_stats
     if not isinstance(extra, dict):
@@ -29,10 +29,10 @@ def validate(problem: Any, options: Options) -> None:
 
 def _second_opinion(problem: Any, options: Options, first: str) -> Options:
     """The conic solver; or, if the answer is already its own, some other solver."""
-    limit = options.limits.time_limit
+    limit = options.stopping.time_limit
     # `max_iters` counts the first solver's iterations, which say nothing of the second's.
     conic = replace(
-        options, algorithm="conic", verbose=False, limits=parse(time_limit=limit).limits
+        options, algorithm="conic", verbose=False, stopping=parse(time_limit=limit).stopping
     )
     if solver_name(conic) != first:
         return conic

@@ -7,7 +7,7 @@ are tried first and all at once; the others go in batches that grow while they s
 import numpy as np
 
 from cvxkl._analysis.diagnosing.trials import Trials
-from cvxkl._frontend.inspection.twin import Sides
+from cvxkl._analysis.twin import Sides
 from cvxkl._model.arrays import Array
 
 # The work allowed for single rows, a few seconds' worth. Whole constraints have no limit.
@@ -117,8 +117,8 @@ class Conflict:
 
     def _hold(self, statements: list[int], x: Array) -> bool:
         for statement in statements:
-            rows, levels = self.twin.rows(statement), self.twin.levels(statement, x)
-            excess = np.maximum(levels - self.sides.high[rows], self.sides.low[rows] - levels)
-            if not (excess <= 2e-9 * np.abs(levels)).all():
+            rows, activity = self.twin.rows(statement), self.twin.activity(statement, x)
+            excess = np.maximum(activity - self.sides.high[rows], self.sides.low[rows] - activity)
+            if not (excess <= 2e-9 * np.abs(activity)).all():
                 return False
         return True

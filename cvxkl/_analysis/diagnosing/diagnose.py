@@ -13,16 +13,16 @@ from cvxkl._analysis.diagnosing.relaxation import Relaxation, relax, relax_joint
 from cvxkl._analysis.diagnosing.remedies import negative_prior, remedy, subject
 from cvxkl._analysis.diagnosing.trials import Trials
 from cvxkl._analysis.labels import Labels
+from cvxkl._analysis.outline import Outline
+from cvxkl._analysis.twin import Twin
+from cvxkl._canon.cache import recognise
+from cvxkl._display.extras import require
+from cvxkl._display.table import Table, Tabular
 from cvxkl._errors import NotRecognizedError
-from cvxkl._extras import require
-from cvxkl._frontend.inspection.evaluation import new_problem
-from cvxkl._frontend.inspection.outline import Outline
-from cvxkl._frontend.inspection.spelling import shorten
-from cvxkl._frontend.inspection.statements import SIGNS
-from cvxkl._frontend.inspection.twin import Twin
-from cvxkl._frontend.session import recognise
+from cvxkl._expressions.evaluation import new_problem
+from cvxkl._expressions.spelling import shorten
+from cvxkl._expressions.statements import SIGNS
 from cvxkl._model.arrays import Array
-from cvxkl._table import Table, Tabular
 
 # Each relaxation costs about 20 solves, so those of a long conflict wait to be asked for.
 _SHOWN = 12

@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxkl._analysis.diagnosing.conflict import Conflict
 from cvxkl._analysis.diagnosing.trials import Trial, Trials
-from cvxkl._frontend.inspection.twin import ZERO_PRIOR, Sides
+from cvxkl._analysis.twin import ZERO_PRIOR, Sides
 from cvxkl._model.arrays import Array
 
 # More rows than this cannot be listed, so all the limits of an inequality move together.
@@ -135,7 +135,7 @@ class _Search:
 
     def _enough(self, x: Array) -> float | None:
         """An amount that is large enough, unless a level is infinite at every feasible point."""
-        excess = self.statement.excess(self.twin.levels(self.index, x))[self.rows].max()
+        excess = self.statement.excess(self.twin.activity(self.index, x))[self.rows].max()
         guess = 2 * float(excess) if 0 < excess < np.inf else 1.0
         amounts = (guess * factor for factor in (1, 1e2, 1e4, 1e6))
         return next((amount for amount in amounts if self._attempt(amount).feasible), None)
@@ -164,13 +164,16 @@ class _Search:
         x = self._attempt(amount).x
         if x is None:
             return
-        levels = self.twin.levels(self.index, x)[self.rows]
-        if len(levels) <= LISTED_ROWS:
-            away, kept = np.sign(levels - self.limit), np.isclose(levels, self.limit, 1e-10, 0.0)
-            nearest = [np.round(levels, decimals + more) for more in (0, 2, 4, 6)]
-            for rounded in (away * _ceil(away * levels, decimals), *nearest):
+        activity = self.twin.activity(self.index, x)[self.rows]
+        if len(activity) <= LISTED_ROWS:
+            away, kept = (
+                np.sign(activity - self.limit),
+                np.isclose(activity, self.limit, 1e-10, 0.0),
+            )
+            nearest = [np.round(activity, decimals + more) for more in (0, 2, 4, 6)]
+            for rounded in (away * _ceil(away * activity, decimals), *nearest):
                 yield self._settle(amount, np.where(kept, self.limit, rounded + 0.0))
-        yield self._settle(amount, levels)
+        yield self._settle(amount, activity)
 
     def _settle(self, amount: float, moved: Array) -> Relaxation:
         limit, sense = self.statement.limit.copy(), self.statement.sense

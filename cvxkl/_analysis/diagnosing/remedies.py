@@ -6,11 +6,11 @@ import numpy as np
 
 from cvxkl._analysis.diagnosing.relaxation import LISTED_ROWS, Relaxation
 from cvxkl._analysis.labels import Labels
-from cvxkl._frontend.inspection.evaluation import prior_of
-from cvxkl._frontend.inspection.outline import Outline
-from cvxkl._frontend.inspection.spelling import position, shorten, spelled
-from cvxkl._frontend.inspection.statements import SIGNS, Statement
-from cvxkl._frontend.inspection.twin import ZERO_PRIOR
+from cvxkl._analysis.outline import Outline
+from cvxkl._analysis.twin import ZERO_PRIOR
+from cvxkl._expressions.evaluation import prior_of
+from cvxkl._expressions.spelling import position, shorten, spelled
+from cvxkl._expressions.statements import SIGNS, Statement
 
 
 def subject(statement: Statement, labels: Labels) -> str:

@@ -7,14 +7,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.probing import solve_quietly
+from cvxkl._analysis.twin import Sides, Twin
+from cvxkl._canon.cache import Solved, memory
+from cvxkl._canon.write_back import preserved
 from cvxkl._errors import NotRecognizedError
-from cvxkl._frontend.inspection.evaluation import new_problem
-from cvxkl._frontend.inspection.twin import Sides, Twin
-from cvxkl._frontend.session import Solved, memory
-from cvxkl._frontend.write_back import preserved
+from cvxkl._expressions.evaluation import new_problem
 from cvxkl._model.arrays import Array
-from cvxkl._options import Options, parse
-from cvxkl._solve import plan
+from cvxkl._solve.options import Options, parse
+from cvxkl._solve.pipeline import plan
 
 _MOST_STEPS = 300
 

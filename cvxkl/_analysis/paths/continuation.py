@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxkl._analysis.sensitivities.optimum import Optimum
-from cvxkl._frontend.inspection import derivatives
-from cvxkl._frontend.inspection.derivatives import ByParameter
-from cvxkl._frontend.reading import Reading
+from cvxkl._canon import derivatives
+from cvxkl._canon.canonicalisation import Canonicalisation
+from cvxkl._canon.derivatives import ByParameter
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._solvers.driver import Outcome
@@ -44,9 +44,9 @@ class Continuation:
         """What to try on a prediction before a full Newton solve."""
         return [] if self._inverse is None else [self._corrector]
 
-    def predict(self, reading: Reading, outcome: Outcome) -> Start:
+    def predict(self, canon: Canonicalisation, outcome: Outcome) -> Start:
         """From the optimum `outcome` of the reading's present model."""
-        y, signed = outcome.y, ~reading.model.equality
+        y, signed = outcome.y, ~canon.model.equality
         if self._recent and (np.sign(self._recent[-1]) != np.sign(y))[signed].any():
             self.forget()
         if self._unused is not None and self._unused[0] is y:
@@ -58,17 +58,17 @@ class Continuation:
         if len(self._recent) > 2 and easy:
             ahead = self._extend()
         elif len(self._recent) > 1:
-            ahead = self._recent[-2] + 2.0 * self._tangent(reading, outcome)  # the midpoint rule
+            ahead = self._recent[-2] + 2.0 * self._tangent(canon, outcome)  # the midpoint rule
         else:
-            ahead = y + self._tangent(reading, outcome)  # Euler's rule
+            ahead = y + self._tangent(canon, outcome)  # Euler's rule
         # A multiplier that would change sign has met a kink, where its row lets go.
         ahead = np.where(signed & (ahead * y <= 0), 0.0, ahead)
         return Start(outcome.x, ahead if np.isfinite(ahead).all() else y)
 
-    def _tangent(self, reading: Reading, outcome: Outcome) -> Array:
-        optimum = Optimum(reading.model, outcome.x, outcome.y)
+    def _tangent(self, canon: Canonicalisation, outcome: Outcome) -> Array:
+        optimum = Optimum(canon.model, outcome.x, outcome.y)
         self._inverse, self._sizes = optimum.conditions.newton_inverse(), optimum.active.sizes
-        return optimum.push(derivatives.by_slot(reading, derivatives.push(reading, self._step))).y
+        return optimum.push(derivatives.by_slot(canon, derivatives.push(canon, self._step))).y
 
     def _extend(self) -> Array:
         """Add backward differences for as long as they shrink; kinks make the high ones noise."""
@@ -88,8 +88,8 @@ class Continuation:
         y, score, before = start.y, model.score(start.y), np.inf
         step = last_errors = None
         while True:
-            x = model.respond(score, y)
-            errors = model.residual(model.levels(x), y)
+            x = model.minimise_lagrangian(score, y)
+            errors = model.residual(model.activity(x), y)
             residual = float((np.abs(errors) / self._sizes).max(initial=0.0))
             if step is not None:
                 self._inverse = _updated(self._inverse, step, last_errors - errors)

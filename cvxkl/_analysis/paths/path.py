@@ -9,15 +9,15 @@ import numpy as np
 from cvxkl._analysis.arguments import require_parameter, require_problem
 from cvxkl._analysis.paths.continuation import Continuation
 from cvxkl._analysis.paths.path_result import Ending, Path, Point, Recorder
+from cvxkl._canon.cache import confirm_finite, recognise
+from cvxkl._canon.write_back import borrowed, set_value
+from cvxkl._display.progress import Progress
 from cvxkl._errors import NotRecognizedError, warn
-from cvxkl._frontend.inspection.evaluation import dense, new_problem
-from cvxkl._frontend.session import confirm_finite, recognise
-from cvxkl._frontend.tape import StructureChangedError
-from cvxkl._frontend.write_back import borrowed, set_value
+from cvxkl._expressions.evaluation import dense, new_problem
+from cvxkl._expressions.tape import StructureChangedError
 from cvxkl._model.arrays import Array
-from cvxkl._options import parse
-from cvxkl._progress import Progress
-from cvxkl._solvers.driver import Limits, Outcome, run
+from cvxkl._solve.options import parse
+from cvxkl._solvers.driver import Outcome, StoppingCriteria, run
 from cvxkl._solvers.newton import NEWTON
 from cvxkl._solvers.protocol import Algorithm, Start
 from cvxkl._solvers.routing import route
@@ -44,7 +44,7 @@ def path(
     """
     require_problem(problem, "path")
     require_parameter(problem, parameter, "parameter")
-    limits = parse(tol=tol, verbose=verbose).limits
+    limits = parse(tol=tol, verbose=verbose).stopping
     if isinstance(num, bool) or not isinstance(num, numbers.Integral) or num < 1:
         raise ValueError(f"`num` must be a whole number of points, at least 1; got {num!r}.")
     with borrowed(parameter), np.errstate(all="ignore"):
@@ -76,7 +76,7 @@ class _Line:
         parameter: cp.Parameter,
         start: Array,
         stop: Array,
-        limits: Limits,
+        limits: StoppingCriteria,
     ) -> None:
         # What is remembered about the twin leaves the user's warm start and derivatives alone.
         self.problem = new_problem(problem.objective, problem.constraints)
@@ -86,8 +86,8 @@ class _Line:
 
     def _read(self) -> None:
         try:
-            self.reading = recognise(self.problem)
-            model = self.reading.model
+            self.canon = recognise(self.problem)
+            model = self.canon.model
             chosen = route(model, "auto" if NEWTON.objection(model) else "newton")
             if not chosen.algorithms:
                 raise NotRecognizedError(f"cvxkl does not take this problem: {chosen.reason}")
@@ -105,11 +105,11 @@ class _Line:
         # Both ends have been validated, and what lies between them is as valid.
         set_value(self.parameter, self.value(share))
         try:
-            self.reading.tape.replay()
+            self.canon.tape.replay()
         except StructureChangedError:
             self._read()
             start = None
-        model = self.reading.model
+        model = self.canon.model
         fits = start is not None and (len(start.y), len(start.x)) == model.rows.shape
         algorithms = [*first, *self._algorithms] if fits else self._algorithms
         outcome = run(model, algorithms, self._limits, start if fits else None)
@@ -125,7 +125,7 @@ def _trace(line: _Line, num: int, verbose: bool) -> Path:
     points: list[Point] = []
     start, ending = None, None
     for index, share in enumerate(shares):
-        reading = line.reading
+        canon = line.canon
         outcome = line.solve(share, start, *continuation.correctors)
         if outcome.status != "optimal":
             if start is None:
@@ -134,12 +134,12 @@ def _trace(line: _Line, num: int, verbose: bool) -> Path:
             ending = _ending(line, shares[index - 1], share, outcome, start)
             warn(UserWarning(f"The path has {index} of its {num} points. {ending.note}"))
             break
-        if line.reading is not reading:
+        if line.canon is not canon:
             continuation.forget()
-        points.append(recorder.record(line.reading, share, outcome))
+        points.append(recorder.record(line.canon, share, outcome))
         progress.advance(f"objective {points[-1].value:.6g}, {outcome.iterations} Newton steps")
         if index + 1 < num:
-            start = continuation.predict(line.reading, outcome)
+            start = continuation.predict(line.canon, outcome)
     return Path(recorder, points, ending)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._extras import require
-from cvxkl._frontend.inspection.spelling import shorten
+from cvxkl._display.extras import require
+from cvxkl._expressions.spelling import shorten
 from cvxkl._model.arrays import Array
 
 _MOST_LINES = 8

@@ -10,15 +10,15 @@ import numpy as np
 
 from cvxkl._analysis.figures import kl_of_shares
 from cvxkl._analysis.labels import Labels
+from cvxkl._analysis.outline import Outline
 from cvxkl._analysis.paths.path_plot import draw
-from cvxkl._frontend.constants import parameter_value
-from cvxkl._frontend.inspection.outline import Outline
-from cvxkl._frontend.inspection.spelling import shorten, spelled, subscript
-from cvxkl._frontend.reading import Reading
+from cvxkl._canon.canonicalisation import Canonicalisation
+from cvxkl._canon.constants import parameter_value
+from cvxkl._display.table import Table, Tabular
+from cvxkl._expressions.spelling import shorten, spelled, subscript
 from cvxkl._model.arrays import Array
 from cvxkl._model.parts import NormPart
 from cvxkl._solvers.driver import Outcome
-from cvxkl._table import Table, Tabular
 
 
 @dataclass
@@ -69,8 +69,8 @@ class Recorder:
             return value.ravel()
         return Outline(self.problem).benchmark[self.outline.weight_columns]
 
-    def record(self, reading: Reading, share: float, outcome: Outcome) -> Point:
-        model, x, y, verdict = reading.model, outcome.x, outcome.y, outcome.verdict
+    def record(self, canon: Canonicalisation, share: float, outcome: Outcome) -> Point:
+        model, x, y, verdict = canon.model, outcome.x, outcome.y, outcome.verdict
         assert verdict is not None
         trades, norms, bounded = [], [], any(part.capped for part in model.parts)
         for part in model.parts:
@@ -83,13 +83,17 @@ class Recorder:
         return Point(
             share,
             value,
-            reading.sense * verdict.objective,
+            canon.sense * verdict.objective,
             outcome.iterations,
-            reading.values(x),
-            reading.duals(reading.multipliers(y, verdict.levels, verdict.forces, verdict.forces)),
+            canon.values(x),
+            canon.duals(
+                canon.multipliers(
+                    y, verdict.activity, verdict.bound_multipliers, verdict.bound_multipliers
+                )
+            ),
             self._benchmark(value),
             _signs(y, ~model.equality),
-            _signs(verdict.forces, model.lower < model.upper if bounded else True),
+            _signs(verdict.bound_multipliers, model.lower < model.upper if bounded else True),
             trades,
             np.array(norms, np.int8),
         )

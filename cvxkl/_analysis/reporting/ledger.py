@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._frontend.inspection.evaluation import Point
-from cvxkl._frontend.inspection.outline import Outline
-from cvxkl._frontend.inspection.statements import Statement, row_sizes
+from cvxkl._analysis.outline import Outline
+from cvxkl._expressions.evaluation import Point
+from cvxkl._expressions.statements import Statement, row_sizes
 from cvxkl._model.arrays import TINY, Array
 
 _FEW, _GAUGES = 5, 36
@@ -38,7 +38,11 @@ def accounts(outline: Outline, x: Array, duals: dict[int, Any], exact: bool) -> 
     scale = max(abs(float(point.flat(outline.problem.objective.expr)[0])), 1e-3)
     sizes = row_sizes(outline.statements, outline.layout, x)
     for statement, size in zip(outline.statements, sizes):
-        level, price, size = statement.levels(point), statement.duals(duals), np.maximum(size, TINY)
+        level, price, size = (
+            statement.activity(point),
+            statement.duals(duals),
+            np.maximum(size, TINY),
+        )
         slack = -statement.excess(level)
         with np.errstate(all="ignore"):
             room = slack / size

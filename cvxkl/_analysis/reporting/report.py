@@ -10,16 +10,16 @@ import numpy as np
 from cvxkl._analysis.arguments import require_problem, require_unchanged
 from cvxkl._analysis.figures import effective_number, kl_of_shares
 from cvxkl._analysis.labels import Labels
+from cvxkl._analysis.outline import Outline
 from cvxkl._analysis.reporting import report_plot
 from cvxkl._analysis.reporting.ledger import Account, accounts, gauges, select
-from cvxkl._extras import require
-from cvxkl._frontend.inspection.evaluation import Point
-from cvxkl._frontend.inspection.outline import Outline
-from cvxkl._frontend.inspection.spelling import shorten
-from cvxkl._frontend.session import memory
-from cvxkl._frontend.write_back import SOLVER_PREFIX
+from cvxkl._canon.cache import memory
+from cvxkl._canon.write_back import SOLVER_PREFIX
+from cvxkl._display.extras import require
+from cvxkl._display.table import Table, Tabular
+from cvxkl._expressions.evaluation import Point
+from cvxkl._expressions.spelling import shorten
 from cvxkl._model.arrays import Array
-from cvxkl._table import Table, Tabular
 
 _COLUMNS = ("constraint", "row", "level", "sense", "limit", "slack", "shadow price", "binding")
 _LINES, _MOVERS = 22, 5

@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxkl._analysis.labels import Labels
 from cvxkl._analysis.reporting.ledger import Gauge
-from cvxkl._extras import require
-from cvxkl._frontend.inspection.spelling import shorten
+from cvxkl._display.extras import require
+from cvxkl._expressions.spelling import shorten
 from cvxkl._model.arrays import Array
 
 _BLUE, _RED, _GREY, _AMBER = "#2166ac", "#b2182b", "#737373", "#e69f00"

@@ -36,8 +36,8 @@ class ActiveSet:
 
     def __init__(self, model: Model, x: Array, y: Array, tie: float) -> None:
         self.model, self.x, self._tie = model, x.copy(), tie
-        self.levels = model.levels(x)
-        self.sizes = model.row_sizes(x, self.levels, estimate=True)
+        self.activity = model.activity(x)
+        self.sizes = model.row_sizes(x, self.activity, estimate=True)
         self._classify_rows(y)
         self.free, self.tied = np.ones(model.n, bool), np.zeros(model.n, bool)
         self.marks: list[Mark] = []
@@ -63,7 +63,7 @@ class ActiveSet:
             energy = inner(part.entropy.weight(y), part.entropy.distance(self.x[part.columns]))
         energy = max(energy, 1e-3 * float(np.abs(y) @ self.sizes), TINY)
         force = np.abs(y) * self.sizes / energy
-        slack = np.minimum(model.high - self.levels, self.levels - model.low) / self.sizes
+        slack = np.minimum(model.high - self.activity, self.activity - model.low) / self.sizes
         binding = (y != 0) & (slack <= np.maximum(force, self._tie))
         self.rows = binding | model.equality
         self.tied_rows = (slack <= self._tie) & (force <= self._tie) & ~model.equality
@@ -97,8 +97,8 @@ class ActiveSet:
 
     def _classify_coordinates(self, index: int, part: Part) -> None:
         own, y = self.x[part.columns], self.y
-        heat = part.entropy.weight(y) if isinstance(part, EntropicPart) else 0.0
-        warm = bool(np.min(heat) > 0)
+        entropy_weight = part.entropy.weight(y) if isinstance(part, EntropicPart) else 0.0
+        warm = bool(np.min(entropy_weight) > 0)
         vanished = np.zeros(part.size, bool)
         if isinstance(part, EntropicPart):
             vanished = part.entropy.distance(own) <= part.entropy.resolution
@@ -106,7 +106,7 @@ class ActiveSet:
                 return
         elif not (part.floored or part.capped or part.kinks):
             return
-        near = self._nearness(part, own, heat, warm)
+        near = self._nearness(part, own, entropy_weight, warm)
         floor = (own - part.lower <= near) | vanished
         cap = part.upper - own <= near
         kinks = {
@@ -130,13 +130,15 @@ class ActiveSet:
                 width += weight * kinks[place]
                 mark = np.where(kinks[place], centre, mark)
             excess = excess - weight * slope
-        margin = self._tie * (width + (_pick(heat, on) if warm else self._gross_score[columns]))
+        margin = self._tie * (
+            width + (_pick(entropy_weight, on) if warm else self._gross_score[columns])
+        )
 
         by_kink = np.abs(excess) < width - margin
         by_floor = floor & ~by_kink & (excess < -margin)
         by_cap = cap & ~by_kink & (excess > margin)
         forced = by_kink | by_floor | by_cap
-        stuck = (floor & cap) | (vanished[on] & (_pick(heat, on) > 0))
+        stuck = (floor & cap) | (vanished[on] & (_pick(entropy_weight, on) > 0))
         by_floor |= stuck & ~forced
         self.free[columns] = ~(forced | stuck)
         self.tied[columns] = ~(forced | stuck)
@@ -150,12 +152,12 @@ class ActiveSet:
             self.marks.append(Mark(("centre", index, place), columns[at], columns[at & by_kink]))
             by_kink = by_kink & ~at
 
-    def _nearness(self, part: Part, own: Array, heat: Number, warm: bool) -> Array:
+    def _nearness(self, part: Part, own: Array, entropy_weight: Number, warm: bool) -> Array:
         """How close to a mark counts as on it. Under an entropy, that is a share of the weight."""
         if not isinstance(part, EntropicPart):
             return self._tie * (np.abs(own) + self._reach[part.columns])
         u = part.entropy.distance(own)
-        scale = u if warm else np.where(np.greater(heat, 0), u, u + u.mean())
+        scale = u if warm else np.where(np.greater(entropy_weight, 0), u, u + u.mean())
         return self._tie * scale + 4 * EPS * np.abs(part.entropy.centre)
 
 

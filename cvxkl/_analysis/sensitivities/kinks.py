@@ -12,16 +12,16 @@ import numpy as np
 
 from cvxkl._analysis.sensitivities.active_set import ActiveSet
 from cvxkl._analysis.sensitivities.solution_map import SolutionMap, uneven
+from cvxkl._canon import derivatives
+from cvxkl._canon.cache import Solved
+from cvxkl._canon.canonicalisation import Canonicalisation
+from cvxkl._canon.derivatives import ByParameter
+from cvxkl._canon.write_back import borrowed
 from cvxkl._errors import NotRecognizedError, warn
-from cvxkl._frontend.inspection import derivatives
-from cvxkl._frontend.inspection.derivatives import ByParameter
-from cvxkl._frontend.inspection.spelling import subscript
-from cvxkl._frontend.reading import Reading
-from cvxkl._frontend.session import Solved
-from cvxkl._frontend.write_back import borrowed
+from cvxkl._expressions.spelling import subscript
 from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.slots import Slot
-from cvxkl._solvers.driver import Limits, run
+from cvxkl._solvers.driver import StoppingCriteria, run
 from cvxkl._solvers.protocol import Start
 from cvxkl._solvers.routing import route
 
@@ -58,8 +58,8 @@ def differentiate(
 
     `sides` describes those two for the warning.
     """
-    reading = solved.reading
-    here = SolutionMap(reading, solved.x, solved.y, constraint)
+    canon = solved.canon
+    here = SolutionMap(canon, solved.x, solved.y, constraint)
     if not here.dual_is_unique():
         warn(UserWarning(_AMBIGUOUS))
         return compute(here)
@@ -77,9 +77,9 @@ def differentiate(
     if not found and not exact:
         warn(UserWarning(_CONTRADICTORY))
     elif not found and active.has_ties:
-        warn(_one_sided(f"may have a kink here{_tie(reading, active)}", "no new limit binds"))
+        warn(_one_sided(f"may have a kink here{_tie(canon, active)}", "no new limit binds"))
     elif len(found) == 2 and not _agree(*found):
-        warn(_one_sided(f"has a kink here{_tie(reading, active)}", given))
+        warn(_one_sided(f"has a kink here{_tie(canon, active)}", given))
     elif not found or _agree(result, found[0]):
         return result
     elif len(found) == 1:
@@ -94,16 +94,16 @@ def _one_sided(cause: str, side: str) -> UserWarning:
     )
 
 
-def step_along(reading: Reading, deltas: ByParameter) -> ByParameter:
+def step_along(canon: Canonicalisation, deltas: ByParameter) -> ByParameter:
     """The deltas, scaled so that no Parameter moves by more than its share."""
-    paces = (np.abs(deltas[key]).max() / _size(reading.parameters[key][1].value) for key in deltas)
+    paces = (np.abs(deltas[key]).max() / _size(canon.parameters[key][1].value) for key in deltas)
     scale = _STEP / max(paces, default=1.0)
     return {key: scale * delta for key, delta in deltas.items()}
 
 
-def step_up(reading: Reading, parameters: list[Any]) -> ByParameter:
+def step_up(canon: Canonicalisation, parameters: list[Any]) -> ByParameter:
     """A step in which every entry rises, each by its own amount."""
-    read = [reading.parameters[p.id] for p in parameters if p.id in reading.parameters]
+    read = [canon.parameters[p.id] for p in parameters if p.id in canon.parameters]
     return {
         parameter.id: uneven(node.shape, place, 0.5 * _STEP * _size(node.value))
         for place, (parameter, node) in enumerate(read)
@@ -118,7 +118,7 @@ def _size(value: Array) -> float:
 
 
 def _suspect(here: SolutionMap, step: ByParameter) -> bool:
-    reading, active, conditions = here.reading, here.optimum.active, here.optimum.conditions
+    canon, active, conditions = here.canon, here.optimum.active, here.optimum.conditions
     if active.has_ties:
         return True
     if not conditions.independent and active.has_limits:
@@ -126,11 +126,11 @@ def _suspect(here: SolutionMap, step: ByParameter) -> bool:
         here.push(step)
         if not conditions.exact:
             return True
-    ahead, behind = (derivatives.slots_after(reading, step, sign) for sign in (1, -1))
+    ahead, behind = (derivatives.slots_after(canon, step, sign) for sign in (1, -1))
     if ahead is None or behind is None:
         return True
     shifts = {}
-    for slot, node in reading.slots:
+    for slot, node in canon.slots:
         if slot in ahead:
             shift, back = ahead[slot] - node.value, node.value - behind[slot]
             if _bends(slot, shift, back, node.value, active):
@@ -168,27 +168,27 @@ def _beside(
     problem: Any, solved: Solved, compute: Compute, step: ByParameter, sign: int, constraint: Any
 ) -> Results | None:
     """`compute` at the optimum for nearby values, or None if they have none."""
-    before = solved.reading.parameters
+    before = solved.canon.parameters
     parameters = [before[key][0] for key in step]
     with borrowed(*parameters):
         try:
             for parameter in parameters:
                 moved = before[parameter.id][1].value + sign * step[parameter.id]
                 parameter.value = parameter.project(moved)
-            reading = Reading(problem)
+            canon = Canonicalisation(problem)
         except (ValueError, NotImplementedError, NotRecognizedError):
             return None
-    if all(np.array_equal(reading.parameters[key][1].value, before[key][1].value) for key in step):
+    if all(np.array_equal(canon.parameters[key][1].value, before[key][1].value) for key in step):
         return None
-    algorithms = route(reading.model).algorithms
+    algorithms = route(canon.model).algorithms
     if not algorithms:
         return None
-    fits = reading.model.rows.shape == solved.model.rows.shape
+    fits = canon.model.rows.shape == solved.model.rows.shape
     start = Start(solved.x, solved.y) if fits else None
-    outcome = run(reading.model, algorithms, Limits(tol=_TIGHT, max_iters=200), start)
+    outcome = run(canon.model, algorithms, StoppingCriteria(tol=_TIGHT, max_iters=200), start)
     if outcome.status not in ("optimal", "optimal_inaccurate"):
         return None
-    return compute(SolutionMap(reading, outcome.x, outcome.y, constraint, 10 * _TIGHT))
+    return compute(SolutionMap(canon, outcome.x, outcome.y, constraint, 10 * _TIGHT))
 
 
 def _agree(first: Results, second: Results) -> bool:
@@ -198,9 +198,9 @@ def _agree(first: Results, second: Results) -> bool:
     )
 
 
-def _tie(reading: Reading, active: ActiveSet) -> str:
-    for variable in reading.variables:
-        tied = np.flatnonzero(active.tied[reading.columns[variable.id]])
+def _tie(canon: Canonicalisation, active: ActiveSet) -> str:
+    for variable in canon.variables:
+        tied = np.flatnonzero(active.tied[canon.columns[variable.id]])
         if len(tied):
             entry = variable.name() + subscript(int(tied[0]), variable.shape)
             return f" ({entry} is on a limit that is about to bind)"

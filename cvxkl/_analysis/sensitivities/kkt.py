@@ -6,11 +6,11 @@ import numpy as np
 
 from cvxkl._analysis.sensitivities.active_set import ActiveSet
 from cvxkl._model.arrays import TINY, Array, Number
-from cvxkl._model.model import Anchors
-from cvxkl._model.parts import Anchor, EntropicPart, NormPart
+from cvxkl._model.model import ProximalTerms
+from cvxkl._model.parts import EntropicPart, NormPart, ProximalTerm
 from cvxkl._model.terms import Entropy, Term
 from cvxkl._solvers.second_order import systems
-from cvxkl._solvers.second_order.anchoring import natural_give
+from cvxkl._solvers.second_order.anchoring import natural_inverse_curvature
 from cvxkl._solvers.second_order.linearisation import Linearisation
 
 # Coordinates with no curvature borrow this little, and refinement takes it back.
@@ -32,9 +32,9 @@ class Conditions:
     def __init__(self, active: ActiveSet) -> None:
         self.active, self.model, self.exact = active, active.model, True
         self._find_curvature()
-        anchors = self._anchors()
-        self._borrows = any(anchors)
-        self.lin = Linearisation(self.model, active.x, active.y, anchors, active.free)
+        proximals = self._anchors()
+        self._borrows = any(proximals)
+        self.lin = Linearisation(self.model, active.x, active.y, proximals, active.free)
         self._root: Array | None = None
         self._invert = self._inverse()
 
@@ -53,26 +53,26 @@ class Conditions:
                 self._radial.append(np.zeros(self.model.n))
                 self._radial[-1][part.columns] = own * (np.sqrt(across) / length)
 
-    def _anchors(self) -> Anchors:
+    def _anchors(self) -> ProximalTerms:
         model, free = self.model, self.active.free
         flat = free & (self.curvature == 0)
         if not (self._radial or flat.any()):
             return [None] * len(model.parts)
-        compliance = np.where(free & ~flat, 1.0 / self.curvature, 0.0)
-        if model.entropic and compliance[model.entropic.columns].any():
+        inverse_curvature = np.where(free & ~flat, 1.0 / self.curvature, 0.0)
+        if model.entropic and inverse_curvature[model.entropic.columns].any():
             # The other parts have units of their own, and would spoil the mean.
             for part in model.parts[1:]:
-                compliance[part.columns] = 0.0
-        loan = _BORROWED / natural_give(model, compliance)
-        anchors: Anchors = []
+                inverse_curvature[part.columns] = 0.0
+        loan = _BORROWED / natural_inverse_curvature(model, inverse_curvature)
+        proximals: ProximalTerms = []
         for part in model.parts:
             weight = loan[part.columns] * flat[part.columns]
             if isinstance(part, NormPart):
                 weight = float(loan[part.columns].min())
             elif isinstance(part, EntropicPart):
                 weight *= part.entropy.distance(self.active.x[part.columns])
-            anchors.append(Anchor(weight, 0.0))
-        return anchors
+            proximals.append(ProximalTerm(weight, 0.0))
+        return proximals
 
     def _inverse(self) -> Callable[[Array], Array]:
         rows = self.active.rows
@@ -100,7 +100,7 @@ class Conditions:
             return root
         lin, again = self.lin, np.eye(len(rows))
         for index in small:
-            moved = lin.forward(lin.comply(lin.backward(root[:, index])))
+            moved = lin.forward(lin.inverse_hessian_times(lin.backward(root[:, index])))
             again[index] = again[:, index] = moved @ root
         values, vectors = np.linalg.eigh(again)
         kept = values > 1e-9
@@ -146,9 +146,9 @@ class Conditions:
         asked += float(pushed.sum(where=active.free & (self.curvature > 0))) / mass
         before = np.inf
         for _ in range(_ROUNDS):
-            step = lin.comply(left)
+            step = lin.inverse_hessian_times(left)
             change = self._invert(lin.forward(dx + step) - targets)
-            step = step - lin.comply(lin.backward(change))
+            step = step - lin.inverse_hessian_times(lin.backward(change))
             dx, dy = dx + step, dy + change
             missed = (targets - lin.forward(dx)) * active.rows
             scale = asked + float(np.abs(dx).sum()) / mass + TINY

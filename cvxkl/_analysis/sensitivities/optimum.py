@@ -18,8 +18,8 @@ class Motion:
 
     x: Array
     y: Array
-    levels: Array
-    forces: Array
+    activity: Array
+    bound_multipliers: Array
 
 
 @dataclass
@@ -28,7 +28,7 @@ class _Disturbance:
 
     gradient: Array  # of the Lagrangian
     pins: Array  # the marks that hold coordinates
-    levels: Array
+    activity: Array
     limits: Array  # the side of each row that binds
 
 
@@ -47,19 +47,21 @@ class Optimum:
         moved = _Disturbance(np.zeros(n), np.zeros(n), np.zeros(m), np.zeros(m))
         for slot, tangent in tangents.items():
             self._disturb(slot, tangent, moved)
-        dx, dy = conditions.solve(-moved.gradient, moved.pins, moved.limits - moved.levels)
+        dx, dy = conditions.solve(-moved.gradient, moved.pins, moved.limits - moved.activity)
         if not duals:
             return Motion(dx, dy, np.zeros(m), np.zeros(n))
-        forces = -moved.gradient - conditions.bend(dx) - conditions.lin.backward(dy)
-        return Motion(dx, dy, conditions.lin.forward(dx) + moved.levels, self._on_bounds(forces))
+        bound_multipliers = -moved.gradient - conditions.bend(dx) - conditions.lin.backward(dy)
+        return Motion(
+            dx, dy, conditions.lin.forward(dx) + moved.activity, self._on_bounds(bound_multipliers)
+        )
 
     def pull(self, seed: Motion, slots: list[Slot]) -> dict[Slot, Array]:
         """The gradient, with respect to each slot, of the solution's inner product with `seed`."""
         conditions, lin = self.conditions, self.conditions.lin
-        force = seed.x + lin.backward(seed.levels) if seed.levels.any() else seed.x
-        dx, dy = conditions.solve(force, self._on_bounds(seed.forces), seed.y)
+        force = seed.x + lin.backward(seed.activity) if seed.activity.any() else seed.x
+        dx, dy = conditions.solve(force, self._on_bounds(seed.bound_multipliers), seed.y)
         pins = force - conditions.bend(dx) - lin.backward(dy) if self._held else dx
-        weights = _Disturbance(-dx, pins, seed.levels - dy, dy)
+        weights = _Disturbance(-dx, pins, seed.activity - dy, dy)
         return {slot: self._weigh(slot, weights) for slot in slots}
 
     def _on_bounds(self, values: Array) -> Array:
@@ -94,28 +96,28 @@ class Optimum:
             moved.limits += np.where(self._binding(field), tangent, 0.0)
         elif field == "block":
             moved.gradient[slot.columns] += y[slot.rows] @ tangent
-            moved.levels[slot.rows] += tangent @ x[slot.columns]
+            moved.activity[slot.rows] += tangent @ x[slot.columns]
         elif field == "entries":
             moved.gradient += np.bincount(slot.columns, tangent * y[slot.rows], len(x))
-            moved.levels += np.bincount(slot.rows, tangent * x[slot.columns], len(y))
+            moved.activity += np.bincount(slot.rows, tangent * x[slot.columns], len(y))
         else:
             term, columns, u = self._term(slot)
             if field == "weight":
                 moved.gradient[columns] += tangent * term.slope(u)
-            elif field == "loads":
+            elif field == "row_weights":
                 moved.gradient[columns] += (y[term.rows] @ tangent) * term.slope(u)
-                moved.levels[term.rows] += tangent @ term.value(u)
+                moved.activity[term.rows] += tangent @ term.value(u)
             else:
                 spread = np.zeros(len(x))
                 spread[columns] = tangent
                 moved.pins += self._where_held((field, slot.part, slot.term), spread)
                 moved.gradient[columns] -= self._curvature(slot) * tangent
-                moved.levels[term.rows] -= term.loads @ (term.slope(u) * tangent)
+                moved.activity[term.rows] -= term.row_weights @ (term.slope(u) * tangent)
 
     def _weigh(self, slot: Slot, weights: _Disturbance) -> Array:
         """The transpose of `_disturb`."""
         field, x, y = slot.field, self.x, self.y
-        gradient, levels = weights.gradient, weights.levels
+        gradient, activity = weights.gradient, weights.activity
         if field == "cost":
             return gradient
         if field in ("lower", "upper"):
@@ -123,16 +125,16 @@ class Optimum:
         if field in ("low", "high"):
             return weights.limits * self._binding(field)
         if field == "block":
-            left = np.column_stack([y[slot.rows], levels[slot.rows]])
+            left = np.column_stack([y[slot.rows], activity[slot.rows]])
             return left @ np.array([gradient[slot.columns], x[slot.columns]])
         if field == "entries":
-            return y[slot.rows] * gradient[slot.columns] + levels[slot.rows] * x[slot.columns]
+            return y[slot.rows] * gradient[slot.columns] + activity[slot.rows] * x[slot.columns]
         term, columns, u = self._term(slot)
         by_slope = gradient[columns] * term.slope(u)
         if field == "weight":
             return by_slope
-        if field == "loads":
-            return np.outer(y[term.rows], by_slope) + np.outer(levels[term.rows], term.value(u))
+        if field == "row_weights":
+            return np.outer(y[term.rows], by_slope) + np.outer(activity[term.rows], term.value(u))
         pinned = self._where_held((field, slot.part, slot.term), weights.pins)[columns]
-        loaded = (levels[term.rows] @ term.loads) * term.slope(u)
+        loaded = (activity[term.rows] @ term.row_weights) * term.slope(u)
         return pinned - self._curvature(slot) * gradient[columns] - loaded

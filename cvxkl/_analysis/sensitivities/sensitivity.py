@@ -13,9 +13,9 @@ from cvxkl._analysis.arguments import (
 )
 from cvxkl._analysis.sensitivities.kinks import Results, differentiate, step_along, step_up
 from cvxkl._analysis.sensitivities.solution_map import SolutionMap
-from cvxkl._frontend.inspection.evaluation import dense
-from cvxkl._frontend.session import Solved, memory
-from cvxkl._frontend.write_back import SOLVER_PREFIX
+from cvxkl._canon.cache import Solved, memory
+from cvxkl._canon.write_back import SOLVER_PREFIX
+from cvxkl._expressions.evaluation import dense
 from cvxkl._model.arrays import Array
 
 _SOLVE = 'Call problem.solve(method="cvxkl")'
@@ -28,10 +28,10 @@ def jacobian(problem: cp.Problem, of: cp.Variable | cp.Constraint, wrt: cp.Param
     At a kink it warns, and gives the side on which `wrt` increases.
     """
     solved = _last_optimum(problem, "jacobian")
-    reading, is_dual = solved.reading, isinstance(of, cp.Constraint)
+    canon, is_dual = solved.canon, isinstance(of, cp.Constraint)
     if not (is_dual or isinstance(of, cp.Variable)):
         raise TypeError(f"`of` must be a Variable or a constraint; got {type(of).__name__}.")
-    if not any(of.id == own.id for own in (reading.constraints if is_dual else reading.variables)):
+    if not any(of.id == own.id for own in (canon.constraints if is_dual else canon.variables)):
         raise ValueError("`of` is not in this problem. Pass one of its Variables or constraints.")
     require_parameter(problem, wrt, "wrt")
     with np.errstate(all="ignore"):
@@ -39,7 +39,7 @@ def jacobian(problem: cp.Problem, of: cp.Variable | cp.Constraint, wrt: cp.Param
             problem,
             solved,
             lambda at: {wrt.id: at.jacobian(of, wrt)},
-            step_up(reading, [wrt]),
+            step_up(canon, [wrt]),
             (f"{wrt.name()} increases", f"{wrt.name()} decreases"),
             of if is_dual else None,
         )[wrt.id]
@@ -52,19 +52,19 @@ def backward(problem: cp.Problem) -> None:
     side on which the Parameters increase.
     """
     solved = _last_optimum(problem, "backward")
-    reading, parameters = solved.reading, parameters_of(problem, solved.reading)
-    seeds = {v.id: _given(v, "gradient", 1.0).ravel() for v in reading.variables}
+    canon, parameters = solved.canon, parameters_of(problem, solved.canon)
+    seeds = {v.id: _given(v, "gradient", 1.0).ravel() for v in canon.variables}
 
     def gradients(at: SolutionMap) -> Results:
-        seed = np.zeros(at.reading.model.n)
+        seed = np.zeros(at.canon.model.n)
         for key, values in seeds.items():
-            seed[at.reading.columns[key]] = values
+            seed[at.canon.columns[key]] = values
         found = at.pull(seed)
         return {p.id: found.get(p.id, 0.0) + np.zeros(p.shape) for p in parameters}
 
     sides = ("the Parameters increase", "the Parameters decrease")
     with np.errstate(all="ignore"):
-        results = differentiate(problem, solved, gradients, step_up(reading, parameters), sides)
+        results = differentiate(problem, solved, gradients, step_up(canon, parameters), sides)
     for parameter in parameters:
         parameter.gradient = results[parameter.id]
 
@@ -76,17 +76,17 @@ def derivative(problem: cp.Problem) -> None:
     deltas point to.
     """
     solved = _last_optimum(problem, "derivative")
-    reading = solved.reading
-    given = {key: _given(p, "delta", 0.0) for key, (p, _) in reading.parameters.items()}
+    canon = solved.canon
+    given = {key: _given(p, "delta", 0.0) for key, (p, _) in canon.parameters.items()}
     deltas = {key: delta for key, delta in given.items() if delta.any()}
 
     def changes(at: SolutionMap) -> Results:
-        return at.reading.values(at.push(deltas))
+        return at.canon.values(at.push(deltas))
 
     sides = ("the Parameters move by their deltas", "the Parameters move against their deltas")
     with np.errstate(all="ignore"):
-        results = differentiate(problem, solved, changes, step_along(reading, deltas), sides)
-    for variable in reading.variables:
+        results = differentiate(problem, solved, changes, step_along(canon, deltas), sides)
+    for variable in canon.variables:
         variable.delta = results[variable.id]
 
 
@@ -111,7 +111,7 @@ def _last_optimum(problem: cp.Problem, function: str) -> Solved:
         raise ValueError(f"This copy of the problem has not been solved itself. {_SOLVE} first.")
     require_unchanged(solved)
     with np.errstate(all="ignore"):
-        if solved.parameters and not solved.reading.refresh(problem):
+        if solved.parameters and not solved.canon.refresh(problem):
             raise ValueError(f"The problem's data have changed since the solve. {_SOLVE} again.")
     return solved
 

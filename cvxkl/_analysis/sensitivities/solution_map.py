@@ -7,9 +7,9 @@ import numpy as np
 
 from cvxkl._analysis.sensitivities.active_set import TIE
 from cvxkl._analysis.sensitivities.optimum import Motion, Optimum
-from cvxkl._frontend.inspection import derivatives
-from cvxkl._frontend.inspection.derivatives import ByNode, ByParameter, TracedDual
-from cvxkl._frontend.reading import Reading
+from cvxkl._canon import derivatives
+from cvxkl._canon.canonicalisation import Canonicalisation
+from cvxkl._canon.derivatives import ByNode, ByParameter, TracedDual
 from cvxkl._model.arrays import Array
 from cvxkl._model.check import check
 from cvxkl._model.slots import Slot
@@ -19,13 +19,15 @@ class SolutionMap:
     """Outputs are the model's coordinates, or the dual of `constraint` if one is given."""
 
     def __init__(
-        self, reading: Reading, x: Array, y: Array, constraint: Any, tie: float = TIE
+        self, canon: Canonicalisation, x: Array, y: Array, constraint: Any, tie: float = TIE
     ) -> None:
-        self.reading, self.optimum = reading, Optimum(reading.model, x, y, tie)
+        self.canon, self.optimum = canon, Optimum(canon.model, x, y, tie)
         self.dual = None
         if constraint is not None:
-            verdict = check(reading.model, x, y, 1.0)
-            self.dual = TracedDual(reading, constraint, y, verdict.levels, verdict.forces)
+            verdict = check(canon.model, x, y, 1.0)
+            self.dual = TracedDual(
+                canon, constraint, y, verdict.activity, verdict.bound_multipliers
+            )
 
     def dual_is_unique(self) -> bool:
         """Whether redundant rows leave the dual no freedom. Ask before anything else is solved."""
@@ -34,29 +36,29 @@ class SolutionMap:
         return self.optimum.conditions.exact
 
     def push(self, deltas: ByParameter) -> Array:
-        tangents = derivatives.push(self.reading, deltas)
-        slots = derivatives.by_slot(self.reading, tangents)
+        tangents = derivatives.push(self.canon, deltas)
+        slots = derivatives.by_slot(self.canon, tangents)
         moved = self.optimum.push(slots, duals=self.dual is not None)
         if self.dual is None:
             return moved.x
-        return self.dual.push([moved.y, moved.levels, moved.forces], tangents)
+        return self.dual.push([moved.y, moved.activity, moved.bound_multipliers], tangents)
 
     def pull(self, seed: Array, slots: list[Slot] | None = None) -> ByParameter:
-        m, n = self.reading.model.rows.shape
+        m, n = self.canon.model.rows.shape
         direct: ByNode = {}
         if self.dual is None:
             motion = Motion(seed, np.zeros(m), np.zeros(m), np.zeros(n))
         else:
             inputs, direct = self.dual.pull(seed)
             motion = Motion(np.zeros(n), *inputs)
-        slots = [slot for slot, _ in self.reading.slots] if slots is None else slots
-        return derivatives.pull(self.reading, self.optimum.pull(motion, slots), direct)
+        slots = [slot for slot, _ in self.canon.slots] if slots is None else slots
+        return derivatives.pull(self.canon, self.optimum.pull(motion, slots), direct)
 
     def jacobian(self, of: Any, wrt: cp.Parameter) -> Array:
         """By columns or by rows, whichever are fewer. Both are counted in column-major order."""
-        shape = self.dual.shape if self.dual else (self.reading.model.n,)
+        shape = self.dual.shape if self.dual else (self.canon.model.n,)
         if self.dual is None:
-            outputs = self.reading.columns[of.id].start + _column_major(of.shape)
+            outputs = self.canon.columns[of.id].start + _column_major(of.shape)
         else:
             outputs = _column_major(shape)
         matrix = np.zeros((len(outputs), wrt.size))
@@ -67,7 +69,7 @@ class SolutionMap:
         # One column shows which slots move, and whether the rows let every entry move alone.
         probe = {wrt.id: uneven(wrt.shape)}
         self.push(probe)
-        slots = list(derivatives.by_slot(self.reading, derivatives.push(self.reading, probe)))
+        slots = list(derivatives.by_slot(self.canon, derivatives.push(self.canon, probe)))
         for row, index in enumerate(outputs):
             matrix[row] = np.ravel(self.pull(_unit(shape, index), slots).get(wrt.id, 0.0), "F")
         return matrix

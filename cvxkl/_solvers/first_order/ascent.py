@@ -30,10 +30,10 @@ class Visit(LazyIterate):
     pull: Array | None = None
 
     @classmethod
-    def at(cls, model: Model, x: Array, y: Array, levels: Array, sizes: Array) -> "Visit":
+    def at(cls, model: Model, x: Array, y: Array, activity: Array, sizes: Array) -> "Visit":
         """The visit at `y`, whose Lagrangian `x` minimises."""
         assert model.entropic is not None
-        errors, objective = model.residual(levels, y), model.objective(x)
+        errors, objective = model.residual(activity, y), model.objective(x)
         visit = cls(x, y, float((np.abs(errors) / sizes).max(initial=0.0)))
         visit.value = objective + float(y @ errors)
         energy = inner(model.entropic.entropy.cost, np.abs(x[model.entropic.columns]))

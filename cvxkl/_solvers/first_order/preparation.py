@@ -10,14 +10,14 @@ import numpy as np
 
 from cvxkl._model.arrays import Array, is_scalar
 from cvxkl._model.model import Model
-from cvxkl._model.parts import Anchor, EntropicPart, NormPart, Part
+from cvxkl._model.parts import EntropicPart, NormPart, Part, ProximalTerm
 from cvxkl._model.terms import Square
+from cvxkl._presolve.bands import banded
+from cvxkl._presolve.conditioning import whitened
+from cvxkl._presolve.splits import merged
 from cvxkl._solvers.first_order.ascent import same_sides
-from cvxkl._solvers.presolve.bands import banded
-from cvxkl._solvers.presolve.conditioning import whitened
-from cvxkl._solvers.presolve.splits import merged
 from cvxkl._solvers.protocol import Iterate, Start
-from cvxkl._solvers.second_order.anchoring import flat, natural_give, temper
+from cvxkl._solvers.second_order.anchoring import flat, natural_inverse_curvature, temper
 from cvxkl._solvers.start import cold_start
 
 Method = Callable[[Model, Start | None, float], Iterator[Iterate]]
@@ -33,8 +33,8 @@ def needs_entropy(model: Model) -> str | None:
     """The objection that the first-order algorithms have in common."""
     if model.entropic is None:
         return "it has no entropy or KL term"
-    heat = model.entropic.entropy.cost
-    if not (heat if isinstance(heat, float) else heat.min()) > 0:
+    entropy_weight = model.entropic.entropy.cost
+    if not (entropy_weight if isinstance(entropy_weight, float) else entropy_weight.min()) > 0:
         return "some weights have entropy only in a constraint, not in the objective"
     return None
 
@@ -79,23 +79,27 @@ def cooled(model: Model, start: Start | None, tol: float, method: Method) -> Ite
     """
     part = model.entropic
     assert part is not None
-    anchor = temper(model, part)
+    proximal = temper(model, part)
     if start is not None:
         warm = method(model, start, tol)
         if (first := next(warm)).residual < 0.3:
             yield first
-            yield from islice(warm, _STAGE_STEPS if anchor else None)
-    extra, level = (float(np.max(anchor.weight)), float(np.max(anchor.point))) if anchor else (0, 0)
-    heat, start, before = float(np.min(part.entropy.cost)), None, None
-    while extra > heat:
+            yield from islice(warm, _STAGE_STEPS if proximal else None)
+    extra, level = (
+        (float(np.max(proximal.weight)), float(np.max(proximal.point))) if proximal else (0, 0)
+    )
+    entropy_weight, start, before = float(np.min(part.entropy.cost)), None, None
+    while extra > entropy_weight:
         for step in islice(method(_heated(model, part, extra, level), start, tol), _STAGE_STEPS):
             # As an answer to the model itself, this step is still far off.
-            yield _relabelled(step, extra / heat)
+            yield _relabelled(step, extra / entropy_weight)
             if step.residual <= _STAGE_RESIDUAL:
                 break
         extra /= _COOLING
         # The multipliers are nearly linear in the weight of a weak entropy, so predict them.
-        trend = 0.0 if before is None else (step.y - before) / (_COOLING - (extra <= heat))
+        trend = (
+            0.0 if before is None else (step.y - before) / (_COOLING - (extra <= entropy_weight))
+        )
         y, before = same_sides(step.y + trend, step.y, ~model.equality), step.y
         start = Start(step.x, y)
     yield from method(model, start, tol)
@@ -130,10 +134,10 @@ def _anchored(
         return
     part, y = model.parts[0], first_multipliers(model, start)
     x = np.clip(start.x if start else 0.0, model.lower, model.upper)
-    compliance = np.zeros(model.n)
-    own = part.respond(model.score(y)[part.columns], y)
-    compliance[part.columns] = part.compliance(own, y, None)[0]
-    stiffness, give = loose / natural_give(model, compliance), _FIRST_GIVE
+    inverse_curvature = np.zeros(model.n)
+    own = part.minimise_lagrangian(model.score(y)[part.columns], y)
+    inverse_curvature[part.columns] = part.inverse_curvature(own, y, None)[0]
+    stiffness, give = loose / natural_inverse_curvature(model, inverse_curvature), _FIRST_GIVE
     for _ in range(_MOST_ANCHORINGS):
         goal = drift = np.inf
         for step in method(_held(model, x, stiffness / give), Start(x, y), tol):
@@ -176,13 +180,15 @@ class _HeldNorm(NormPart):
     """A norm whose last term is a square of one weight, which acts as its anchor."""
 
     @property
-    def _anchor(self) -> Anchor:
-        return Anchor(2.0 * self.terms[-1].cost, self.terms[-1].centre)
+    def _anchor(self) -> ProximalTerm:
+        return ProximalTerm(2.0 * self.terms[-1].cost, self.terms[-1].centre)
 
-    def respond(
-        self, score: Array, y: Array, anchor: Anchor | None = None, objective: float = 1.0
+    def minimise_lagrangian(
+        self, score: Array, y: Array, proximal: ProximalTerm | None = None, objective: float = 1.0
     ) -> Array:
-        return super().respond(score, y, self._anchor, objective)
+        return super().minimise_lagrangian(score, y, self._anchor, objective)
 
-    def compliance(self, x: Array, y: Array, anchor: Anchor | None) -> tuple[Array, Array | None]:
-        return super().compliance(x, y, self._anchor)
+    def inverse_curvature(
+        self, x: Array, y: Array, proximal: ProximalTerm | None
+    ) -> tuple[Array, Array | None]:
+        return super().inverse_curvature(x, y, self._anchor)

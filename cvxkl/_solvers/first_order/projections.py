@@ -23,16 +23,18 @@ class Tilt:
     def __init__(self, model: Model, y: Array, score: Array | None = None) -> None:
         self.model, self.y = model, y
         self.score = model.score(y) if score is None else score
-        self.x = model.respond(self.score, y)
+        self.x = model.minimise_lagrangian(self.score, y)
 
-    def compliance(self, stuck: float = 0.0) -> Array:
+    def inverse_curvature(self, stuck: float = 0.0) -> Array:
         """How fast each coordinate follows its score. On a bound or a kink, `stuck` times that."""
-        compliance = np.empty(self.model.n)
+        inverse_curvature = np.empty(self.model.n)
         for part in self.model.parts:
             own = self.x[part.columns]
-            free, rate = part.free(own, self.y), part.compliance(own, self.y, None)[0]
-            compliance[part.columns] = rate if free is True else np.where(free, rate, stuck * rate)
-        return compliance
+            free, rate = part.free(own, self.y), part.inverse_curvature(own, self.y, None)[0]
+            inverse_curvature[part.columns] = (
+                rate if free is True else np.where(free, rate, stuck * rate)
+            )
+        return inverse_curvature
 
 
 class Projection:
@@ -41,8 +43,8 @@ class Projection:
         self.model, self.layer, self.rows = model, layer, layer.rows
         self.low, self.high = model.low[self.rows], model.high[self.rows]
         self.signed = self.low != self.high
-        self.limit = np.flatnonzero(model.limits == self.rows[0])
-        self.heat = float(np.min(model.entropic.entropy.cost))
+        self.limit = np.flatnonzero(model.nonlinear == self.rows[0])
+        self.entropy_weight = float(np.min(model.entropic.entropy.cost))
         least, most = layer.extremes
         self.largest = np.maximum(-least, most)
         self.indicator = (least == most) & (not len(self.limit))
@@ -58,11 +60,11 @@ class Projection:
         below, above = np.full(len(own), -np.inf), np.full(len(own), np.inf)
         reach, widenings = np.zeros(len(own)), np.zeros(len(own))
         for trial in range(_TRIALS):
-            levels, slopes = self._levels(layer, tilt)
-            levels += offset
-            nearest = np.minimum(np.maximum(levels, self.low), self.high)
+            activity, slopes = self._levels(layer, tilt)
+            activity += offset
+            nearest = np.minimum(np.maximum(activity, self.low), self.high)
             targets = np.where(own > 0, self.high, np.where(own < 0, self.low, nearest))
-            errors = np.where(np.isnan(levels), origin.y[self.rows] - own, levels - targets)
+            errors = np.where(np.isnan(activity), origin.y[self.rows] - own, activity - targets)
             if not trial:
                 slack = np.maximum(slack[self.rows], _ENOUGH * np.abs(errors))
             moving = np.abs(errors) > slack
@@ -77,9 +79,9 @@ class Projection:
             below, above = np.where(errors > 0, own, below), np.where(errors < 0, own, above)
             if not trial:
                 largest = np.abs(slopes).max() if layer.codes is None else self.largest
-                reach += _FIRST_REACH * self.heat / np.where(largest > 0, largest, 1.0)
-            curvature = layer.sums(slopes * slopes, tilt.compliance())
-            step = self._step(levels, targets, curvature)
+                reach += _FIRST_REACH * self.entropy_weight / np.where(largest > 0, largest, 1.0)
+            curvature = layer.sums(slopes * slopes, tilt.inverse_curvature())
+            step = self._step(activity, targets, curvature)
             short = ~(np.abs(step) <= reach) & moving
             new = own + np.where(short, np.sign(errors) * reach, step)
             bracketed = np.isfinite(above - below)
@@ -99,7 +101,7 @@ class Projection:
         if self.budget is None:
             return self.layer, 0.0, 0.0
         (index, coefficient), columns = self.budget, self.model.parts[0].columns
-        weights, values = tilt.compliance(stuck=1e-6)[columns], self.layer.values.copy()
+        weights, values = tilt.inverse_curvature(stuck=1e-6)[columns], self.layer.values.copy()
         mean = float(weights @ values[columns]) / max(float(weights.sum()), TINY)
         values[columns] -= mean
         mean /= coefficient
@@ -107,17 +109,17 @@ class Projection:
 
     def _levels(self, layer: Layer, tilt: Tilt) -> tuple[Array, Array]:
         """The levels of the rows, and their slopes in the coordinates."""
-        levels = layer.sums(layer.values, tilt.x)
+        activity = layer.sums(layer.values, tilt.x)
         if not len(self.limit):
-            return levels, layer.values
-        slopes = layer.values + self.model.load_gradients(tilt.x)[self.limit[0]]
-        return levels + self.model.loads(tilt.x)[self.rows], slopes
+            return activity, layer.values
+        slopes = layer.values + self.model.nonlinear_gradients(tilt.x)[self.limit[0]]
+        return activity + self.model.nonlinear_activity(tilt.x)[self.rows], slopes
 
-    def _step(self, levels: Array, targets: Array, curvature: Array) -> Array:
+    def _step(self, activity: Array, targets: Array, curvature: Array) -> Array:
         """Newton's step. On an indicator row it is taken in logs, which is the exact scaling."""
-        ratios = levels / targets
+        ratios = activity / targets
         scalable = self.indicator & (ratios > 0) & (ratios < np.inf)
-        return np.where(scalable, levels * np.log(ratios), levels - targets) / curvature
+        return np.where(scalable, activity * np.log(ratios), activity - targets) / curvature
 
     def _moved(self, origin: Tilt, layer: Layer, own: Array, mean: float) -> Tilt:
         y, change = origin.y.copy(), own - origin.y[self.rows]

@@ -24,10 +24,10 @@ def slide(model: Model, x: Array, y: Array) -> tuple[Array, tuple[Array, ...]]:
     rows, lengths, basis = _redundancies(model)
     if model.equality[rows].all():
         return y, _contradictions(model, rows, lengths, basis)
-    levels = model.levels(x)
+    activity = model.activity(x)
     # Measured from the levels, the charges are differences and no longer cancel in the program.
-    room = np.array([model.high - levels, levels - model.low])
-    room += _NULL * model.row_sizes(x, levels, exact=True)
+    room = np.array([model.high - activity, activity - model.low])
+    room += _NULL * model.row_sizes(x, activity, exact=True)
     charges = (room[:, rows] / lengths).ravel()
     allowed = np.isfinite(charges)
     if not allowed.any():
@@ -68,7 +68,7 @@ def _contradictions(model: Model, rows: Array, lengths: Array, basis: Array) -> 
 def _redundancies(model: Model) -> tuple[Array, Array, Array]:
     """The rows that take part in one, their lengths, and a basis of vanishing combinations."""
     movable, idle = model.lower < model.upper, np.isinf(model.low) & np.isinf(model.high)
-    idle[model.limits] = True
+    idle[model.nonlinear] = True
     key, memo = (movable.tobytes(), idle.tobytes()), model.rows.memo
     if memo.get("redundancies", (None,))[0] != key:
         gram = _gram(model, movable)

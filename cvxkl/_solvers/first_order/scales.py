@@ -20,19 +20,19 @@ class RowScales:
     ) -> None:
         model, own = tilt.model, tilt.model.parts[0].columns
         self.budget = model.budget[0] if model.budget else None
-        compliance, x = tilt.compliance(stuck=1e-2), tilt.x
-        compliance[own] += 1e-14 * compliance[own].mean() + TINY
+        inverse_curvature, x = tilt.inverse_curvature(stuck=1e-2), tilt.x
+        inverse_curvature[own] += 1e-14 * inverse_curvature[own].mean() + TINY
         if misses is not None:
-            compliance[misses], x = 0.0, np.where(misses, 0.0, x)
-        curvature, self.means = model.rows.magnitudes(compliance, power=2), np.zeros(model.m)
-        for row, slope in zip(model.limits, model.load_gradients(x)):
-            curvature[row] += (slope * slope + 1e-2 * np.mean(slope * slope)) @ compliance
+            inverse_curvature[misses], x = 0.0, np.where(misses, 0.0, x)
+        curvature, self.means = model.rows.magnitudes(inverse_curvature, power=2), np.zeros(model.m)
+        for row, slope in zip(model.nonlinear, model.nonlinear_gradients(x)):
+            curvature[row] += (slope * slope + 1e-2 * np.mean(slope * slope)) @ inverse_curvature
         if self.budget is not None:
             weights = np.zeros(model.n)
-            weights[own] = compliance[own]
+            weights[own] = inverse_curvature[own]
             totals = model.rows.times(weights)
             means = totals / totals[self.budget]
-            means[model.limits] = 0.0
+            means[model.nonlinear] = 0.0
             # A row that repeats the budget would have no curvature left.
             self.means = np.where(curvature - means * totals > 1e-12 * curvature, means, 0.0)
             curvature -= self.means * totals

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from cvxkl._model.arrays import EPS, TINY, Array, as_indices
 from cvxkl._model.model import Model
-from cvxkl._model.parts import Anchor, NormPart, Part
+from cvxkl._model.parts import NormPart, Part, ProximalTerm
 from cvxkl._solvers.second_order.anchoring import flat
 
 
@@ -36,7 +36,7 @@ class TargetSets:
         for part in model.parts[1:]:
             self.misses[part.columns] = flat(part)
         rows, columns, values = _entries(model, np.flatnonzero(self.misses))
-        linear = ~np.isin(rows, model.limits)
+        linear = ~np.isin(rows, model.nonlinear)
         rows, columns = rows[linear], columns[linear]
         self._row[columns], self._coefficient[columns] = rows, values[linear]
         self.misses &= np.bincount(columns, minlength=model.n) == 1
@@ -47,24 +47,24 @@ class TargetSets:
 
     def _find_balls(self) -> None:
         model = self.model
-        slopes = [model.rows.row(int(row)) for row in model.limits]
+        slopes = [model.rows.row(int(row)) for row in model.nonlinear]
         touched = np.array(slopes).reshape(-1, model.n) != 0
         for part in model.parts:
             for term in part.terms:
-                places = np.searchsorted(model.limits, term.rows)
-                touched[np.ix_(places, as_indices(part.columns))] |= term.loads != 0
+                places = np.searchsorted(model.nonlinear, term.rows)
+                touched[np.ix_(places, as_indices(part.columns))] |= term.row_weights != 0
         private = self.misses & (touched.sum(axis=0) == 1)
-        for row, slope, support in zip(model.limits, slopes, touched):
+        for row, slope, support in zip(model.nonlinear, slopes, touched):
             homes = [part for part in model.parts if support[part.columns].any()]
             if len(homes) == 1 and private[support].all():
                 self.balls[int(row)] = homes[0], slope[homes[0].columns]
             else:
                 self.misses[support] = False
 
-    def prox(self, y: Array, levels: Array, steps: Array) -> tuple[Array, Array]:
+    def prox(self, y: Array, activity: Array, steps: Array) -> tuple[Array, Array]:
         """The multipliers after a step from `y`, and the misses. `levels` leaves the misses out."""
         model, columns = self.model, self._columns
-        over, under = y + steps * (levels - model.high), y + steps * (levels - model.low)
+        over, under = y + steps * (activity - model.high), y + steps * (activity - model.low)
         new = np.maximum(over, 0.0) + np.minimum(under, 0.0)
         if not len(columns):
             return new, np.zeros(0)
@@ -75,28 +75,32 @@ class TargetSets:
         new[list(self.balls)] = 0.0
         for part in self._parts:
             own = part.columns
-            anchor, score = Anchor(weight[own], point[own]), -model.cost[own]
+            proximal, score = ProximalTerm(weight[own], point[own]), -model.cost[own]
             for row, (home, slope) in self.balls.items():
                 if home is part:
-                    new[row] = self._price(part, row, score, anchor, new, float(y[row]))
+                    new[row] = self._price(part, row, score, proximal, new, float(y[row]))
                     score = score - new[row] * slope
-            x[own] = _respond(part, score, new, anchor)
+            x[own] = _respond(part, score, new, proximal)
         new[rows] = steps[rows] * coefficients * (x[columns] - point[columns])
         return new, x[columns]
 
     def _price(
-        self, part: Part, row: int, score: Array, anchor: Anchor, y: Array, guess: float
+        self, part: Part, row: int, score: Array, proximal: ProximalTerm, y: Array, guess: float
     ) -> float:
         """The least multiplier at which the misses lie within a ball."""
         slope, y = self.balls[row][1], y.copy()
-        loads = [(term, load) for term in part.terms for load in term.loads[term.rows == row]]
+        row_weights = [
+            (term, load) for term in part.terms for load in term.row_weights[term.rows == row]
+        ]
 
         def excess(price: float) -> float:
             y[row] = price
             x = np.where(
-                self.misses[part.columns], _respond(part, score - price * slope, y, anchor), 0.0
+                self.misses[part.columns], _respond(part, score - price * slope, y, proximal), 0.0
             )
-            level = sum(load @ term.value(term.distance(x)) for term, load in loads) + slope @ x
+            level = (
+                sum(load @ term.value(term.distance(x)) for term, load in row_weights) + slope @ x
+            )
             return float(level - self.model.high[row])
 
         return _first_root(excess, guess)
@@ -114,18 +118,18 @@ def _entries(model: Model, columns: Array) -> tuple[Array, Array, Array]:
     return listed.row, listed.col, listed.data
 
 
-def _respond(part: Part, score: Array, y: Array, anchor: Anchor) -> Array:
+def _respond(part: Part, score: Array, y: Array, proximal: ProximalTerm) -> Array:
     """A part's response. That of a norm takes a search when the anchor's weights differ."""
     if not isinstance(part, NormPart):
-        return part.respond(score, y, anchor)
-    pull, price = score + anchor.weight * anchor.point, float(np.max(part.terms[0].weight(y)))
+        return part.minimise_lagrangian(score, y, proximal)
+    pull, price = score + proximal.weight * proximal.point, float(np.max(part.terms[0].weight(y)))
     if not price:
-        return pull / anchor.weight
+        return pull / proximal.weight
     length = _first_root(
-        lambda length: float(np.linalg.norm(pull / (anchor.weight * length + price))) - 1.0,
-        float(np.linalg.norm(pull / anchor.weight)),
+        lambda length: float(np.linalg.norm(pull / (proximal.weight * length + price))) - 1.0,
+        float(np.linalg.norm(pull / proximal.weight)),
     )
-    return length * pull / (anchor.weight * length + price)
+    return length * pull / (proximal.weight * length + price)
 
 
 def _first_root(excess: Callable[[float], float], guess: float) -> float:

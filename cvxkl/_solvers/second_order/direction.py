@@ -11,7 +11,9 @@ from cvxkl._solvers.second_order.systems import System
 _ROUNDS = 25
 
 
-def newton_direction(model: Model, system: System, levels: Array, y: Array, slack: Array) -> Array:
+def newton_direction(
+    model: Model, system: System, activity: Array, y: Array, slack: Array
+) -> Array:
     """Maximise `levels @ d - d @ H @ d / 2 - support(y + d)` by a projected active-set method.
 
     Every round raises the model, so the result is an ascent direction wherever it stops.
@@ -20,10 +22,10 @@ def newton_direction(model: Model, system: System, levels: Array, y: Array, slac
     equality, low, high = model.equality, model.low, model.high
     signed = ~equality
     if not np.count_nonzero(signed):
-        return system.solve(None, levels - high)
+        return system.solve(None, activity - high)
     ceiling, floor = high + slack, low - slack
     step: Any = 0.0
-    new, predicted, finished = y, levels, False
+    new, predicted, finished = y, activity, False
     for _ in range(_ROUNDS):
         resting, over = (new == 0) & signed, predicted > ceiling
         entering = resting & (over | (predicted < floor))
@@ -45,7 +47,7 @@ def newton_direction(model: Model, system: System, levels: Array, y: Array, slac
             d, stopped = _projected(system, gradient, new, d, side, crossing)
             step = np.where(stopped, -y, step + d)
         new = y + step
-        predicted = levels - system.times(step)
+        predicted = activity - system.times(step)
     return step
 
 

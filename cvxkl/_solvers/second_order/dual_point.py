@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.model import Anchors, Model
+from cvxkl._model.model import Model, ProximalTerms
 
 
 class DualPoint:
@@ -20,28 +20,28 @@ class DualPoint:
         model: Model,
         y: Array,
         score: Array | None,
-        anchors: Anchors,
+        proximals: ProximalTerms,
         buffer: Array | None = None,
     ) -> None:
-        self.model, self.y, self.anchors = model, y, list(anchors)
+        self.model, self.y, self.proximals = model, y, list(proximals)
         # Carried along rather than recomputed, so that its rounding acts as a fixed, tiny change
         # of the costs instead of as fresh noise in every step.
         self.score, self.kept, self._lent = score, buffer, False
         if score is not None:
-            self.kept = model.respond(score, y, anchors)
-            self.levels = model.levels(self.kept)
+            self.kept = model.minimise_lagrangian(score, y, proximals)
+            self.activity = model.activity(self.kept)
             return
-        self.levels = np.zeros(model.m)
-        for columns, piece, response in _responses(model, y, anchors):
+        self.activity = np.zeros(model.m)
+        for columns, piece, response in _responses(model, y, proximals):
             # The piece is still in cache from its first product.
-            self.levels += piece.levels(response)
+            self.activity += piece.activity(response)
             if self.kept is not None:
                 self.kept[columns] = response
 
     @property
     def x(self) -> Array:
         if self.kept is None:
-            self.kept = weights(self.model, self.y, self.anchors)
+            self.kept = weights(self.model, self.y, self.proximals)
         return self.kept
 
     def lend(self) -> Array:
@@ -62,44 +62,54 @@ class DualPoint:
         if score is not None:
             moved = self.model.rows.transposed_times(step)
             score = np.subtract(score, moved, out=moved)
-        return DualPoint(self.model, y, score, self.anchors, buffer)
+        return DualPoint(self.model, y, score, self.proximals, buffer)
 
     def meet_budget(self) -> None:
         """Maximise the dual in the budget's multiplier, in place. Needs `scales_freely`."""
         model = self.model
         assert model.budget is not None
         index, value = model.budget
-        ratio = model.high[index] / self.levels[index]
+        ratio = model.high[index] / self.activity[index]
         if 0 < ratio < math.inf:
             lift = float(model.parts[0].terms[0].cost) * math.log(ratio)
             self.y[index] -= lift / value
-            self.levels *= ratio
+            self.activity *= ratio
             if self.kept is not None:
                 self.kept *= ratio
             if self.score is not None:
                 self.score += lift
 
 
-def weights(model: Model, y: Array, anchors: Anchors, buffer: Array | None = None) -> Array:
+def weights(model: Model, y: Array, proximals: ProximalTerms, buffer: Array | None = None) -> Array:
     x = np.empty(model.n) if buffer is None else buffer
-    for columns, _, response in _responses(model, y, anchors):
+    for columns, _, response in _responses(model, y, proximals):
         x[columns] = response
     return x
 
 
-def _responses(model: Model, y: Array, anchors: Anchors) -> Iterator[tuple[slice, Model, Array]]:
+def _responses(
+    model: Model, y: Array, proximals: ProximalTerms
+) -> Iterator[tuple[slice, Model, Array]]:
     for columns, piece in model.pieces:
         score, part = piece.score(y), piece.entropic
         if part and part.exponential:
             # In place: every further buffer would travel between the cores that BLAS uses.
-            score -= (heat := part.entropy.cost)
-            yield columns, piece, np.exp(score if heat == 1 else score / heat, out=score)
+            score -= (entropy_weight := part.entropy.cost)
+            yield (
+                columns,
+                piece,
+                np.exp(score if entropy_weight == 1 else score / entropy_weight, out=score),
+            )
         else:
-            yield columns, piece, piece.respond(score, y, None if part else anchors[1:])
+            yield (
+                columns,
+                piece,
+                piece.minimise_lagrangian(score, y, None if part else proximals[1:]),
+            )
 
 
 def scales_freely(model: Model) -> bool:
     """Whether the budget's multiplier does nothing but scale every weight alike."""
     part = model.entropic
     alone = part is not None and part.size == model.n and part.exponential
-    return alone and not len(model.limits) and model.budget is not None
+    return alone and not len(model.nonlinear) and model.budget is not None

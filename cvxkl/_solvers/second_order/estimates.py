@@ -6,7 +6,7 @@ Only the direction of a step rests on them. Gradients and the check are always e
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.model import Anchors, Model
+from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._solvers.second_order import systems
 from cvxkl._solvers.second_order.gram import gram
 from cvxkl._solvers.second_order.linearisation import Linearisation
@@ -23,9 +23,9 @@ def worth_estimating(model: Model) -> bool:
     return enough and leading and systems.form(model) is systems.DenseSystem
 
 
-def sampled(model: Model, x: Array, y: Array, anchors: Anchors) -> systems.System:
+def sampled(model: Model, x: Array, y: Array, proximals: ProximalTerms) -> systems.System:
     """Draw names evenly along their cumulative weight, and keep all other coordinates."""
-    assert model.entropic is not None and anchors[0] is None
+    assert model.entropic is not None and proximals[0] is None
     size = model.entropic.size
     step = max(size // _CANDIDATES, 1)
     candidates = np.arange(size // step)
@@ -39,9 +39,9 @@ def sampled(model: Model, x: Array, y: Array, anchors: Anchors) -> systems.Syste
     drawn = np.minimum(running.searchsorted((np.arange(draws) + 0.5) * stride), len(weights) - 1)
     drawn = drawn[np.append(True, drawn[1:] != drawn[:-1])]
     columns = np.append(candidates[drawn], np.arange(size, model.n))
-    lin = Linearisation(model.restricted(columns), x[columns], y, anchors)
+    lin = Linearisation(model.restricted(columns), x[columns], y, proximals)
     stands_for = np.append(step * np.fmax(stride / weights[drawn], 1.0), np.ones(model.n - size))
-    lin.compliance = lin.compliance * stands_for
+    lin.inverse_curvature = lin.inverse_curvature * stands_for
     return systems.build(lin)
 
 

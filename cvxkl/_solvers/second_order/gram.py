@@ -16,7 +16,7 @@ _FEW_ROWS = 44
 
 
 def gram(lin: Linearisation, dtype: Any = float) -> Array:
-    split, m, weights = split_of(lin.model.rows), lin.model.m, lin.compliance
+    split, m, weights = split_of(lin.model.rows), lin.model.m, lin.inverse_curvature
     heavy, light, sparse = split.heavy_rows, split.light_rows, split.light
     corner, cross = np.zeros((len(heavy), len(heavy))), np.zeros((len(light), len(heavy)))
     # Each slice of a sparse matrix has its overhead, so mixed rows take long runs.
@@ -45,7 +45,7 @@ def panel(lin: Linearisation, columns: slice, dtype: Any = float) -> Array:
     split = split_of(lin.model.rows)
     rows = split.panel(columns, dtype)
     if lin.gradients is not None:
-        rows[split.position[lin.model.limits]] += lin.gradients[:, columns]
+        rows[split.position[lin.model.nonlinear]] += lin.gradients[:, columns]
     return rows
 
 

@@ -15,7 +15,7 @@ from cvxkl._model.model import Model
 from cvxkl._model.terms import Length
 from cvxkl._solvers.protocol import Iterate
 from cvxkl._solvers.second_order import systems
-from cvxkl._solvers.second_order.anchoring import natural_give, temper
+from cvxkl._solvers.second_order.anchoring import natural_inverse_curvature, temper
 from cvxkl._solvers.second_order.linearisation import Linearisation
 from cvxkl._solvers.start import cold_start
 
@@ -37,7 +37,7 @@ class _Barrier(Linearisation):
     """The linearisation under the barrier, in which trading both ways also answers to a price."""
 
     model: Model
-    compliance: Array
+    inverse_curvature: Array
     gradients: Array | None
     spikes: list[Array]
     churn: Array
@@ -58,16 +58,18 @@ class _Pairs:
         self.capped = np.flatnonzero(self.moving & np.isfinite(model.upper))
         self.low_rows = np.flatnonzero(~model.equality & np.isfinite(model.low))
         self.high_rows = np.flatnonzero(~model.equality & np.isfinite(model.high))
-        pieces = [(np.arange(0), np.zeros(0), np.zeros(0), np.zeros((len(model.limits), 0)))]
+        pieces = [(np.arange(0), np.zeros(0), np.zeros(0), np.zeros((len(model.nonlinear), 0)))]
         for part in model.parts:
             for term in part.kinks:
-                loads = np.zeros((len(model.limits), part.size))
-                loads[np.searchsorted(model.limits, term.rows)] = term.loads
+                row_weights = np.zeros((len(model.nonlinear), part.size))
+                row_weights[np.searchsorted(model.nonlinear, term.rows)] = term.row_weights
                 cost, centre = (np.broadcast_to(v, part.size) for v in (term.cost, term.centre))
-                used = (cost > 0) | loads[np.isfinite(model.high[model.limits])].any(axis=0)
+                used = (cost > 0) | row_weights[np.isfinite(model.high[model.nonlinear])].any(
+                    axis=0
+                )
                 columns = as_indices(part.columns)
-                pieces.append((columns[used], centre[used], cost[used], loads[:, used]))
-        self.kinked, self.centres, self.fees, self.loads = map(np.hstack, zip(*pieces))
+                pieces.append((columns[used], centre[used], cost[used], row_weights[:, used]))
+        self.kinked, self.centres, self.fees, self.row_weights = map(np.hstack, zip(*pieces))
         groups = self.floored, self.capped, self.kinked, self.kinked, self.low_rows, self.high_rows
         self._ends = np.cumsum([len(group) for group in groups])[:-1]
 
@@ -81,23 +83,28 @@ class _Interior:
         assert model.entropic is not None
         self.model, self.pairs = model, _Pairs(model)
         pairs, part = self.pairs, model.entropic
-        anchor = temper(model, part)
-        y = cold_start(model, anchor, empty=False)
-        u = part.entropy.distance(part.respond(model.score(y)[part.columns], y, anchor))
+        proximal = temper(model, part)
+        y = cold_start(model, proximal, empty=False)
+        u = part.entropy.distance(
+            part.minimise_lagrangian(model.score(y)[part.columns], y, proximal)
+        )
         mean = max(float(u.mean()), TINY)
-        heat = float(np.max(part.entropy.cost + (anchor.weight if anchor else 0.0)))
-        barrier, compliance = strength * heat * mean, np.zeros(model.n)
-        compliance[part.columns] = mean / heat
-        width, x = np.sqrt(heat * mean * natural_give(model, compliance)), np.zeros(model.n)
+        entropy_weight = float(np.max(part.entropy.cost + (proximal.weight if proximal else 0.0)))
+        barrier, inverse_curvature = strength * entropy_weight * mean, np.zeros(model.n)
+        inverse_curvature[part.columns] = mean / entropy_weight
+        width, x = (
+            np.sqrt(entropy_weight * mean * natural_inverse_curvature(model, inverse_curvature)),
+            np.zeros(model.n),
+        )
         width[part.columns], x[part.columns] = mean, part.entropy.centre + u
         self.x = x = _inside(x, model.lower, model.upper, width)
         self.width = width
 
         trade, spare = x[pairs.kinked] - pairs.centres, width[pairs.kinked]
-        levels = model.levels(x)
-        sizes = model.row_sizes(np.abs(x) + width, levels, exact=True)
+        activity = model.activity(x)
+        sizes = model.row_sizes(np.abs(x) + width, activity, exact=True)
         self.sizes = sizes = np.where(sizes > TINY, sizes, 1.0)
-        self.targets = _inside(levels, model.low, model.high, sizes)
+        self.targets = _inside(activity, model.low, model.high, sizes)
         # Without this, rounding would drive the multipliers of redundant rows far apart.
         self.least_give = 1e-12 * sizes**2 / (barrier * model.n)
         self.slacks = np.hstack(
@@ -137,13 +144,13 @@ class _Interior:
         stiffness = self._on_names(floors, caps, buy * (sell * self.kink_give))
         self.lin = lin = self._smooth_terms(stiffness)
         _, _, buy, sell, _, _ = pairs.split(self.slacks)
-        self.levels[model.limits] += pairs.loads @ (buy + sell)
+        self.activity[model.nonlinear] += pairs.row_weights @ (buy + sell)
         if lin.gradients is not None and len(pairs.kinked):
-            for row, loads in zip(lin.gradients, pairs.loads):
-                row += np.bincount(pairs.kinked, loads * self.kink_slope, model.n)
-            root = np.linalg.qr((2 * pairs.loads * np.sqrt(self.kink_give)).T, "r")
+            for row, row_weights in zip(lin.gradients, pairs.row_weights):
+                row += np.bincount(pairs.kinked, row_weights * self.kink_slope, model.n)
+            root = np.linalg.qr((2 * pairs.row_weights * np.sqrt(self.kink_give)).T, "r")
             lin.churn = np.zeros((len(root), model.m))
-            lin.churn[:, model.limits] = root
+            lin.churn[:, model.nonlinear] = root
         self.row_give = np.where(model.equality, 0.0, 1 / (self._on_rows(low, high) + 1e-100))
         self.system = systems.build(lin)
         self.system.damp(self.row_give + self.least_give)
@@ -151,8 +158,8 @@ class _Interior:
     def _smooth_terms(self, stiffness: Array) -> _Barrier:
         """Add the entropy, squares and norms to the levels, the gradient and the stiffness."""
         model, x, y = self.model, self.x, self.y
-        self.levels, self.gradient = model.rows.times(x), -model.score(y)
-        gradients, spikes = np.zeros((len(model.limits), model.n)), []
+        self.activity, self.gradient = model.rows.times(x), -model.score(y)
+        gradients, spikes = np.zeros((len(model.nonlinear), model.n)), []
         for part in model.parts:
             for term in (term for term in part.terms if not term.kinked):
                 u, weight = term.distance(x[part.columns]), term.weight(y)
@@ -170,30 +177,32 @@ class _Interior:
                     spikes.append(spike)
                 self.gradient[part.columns] += weight * slope
                 stiffness[part.columns] += weight * curvature
-                self.levels[term.rows] += term.loads @ value
-                places = np.ix_(np.searchsorted(model.limits, term.rows), as_indices(part.columns))
-                gradients[places] += term.loads * slope
+                self.activity[term.rows] += term.row_weights @ value
+                places = np.ix_(
+                    np.searchsorted(model.nonlinear, term.rows), as_indices(part.columns)
+                )
+                gradients[places] += term.row_weights * slope
         # A coordinate with no term and no bound would make the system infinite.
         stiffness[stiffness == 0] = 1e-4 * self.barrier / self.width[stiffness == 0] ** 2
-        compliance = self.pairs.moving / stiffness
-        curved_rows = gradients if len(model.limits) else None
-        return _Barrier(model, compliance, curved_rows, spikes, np.zeros((0, model.m)))
+        inverse_curvature = self.pairs.moving / stiffness
+        curved_rows = gradients if len(model.nonlinear) else None
+        return _Barrier(model, inverse_curvature, curved_rows, spikes, np.zeros((0, model.m)))
 
     def _direction(self, products: Array | float) -> _Step:
         """The Newton step towards `slacks * prices == products`."""
         model, pairs, lin = self.model, self.pairs, self.lin
         wanted = products / self.slacks
         floors, caps, buy, sell, low, high = pairs.split(wanted)
-        surplus = buy + sell - 2 * (pairs.fees + self.y[model.limits] @ pairs.loads)
+        surplus = buy + sell - 2 * (pairs.fees + self.y[model.nonlinear] @ pairs.row_weights)
         kinks = 0.5 * (sell - buy - self.kink_slope * surplus)
         force = self.gradient + self._on_names(-floors, caps, kinks)
         pressure = self._on_rows(-low, high) - self.y
-        miss = self.levels - self.targets + pressure * self.row_give
-        miss[model.limits] += pairs.loads @ (2 * surplus * self.kink_give)
-        dy = self.system.solve(None, miss - lin.forward(lin.comply(force)))
-        dx = -lin.comply(force + lin.backward(dy))
+        miss = self.activity - self.targets + pressure * self.row_give
+        miss[model.nonlinear] += pairs.row_weights @ (2 * surplus * self.kink_give)
+        dy = self.system.solve(None, miss - lin.forward(lin.inverse_hessian_times(force)))
+        dx = -lin.inverse_hessian_times(force + lin.backward(dy))
         targets = (dy - pressure) * self.row_give
-        both = (surplus - 2 * dy[model.limits] @ pairs.loads) * self.kink_give
+        both = (surplus - 2 * dy[model.nonlinear] @ pairs.row_weights) * self.kink_give
         trade = 0.5 * dx[pairs.kinked]
         slacks = np.hstack(
             [
@@ -249,7 +258,9 @@ def _follow(state: _Interior, strength: float) -> Iterator[Iterate]:
     for _ in range(_STEPS):
         before, previous = state.y, residual
         lengths.append(length := state.advance())
-        violation = np.maximum(state.levels - model.high, model.low - state.levels) / state.sizes
+        violation = (
+            np.maximum(state.activity - model.high, model.low - state.activity) / state.sizes
+        )
         residual = float(violation.max(initial=state.barrier / state.first_barrier))
         stalled = len(lengths) > 8 and sum(lengths[-8:]) < 0.5
         swamped = previous < min(residual, 1e-9)

@@ -17,7 +17,7 @@ class Line:
         self.model, self.origin, self.d = origin.model, origin, d
         self.full_step = full_step
         self.bounds = self._bounds(np.where(origin.y == 0, d, origin.y))
-        self.slope = float(d @ (origin.levels - self.bounds))
+        self.slope = float(d @ (origin.activity - self.bounds))
         self._zeros = np.where((origin.y * d < 0) & ~self.model.equality, -origin.y / d, math.inf)
         self.longest = float(self._zeros.min(where=self._zeros >= 1, initial=math.inf))
 
@@ -33,7 +33,7 @@ class Line:
             point = self.origin.shifted(y, step, buffer)
         if (passed := self._zeros < t).any():
             bounds = np.where(passed, self._bounds(self.d), bounds)
-        slope = float(self.d @ (point.levels - bounds))
+        slope = float(self.d @ (point.activity - bounds))
         return point, slope if math.isfinite(slope) else -math.inf
 
     def search(self, overshoot: float, undershoot: float) -> tuple[float, DualPoint]:

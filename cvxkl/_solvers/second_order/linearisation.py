@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.model import Anchors, Model
+from cvxkl._model.model import Model, ProximalTerms
 
 
 class Linearisation:
@@ -18,24 +18,24 @@ class Linearisation:
         model: Model,
         x: Array,
         y: Array,
-        anchors: Anchors | None = None,
+        proximals: ProximalTerms | None = None,
         free: Array | None = None,
     ) -> None:
         self.model = model
-        self.gradients = model.load_gradients(x) if len(model.limits) else None
+        self.gradients = model.nonlinear_gradients(x) if len(model.nonlinear) else None
         self.spikes: list[Array] = []
         alone = len(model.parts) == 1
-        self.compliance = x if alone else np.empty(model.n)
-        for part, anchor in zip(model.parts, anchors or [None] * len(model.parts)):
+        self.inverse_curvature = x if alone else np.empty(model.n)
+        for part, proximal in zip(model.parts, proximals or [None] * len(model.parts)):
             own = x[part.columns]
             moves = part.free(own, y) if free is None else free[part.columns]
-            diagonal, spike = part.compliance(own, y, anchor)
+            diagonal, spike = part.inverse_curvature(own, y, proximal)
             if moves is not True:
                 diagonal = diagonal * moves
             if alone:
-                self.compliance = diagonal
+                self.inverse_curvature = diagonal
             else:
-                self.compliance[part.columns] = diagonal
+                self.inverse_curvature[part.columns] = diagonal
             if spike is not None:
                 self.spikes.append(np.zeros(model.n))
                 self.spikes[-1][part.columns] = spike
@@ -45,19 +45,19 @@ class Linearisation:
         return [self.forward(spike) for spike in self.spikes]
 
     def forward(self, dx: Array) -> Array:
-        levels = self.model.rows.times(dx)
+        activity = self.model.rows.times(dx)
         if self.gradients is not None:
-            levels[self.model.limits] += self.gradients @ dx
-        return levels
+            activity[self.model.nonlinear] += self.gradients @ dx
+        return activity
 
     def backward(self, dy: Array) -> Array:
         force = self.model.rows.transposed_times(dy)
         if self.gradients is not None:
-            force += dy[self.model.limits] @ self.gradients
+            force += dy[self.model.nonlinear] @ self.gradients
         return force
 
-    def comply(self, force: Array) -> Array:
-        dx = self.compliance * force
+    def inverse_hessian_times(self, force: Array) -> Array:
+        dx = self.inverse_curvature * force
         for spike in self.spikes:
             dx += spike * (spike @ force)
         return dx

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxkl._model.arrays import TINY, Array, inner, least
 from cvxkl._model.model import EMPTY_ROW, Model
-from cvxkl._model.parts import Anchor
+from cvxkl._model.parts import ProximalTerm
 from cvxkl._solvers.protocol import Iterate, LazyIterate, Start
 from cvxkl._solvers.second_order import estimates, systems
 from cvxkl._solvers.second_order.anchoring import Anchoring, flat, temper
@@ -37,30 +37,30 @@ class NewtonRun:
         self.spare: Array | None = None
         self.scalable = scales_freely(model)
         self._begin(start)
-        self.estimating = self.anchors[0] is None and estimates.worth_estimating(model)
+        self.estimating = self.proximals[0] is None and estimates.worth_estimating(model)
         self.sampling = self.estimating and model.n >= _SAMPLE_FROM
 
     def _begin(self, start: Start | None) -> None:
         model, part = self.model, self.part
         if start is None:
-            anchor = temper(model, part)
-            y = cold_start(model, anchor)
+            proximal = temper(model, part)
+            y = cold_start(model, proximal)
         else:
-            anchor = None if least(part.entropy.cost) > 0 else temper(model, part)
+            proximal = None if least(part.entropy.cost) > 0 else temper(model, part)
             y = model.admissible(start.y)
-        self.anchoring = anchoring = Anchoring(model, anchor)
-        self.anchors = anchoring.anchors
-        if start and anchor:
+        self.anchoring = anchoring = Anchoring(model, proximal)
+        self.proximals = anchoring.proximals
+        if start and proximal:
             logs = part.entropy.log(part.entropy.distance(start.x[part.columns]))
-            self.anchors[0] = Anchor(anchor.weight, np.maximum(logs, logs.max() - 20))
+            self.proximals[0] = ProximalTerm(proximal.weight, np.maximum(logs, logs.max() - 20))
         if any(flat(other).any() for other in model.parts[1:]):
-            own = part.respond(model.score(y)[part.columns], y, self.anchors[0])
-            compliance = np.zeros(model.n)
-            compliance[part.columns] = part.compliance(own, y, self.anchors[0])[0]
-            anchoring.hold_flat_parts(start.x if start else np.zeros(model.n), compliance)
-        piecewise = anchor is None and len(model.pieces) > 1
+            own = part.minimise_lagrangian(model.score(y)[part.columns], y, self.proximals[0])
+            inverse_curvature = np.zeros(model.n)
+            inverse_curvature[part.columns] = part.inverse_curvature(own, y, self.proximals[0])[0]
+            anchoring.hold_flat_parts(start.x if start else np.zeros(model.n), inverse_curvature)
+        piecewise = proximal is None and len(model.pieces) > 1
         score, buffer = (None, np.empty(model.n)) if piecewise else (model.score(y), None)
-        point = DualPoint(model, y, score, self.anchors, buffer)
+        point = DualPoint(model, y, score, self.proximals, buffer)
         self.residual = self.least_residual = math.inf
         self._move(point)
 
@@ -69,24 +69,24 @@ class NewtonRun:
         if self.residual > (1e-2 if residual is None else 0.2) or self.taken > _LENIENT_STEPS:
             self._measure()
             residual = None
-        self.residual = self._error(point.levels, point.y) if residual is None else residual
+        self.residual = self._error(point.activity, point.y) if residual is None else residual
         self.least_residual = min(self.least_residual, self.residual)
 
-    def _error(self, levels: Array, y: Array) -> float:
-        return float((np.abs(self.model.residual(levels, y)) / self.sizes).max(initial=0.0))
+    def _error(self, activity: Array, y: Array) -> float:
+        return float((np.abs(self.model.residual(activity, y)) / self.sizes).max(initial=0.0))
 
     def _measure(self) -> None:
         """The rows' sizes, and from them a diagonal of the Hessian's order to damp with."""
         part, point = self.part, self.point
         exact = self.taken > _LENIENT_STEPS
-        self.sizes = self.model.row_sizes(point.x, point.levels, exact=exact, estimate=True)
-        anchor = self.anchors[0]
-        heat = part.entropy.weight(point.y) + (anchor.weight if anchor else 0.0)
-        energy = inner(heat, part.entropy.distance(point.x[part.columns]))
+        self.sizes = self.model.row_sizes(point.x, point.activity, exact=exact, estimate=True)
+        proximal = self.proximals[0]
+        entropy_weight = part.entropy.weight(point.y) + (proximal.weight if proximal else 0.0)
+        energy = inner(entropy_weight, part.entropy.distance(point.x[part.columns]))
         self.reference = self.sizes**2 / max(energy, TINY)
         if np.count_nonzero(empty := self.sizes == EMPTY_ROW):
             # No multiplier moves an empty row, so one that is close enough must not chase it.
-            close = np.abs(self.model.residual(point.levels, point.y)) <= self.tol * EMPTY_ROW
+            close = np.abs(self.model.residual(point.activity, point.y)) <= self.tol * EMPTY_ROW
             self.reference[empty & close] = 1e100
 
     def steps(self) -> Iterator[Iterate]:
@@ -123,7 +123,7 @@ class NewtonRun:
                 # The check is a pass of its own, so on many names it can stand in for ours.
                 y = self.point.y + d
                 yield Iterate(
-                    self._on_budget(weights(self.model, y, self.anchors, self._buffer())),
+                    self._on_budget(weights(self.model, y, self.proximals, self._buffer())),
                     y,
                     expected,
                     ready=True,
@@ -157,33 +157,33 @@ class NewtonRun:
             self.sampling = False
         if fresh or not self.reuse:
             if self.sampling and self.residual > _FAR:
-                self.system = estimates.sampled(self.model, point.x, point.y, self.anchors)
+                self.system = estimates.sampled(self.model, point.x, point.y, self.proximals)
                 self.working = None
             else:
-                lin = Linearisation(self.model, point.x, point.y, self.anchors)
+                lin = Linearisation(self.model, point.x, point.y, self.proximals)
                 self._build(lin)
             if self.estimating:
                 self.spare = point.release()
-        return self._solve(point.levels), None if self.estimating else lin
+        return self._solve(point.activity), None if self.estimating else lin
 
     def _build(self, lin: Linearisation) -> None:
         if self.estimating:
             self.system, self.working = estimates.single_precision(lin), None
             return
-        self.working = working_rows(self.model, self.point.levels, self.point.y)
+        self.working = working_rows(self.model, self.point.activity, self.point.y)
         lin = lin if self.working is None else narrowed(lin, self.working)
         self.system, self.system_model = systems.build(lin), lin.model
 
-    def _solve(self, levels: Array) -> Array:
+    def _solve(self, activity: Array) -> Array:
         damping = self.damping * min(self.residual, 1.0) * self.reference
         slack, y, rows = 1e-3 * self.tol * self.sizes, self.point.y, self.working
         if rows is None:
             self.system.damp(damping)
-            return newton_direction(self.model, self.system, levels, y, slack)
+            return newton_direction(self.model, self.system, activity, y, slack)
         self.system.damp(damping[rows])
         d = np.zeros(self.model.m)
         d[rows] = newton_direction(
-            self.system_model, self.system, levels[rows], y[rows], slack[rows]
+            self.system_model, self.system, activity[rows], y[rows], slack[rows]
         )
         return d
 
@@ -196,7 +196,7 @@ class NewtonRun:
         buffer = self._buffer() if keep and origin.score is None else None
         length, point = 1.0, self._rescaled(origin.shifted(origin.y + d, d, buffer))
         # A step that halves the least residual so far cannot cycle, and needs no search.
-        reached = self._error(point.levels, point.y)
+        reached = self._error(point.activity, point.y)
         if reached < 0.5 * self.least_residual:
             self._move(point, reached)
         else:
@@ -214,7 +214,7 @@ class NewtonRun:
         whole = self.working is None and isinstance(self.system, systems.DenseSystem)
         self.reuse = close and length == 1 and whole
         if self.reuse and self.residual > self.tol:
-            self.system.learn(point.y - origin.y, origin.levels - point.levels)
+            self.system.learn(point.y - origin.y, origin.activity - point.activity)
         return length
 
     def _buffer(self) -> Array:
@@ -222,7 +222,7 @@ class NewtonRun:
         return np.empty(self.model.n) if spare is None else spare
 
     def _rescaled(self, point: DualPoint) -> DualPoint:
-        if self.scalable and self.anchors[0] is None:
+        if self.scalable and self.proximals[0] is None:
             point.meet_budget()
         return point
 
@@ -240,14 +240,14 @@ class NewtonRun:
         """Weaken the anchors, and predict the multipliers that make up for their lost pull."""
         model, point = self.model, self.point
         self.anchoring.advance(point.x, point.y)
-        lin = Linearisation(model, point.x, point.y, self.anchors)
+        lin = Linearisation(model, point.x, point.y, self.proximals)
         self._build(lin)
         self.reuse = False
         self.damping = min(max(self.damping, 1e-6), _FIRST_DAMPING)
         self.residual = max(self.residual, 1e-4)
-        d = self._solve(point.levels + lin.forward(lin.comply(pull)))
+        d = self._solve(point.activity + lin.forward(lin.inverse_hessian_times(pull)))
         self.residual = self.least_residual = math.inf
-        self._move(DualPoint(model, point.y, point.score, self.anchors))
+        self._move(DualPoint(model, point.y, point.score, self.proximals))
         line = Line(self.point, d)
         if line.slope > 0:
             self._move(line.search(0.3, 0.3)[1])
@@ -258,8 +258,8 @@ class NewtonRun:
         Under a weak entropy or anchor, the last digit of a score moves `x` by more than `tol`.
         """
         model, point = self.model, self.point
-        x = np.clip(point.x - lin.comply(lin.backward(d)), model.lower, model.upper)
-        ready = self._error(model.levels(x), point.y + d) <= self.tol
+        x = np.clip(point.x - lin.inverse_hessian_times(lin.backward(d)), model.lower, model.upper)
+        ready = self._error(model.activity(x), point.y + d) <= self.tol
         if ready and self.anchoring.active:
             ready = self.anchoring.pull(x)[1] <= self.tol
         return Iterate(x, point.y + d, self.residual, ready)

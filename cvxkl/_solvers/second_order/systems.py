@@ -107,7 +107,7 @@ class SparseSystem(System):
         self.lin, model = lin, lin.model
         self.split = split = split_of(model.rows)
         long = _long_columns(model)
-        short = lin.compliance.copy()
+        short = lin.inverse_curvature.copy()
         short[long] = 0.0
         heavy = panel(lin, slice(0, model.n))
         weighted = scale_columns(split.light, short)
@@ -120,7 +120,7 @@ class SparseSystem(System):
         spread = np.empty((model.m, len(long)))
         spread[split.heavy_rows] = heavy[:, long]
         spread[split.light_rows] = split.light[:, long].toarray()
-        spread *= np.sqrt(lin.compliance[long])
+        spread *= np.sqrt(lin.inverse_curvature[long])
         self.spread = np.column_stack([spread, *lin.outer_columns()])
         self.diagonal = (self.spread**2).sum(axis=1)
         self.core_diagonal = self.core.diagonal()
@@ -229,8 +229,8 @@ def build(lin: Linearisation) -> System:
     if small or kind is TallSystem:
         factor = model.rows.blocks[0].matrix.copy() if small else model.rows.to_dense()
         if lin.gradients is not None:
-            factor[model.limits] += lin.gradients
-        factor *= np.sqrt(lin.compliance)
+            factor[model.nonlinear] += lin.gradients
+        factor *= np.sqrt(lin.inverse_curvature)
         if extra := lin.outer_columns():
             factor = np.column_stack([factor, *extra])
         return TallSystem(factor) if kind is TallSystem else DenseSystem(factor @ factor.T)

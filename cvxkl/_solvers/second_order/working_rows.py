@@ -17,12 +17,12 @@ _MANY = 150
 _NEWCOMERS = 30
 
 
-def working_rows(model: Model, levels: Array, y: Array) -> Array | None:
+def working_rows(model: Model, activity: Array, y: Array) -> Array | None:
     """The rows for the next step, or None if they would be most of the rows."""
     if model.m < _MANY:
         return None
     kept = model.equality | (y != 0)
-    kept[model.limits] = True
+    kept[model.nonlinear] = True
     held = int(np.count_nonzero(kept))
     newcomers = max(_NEWCOMERS, held // 2)
     if held + newcomers > model.m // 2:
@@ -31,7 +31,7 @@ def working_rows(model: Model, levels: Array, y: Array) -> Array | None:
         squares = model.rows.magnitudes(np.ones(model.n), power=2)
         model.rows.memo["lengths"] = np.maximum(np.sqrt(squares), TINY)
     # Rows that hold, but only just, come along: the step may well run into them.
-    distance = np.minimum(model.high - levels, levels - model.low) / model.rows.memo["lengths"]
+    distance = np.minimum(model.high - activity, activity - model.low) / model.rows.memo["lengths"]
     kept[np.argpartition(np.where(kept, np.inf, distance), newcomers)[:newcomers]] = True
     return np.flatnonzero(kept)
 

@@ -1,0 +1,1 @@
+"""The model under construction, and its assembly into arrays."""

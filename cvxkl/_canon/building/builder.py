@@ -1,0 +1,194 @@
+"""A model under construction: coordinates, rows, bounds and terms, in the order they are met."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvxkl._canon.building import bands
+from cvxkl._canon.forms.affine import Affine
+from cvxkl._canon.forms.pieces import Piece
+from cvxkl._expressions import operations as op
+from cvxkl._expressions.tape import Traced, Value, current, decide
+from cvxkl._model.arrays import Array, Index, count
+from cvxkl._model.terms import Term
+
+
+@dataclass(eq=False)
+class Placed:
+    """A model term on distinct coordinates; as the source of a piece it gains weights."""
+
+    kind: type[Term]
+    columns: Index
+    centre: Value
+
+    def form(self) -> Affine:
+        return Affine.of(self, 0, count(self.columns))
+
+
+@dataclass(eq=False)
+class Claim:
+    """One statement of a bound. The tightest claim on a coordinate receives its multiplier."""
+
+    columns: Index
+    values: Value
+    # Attributes and domains have no dual, so they yield to a constraint that ties with them.
+    has_dual: bool
+
+
+@dataclass(eq=False)
+class RowGroup:
+    rows: slice
+    pieces: list[Piece]
+    low: Value
+    high: Value
+    # These rows only tie coordinates of ours to the user's.
+    defines: bool = False
+    # One constraint gave `low`, and another `high`.
+    shared: bool = False
+
+
+@dataclass(eq=False)
+class Stated:
+    """One statement of linear rows, which are stored divided by `factor`."""
+
+    group: RowGroup
+    factor: float
+    # 1 if it gave only the stored rows' upper side, -1 if only the lower, and 0 if both.
+    side: int
+
+    def multiplier(self, y: Value) -> Value:
+        own = op.take(y, self.group.rows)
+        if self.group.shared:
+            own = op.multiply(own, self.side * current(own) > 0)
+        return op.divide(own, self.factor)
+
+
+@dataclass(eq=False)
+class Prior:
+    """The second argument of a relative entropy, kept for reports and diagnoses."""
+
+    node: Any
+    columns: Index | None
+    values: Value
+
+
+@dataclass(eq=False)
+class ModelBuilder:
+    n: int = 0
+    m: int = 0
+    # The user's variables come first; the coordinates after them are ours.
+    user_size: int = 0
+    groups: list[RowGroup] = field(default_factory=list)
+    floors: list[Claim] = field(default_factory=list)
+    caps: list[Claim] = field(default_factory=list)
+    placed: list[Placed] = field(default_factory=list)
+    limits: int = 0
+    # How many constraints the problem has, read or not.
+    constraints: int = 0
+    norms: int = 0
+    # How many rows a later constraint has turned into bands.
+    closed: int = 0
+    priors: list[Prior] = field(default_factory=list)
+    # Rows with one open side, which a later constraint may close.
+    _half_open: dict[Hashable, RowGroup] = field(default_factory=dict)
+    _first_entropy: Placed | None = None
+    _shifts: Array | None = None
+
+    def coordinates(self, size: int) -> Affine:
+        self.n += size
+        return Affine.of(None, self.n - size, size)
+
+    def last(self, size: int) -> slice:
+        """The columns of the newest coordinates."""
+        return slice(self.n - size, self.n)
+
+    def add_rows(self, form: Affine, low: Value, high: Value) -> slice:
+        """Require `low <= form <= high`. Infinite sides are the floats `-inf` and `inf`."""
+        return self._append(form, *_less_offset(form, low, high)).rows
+
+    def _append(self, form: Affine, low: Value, high: Value) -> RowGroup:
+        self.m += form.size
+        self.groups.append(RowGroup(slice(self.m - form.size, self.m), form.pieces, low, high))
+        return self.groups[-1]
+
+    def state(self, form: Affine, low: Value, high: Value) -> Stated:
+        """As `add_rows`, for a linear form. It may close the open side of earlier rows."""
+        factor, form = form.unscaled()
+        if factor != 1:
+            top = op.divide(high, factor)
+            bottom = top if low is high else op.divide(low, factor)
+            low, high = (bottom, top) if factor > 0 else (top, bottom)
+        low, high = _less_offset(form, low, high)
+        side = _open(low, -1) - _open(high, 1)
+        if not side:
+            return Stated(self._append(form, low, high), factor, side)
+        key = form.size, bands.fingerprint(form.pieces)
+        other = self._half_open.get((-side, key))
+        if other and bands.same(other.pieces, form.pieces):
+            bottom, top = (other.low, high) if side > 0 else (low, other.high)
+            # Crossed sides stay apart, since the proof of infeasibility needs both multipliers.
+            if decide(_in_order, bottom, top):
+                other.low, other.high, other.shared = bottom, top, True
+                self.closed += form.size
+                return Stated(self._half_open.pop((-side, key)), factor, side)
+        group = self._half_open[side, key] = self._append(form, low, high)
+        return Stated(group, factor, side)
+
+    def name(self, form: Affine) -> tuple[slice, Stated]:
+        """New coordinates equal to a linear form: their columns, and the rows that tie them."""
+        ties = self.tie(form - self.coordinates(form.size))
+        return self.last(form.size), ties
+
+    def tie(self, form: Affine) -> Stated:
+        """Require `form == 0`, as the definition of coordinates of ours."""
+        stated = self.state(form, 0.0, 0.0)
+        stated.group.defines = True
+        return stated
+
+    def claim(self, side: int, columns: Index, values: Value, has_dual: bool = False) -> Claim:
+        claim = Claim(columns, values, has_dual)
+        (self.caps if side > 0 else self.floors).append(claim)
+        return claim
+
+    def place(self, kind: type[Term], columns: Index, centre: Value = 0.0) -> Placed:
+        self.placed.append(Placed(kind, columns, centre))
+        return self.placed[-1]
+
+    def admit_entropy(self, columns: Index, shift: Value) -> Array | bool:
+        """Where an entropy with this shift can go: a coordinate takes only one shift."""
+        ours = (
+            columns.stop > self.user_size
+            if isinstance(columns, slice)
+            else (columns >= self.user_size).any()
+        )
+        if ours:
+            return False
+        # Traced shifts may come to differ, so as infinities they are equal to nothing.
+        shift = np.inf if type(shift) is Traced else shift
+        if self._first_entropy is None:
+            self._first_entropy = Placed(Term, columns, shift)
+            return True
+        if self._shifts is None:
+            self._shifts = np.full(self.user_size, np.nan)
+            self._shifts[self._first_entropy.columns] = self._first_entropy.centre
+        seen = self._shifts[columns]
+        vacant = np.isnan(seen)
+        admitted = vacant | (seen - shift == 0)
+        self._shifts[columns] = np.where(vacant, shift, seen)
+        return admitted
+
+
+def _open(bound: Value, side: int) -> bool:
+    return isinstance(bound, float) and bool(bound == side * np.inf)
+
+
+def _less_offset(form: Affine, low: Value, high: Value) -> tuple[Value, Value]:
+    minus = op.negate(form.offset)
+    top = high if _open(high, 1) else op.add(high, minus)
+    return top if low is high else low if _open(low, -1) else op.add(low, minus), top
+
+
+def _in_order(low: Value, high: Value) -> bool:
+    return bool(np.less_equal(low, high).all())

@@ -1,0 +1,125 @@
+"""What is remembered about a Problem between solves, kept outside the Problem itself."""
+
+import math
+import threading
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from cvxpy.error import DCPError, DPPError
+from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
+
+from cvxkl._canon.bad_data import is_finite, is_usable, raise_for_bad_data
+from cvxkl._canon.canonicalisation import Canonicalisation
+from cvxkl._canon.constants import parameter_value
+from cvxkl._errors import NotRecognizedError
+from cvxkl._model.arrays import Array
+from cvxkl._model.model import Model
+
+# Above this many entries, a NaN in the rows is left to show itself in the first product.
+_SCAN_ROWS = 1e6
+
+
+@dataclass
+class Solved:
+    """The last native optimum, for warm starts and sensitivities."""
+
+    canon: Canonicalisation
+    model: Model
+    # None if the Variables have the only copy.
+    kept: Array | None
+    y: Array
+    parameters: list[tuple[Any, Array]]
+    # Tells this solve's results from those of a later solve by anyone else.
+    stats: Any
+
+    @property
+    def x(self) -> Array:
+        if self.kept is None:
+            with np.errstate(all="ignore"):
+                self.kept = self.model.minimise_lagrangian(self.model.score(self.y), self.y)
+        return self.kept
+
+
+@dataclass
+class Memory:
+    canon: Canonicalisation | None = None
+    solved: Solved | None = None
+
+
+_memories: "weakref.WeakKeyDictionary[Any, Memory]" = weakref.WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def memory(problem: Any) -> Memory:
+    with _lock:
+        found = _memories.get(problem)
+        if found is None:
+            found = _memories[problem] = Memory()
+        return found
+
+
+def _require_dcp(problem: Any) -> None:
+    """Raise CVXPY's own errors for what CVXPY itself would refuse."""
+    try:
+        convex = problem.is_dcp()
+    except (ValueError, np.linalg.LinAlgError):
+        # CVXPY's test of definiteness fails on an infinity, without saying where it is.
+        raise_for_bad_data(problem, certain=False)
+        raise
+    if not convex:
+        # A weight of NaN has no sign, which is not the fault to report.
+        raise_for_bad_data(problem, certain=False)
+        details = build_non_disciplined_error_msg(problem, "DCP")
+        raise DCPError(f"Problem does not follow DCP rules. Specifically:\n{details}")
+
+
+def require_dpp(problem: Any) -> None:
+    if problem.is_dcp() and not problem.is_dpp():
+        raise DPPError("The problem is not DPP, and `enforce_dpp` is set. cvxkl does not need DPP.")
+
+
+def recognise(problem: Any) -> Canonicalisation:
+    """The problem's reading at its Parameters' present values, reused where it still holds."""
+    kept = memory(problem)
+    canon, kept.canon = kept.canon, None
+    with np.errstate(all="ignore"):
+        if canon is not None and canon.refresh(problem):
+            usable = math.isfinite(canon.model.constant) and all(
+                is_usable(slot.field, node.value) for slot, node in canon.slots
+            )
+        else:
+            canon = _read(problem)
+            usable = is_finite(canon.model, rows=math.prod(canon.model.rows.shape) <= _SCAN_ROWS)
+        if not usable:
+            raise_for_bad_data(problem, certain=True)
+    kept.canon = canon
+    return canon
+
+
+def _read(problem: Any) -> Canonicalisation:
+    """The DCP rules are checked last, because reading a quadratic form settles its curvature."""
+    try:
+        canon = Canonicalisation(problem)
+    except Exception as error:
+        failure = error
+    else:
+        _require_dcp(problem)
+        return canon
+    _require_dcp(problem)
+    for parameter in problem.parameters():
+        parameter_value(parameter)
+    raise_for_bad_data(problem, certain=False)
+    if isinstance(failure, RecursionError):
+        raise NotRecognizedError("cvxkl does not recognise so deep an expression")
+    if isinstance(failure, MemoryError):
+        raise NotRecognizedError("cvxkl's form of this problem does not fit in memory")
+    raise failure
+
+
+def confirm_finite(problem: Any, model: Model) -> None:
+    """After a failed solve, look at the rows that were too large to scan beforehand."""
+    with np.errstate(all="ignore"):
+        if not is_finite(model, rows=True):
+            raise_for_bad_data(problem, certain=True)

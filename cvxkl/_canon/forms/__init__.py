@@ -1,0 +1,1 @@
+"""Affine forms: what an expression is reduced to before it becomes rows and terms."""

@@ -1,0 +1,1 @@
+"""One rule for each CVXPY atom and constraint class that cvxkl recognises."""

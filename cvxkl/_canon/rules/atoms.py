@@ -1,0 +1,234 @@
+"""Nonlinear atoms, and how each becomes terms of the model.
+
+An atom waits until it is used, because the use decides: `abs(e) <= c` is a band on rows, while
+`sum(abs(e))` is a kink on each coordinate.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxkl._canon.building.builder import ModelBuilder, Prior
+from cvxkl._canon.forms import affine
+from cvxkl._canon.forms.affine import Affine, Singles, singles
+from cvxkl._canon.forms.pieces import Diagonal, Entries
+from cvxkl._errors import NotRecognizedError
+from cvxkl._expressions import operations as op
+from cvxkl._expressions.tape import Value, decide
+from cvxkl._model.arrays import Array, Index, count, is_scalar, least
+from cvxkl._model.terms import Absolute, Entropy, Length, Square
+
+# Each Euclidean norm is a part of its own, which costs a few calls in every step.
+MOST_NORMS = 200
+
+
+@dataclass(eq=False)
+class Atom:
+    """A function of `argument`, entry by entry unless a subclass says otherwise."""
+
+    builder: ModelBuilder
+    argument: Affine
+
+    @property
+    def size(self) -> int:
+        return self.argument.size
+
+    def form(self) -> Affine:
+        return Affine.of(self, 0, self.size) if self.size else Affine(0, [])
+
+    @cached_property
+    def expansion(self) -> Affine:
+        """The atom's values as a form in placed terms and coordinates."""
+        return self._expand()
+
+    def _expand(self) -> Affine:
+        found = singles(self.argument)
+        direct = self._direct(found)
+        if direct.entries is None:
+            return self._term(None, direct)
+        parts = (
+            [(direct.entries, self._term(direct.entries, direct))] if len(direct.entries) else []
+        )
+        rest = direct.others(self.size)
+        rest, constants = self._constants(found, rest)
+        if len(rest):
+            columns, _ = self.builder.name(self.argument.take(rest))
+            parts.append((rest, self._term(rest, Singles(None, columns, 1.0, 0.0))))
+        if len(parts) == 1 and len(parts[0][0]) == self.size:
+            return parts[0][1]
+        return affine.add([form.regroup(where, self.size) for where, form in parts + constants])
+
+    def _direct(self, found: Singles) -> Singles:
+        """The entries that can sit on their own coordinate."""
+        if not count(found.columns):
+            return found
+        found = found.keep(decide(lambda s, c: (s != 0) & ~np.isinf(c), found.scale, found.centre))
+        return _distinct(found)
+
+    def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
+        """Split off the entries whose coefficient is zero, which need no row."""
+        if not count(found.columns):
+            return rest, []
+        dead = found.keep(decide(lambda scale: scale == 0, found.scale)).entries
+        dead = np.arange(self.size) if dead is None else dead
+        if not len(dead):
+            return rest, []
+        values = self._evaluate(op.take(self.argument.offset, dead))
+        return np.setdiff1d(rest, dead), [(dead, Affine(len(dead), [], values))]
+
+    def _evaluate(self, values: Value) -> Value:
+        raise NotImplementedError
+
+    def _term(self, entries: Array | None, at: Singles) -> Affine:
+        """The values of the given entries (None for all), whose arguments are `at`."""
+        raise NotImplementedError
+
+
+def _distinct(found: Singles) -> Singles:
+    if isinstance(found.columns, slice):
+        return found
+    first = np.zeros(len(found.columns), bool)
+    first[np.unique(found.columns, return_index=True)[1]] = True
+    return found.keep(first)
+
+
+def _distance(at: Singles) -> Affine:
+    """The form `x[columns] - centre`."""
+    size = count(at.columns)
+    if isinstance(at.columns, slice):
+        return Affine(size, [Diagonal(None, at.columns.start, size)], op.negate(at.centre))
+    return Affine(size, [Entries(None, np.arange(size), at.columns, 1.0)], op.negate(at.centre))
+
+
+class AbsAtom(Atom):
+    def _evaluate(self, values: Value) -> Value:
+        return op.absolute(values)
+
+    def _term(self, entries: Array | None, at: Singles) -> Affine:
+        return (
+            self.builder.place(Absolute, at.columns, at.centre).form().scale(op.absolute(at.scale))
+        )
+
+
+class HingeAtom(AbsAtom):
+    """`max(argument, 0)`."""
+
+    def _evaluate(self, values: Value) -> Value:
+        return op.maximum(values, 0.0)
+
+    def _term(self, entries: Array | None, at: Singles) -> Affine:
+        return (super()._term(entries, at) + _distance(at).scale(at.scale)).scale(0.5)
+
+
+class SquareAtom(Atom):
+    def _evaluate(self, values: Value) -> Value:
+        return op.multiply(values, values)
+
+    def _term(self, entries: Array | None, at: Singles) -> Affine:
+        return (
+            self.builder.place(Square, at.columns, at.centre).form().scale(self._evaluate(at.scale))
+        )
+
+
+class LengthAtom(Atom):
+    """The Euclidean norm of the whole argument."""
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def _expand(self) -> Affine:
+        self.builder.norms += 1
+        if self.builder.norms > MOST_NORMS:
+            raise NotRecognizedError(f"a conic solver is faster on more than {MOST_NORMS} norms")
+        columns, self.ties = self.builder.name(self.argument)
+        return self.builder.place(Length, columns).form().total()
+
+
+def _less_log(level: Any, prior: Any, positive: bool) -> Any:
+    """`level - log(prior)` in one array. A prior that is not `positive` gets a bound instead."""
+    logs = np.log(prior if positive else np.where((prior <= 0) & (prior > -np.inf), 1.0, prior))
+    return np.subtract(level, logs, out=logs) if logs.ndim else level - logs
+
+
+_slope = op.elementwise(
+    _less_log, lambda *_: 1.0, lambda level, prior, _: np.where(prior > 0, -1 / prior, 0.0)
+)
+# A zero prior caps the weight at zero, and a negative one leaves it no value at all.
+_prior_cap = op.elementwise(
+    lambda prior, shift: np.where(prior <= 0, shift - (prior < 0) * (1 + abs(shift)), np.inf),
+    lambda prior, shift: 0.0,
+    lambda prior, shift: 1.0,
+)
+
+
+@dataclass(eq=False)
+class EntropyAtom(Atom):
+    """`argument * (log(argument / prior) + tilt)`."""
+
+    prior: Value = 1.0
+    tilt: float = 0.0
+    node: Any = None
+
+    def __post_init__(self) -> None:
+        # The domain binds every entry, even one that is never used or has no weight.
+        self.expansion  # noqa: B018
+
+    def _expand(self) -> Affine:
+        expansion = super()._expand()
+        if self.node is not None:
+            self.builder.priors.append(Prior(self.node, self._columns, self.prior))
+        return expansion
+
+    def _direct(self, found: Singles) -> Singles:
+        self._columns: Index | None = None
+        if not count(found.columns):
+            return found
+        signs = decide(np.sign, found.scale)
+        direct = _distinct(found.keep(signs > 0))
+        if count(direct.columns):
+            direct = direct.keep(
+                np.asarray(self.builder.admit_entropy(direct.columns, direct.centre))
+            )
+        if direct.entries is None:
+            self._columns = direct.columns if is_scalar(direct.centre, 0.0) else None
+            return direct
+        # Rows hold only to a tolerance, but the domain has to hold exactly.
+        for side in (1, -1):
+            edge = found.keep(signs == -side)
+            if count(edge.columns):
+                self.builder.claim(side, edge.columns, edge.centre)
+        return direct
+
+    def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
+        empty = np.flatnonzero(
+            np.broadcast_to(decide(lambda b: b == 0, op.take(self.prior, rest)), len(rest))
+        )
+        if len(empty):
+            # Stated on the user's own variables, a zero prior can make them exactly zero.
+            self.builder.add_rows(self.argument.take(rest[empty]), -np.inf, 0.0)
+        return rest, []
+
+    def _term(self, entries: Array | None, at: Singles) -> Affine:
+        prior = self.prior if entries is None else op.take(self.prior, entries)
+        self.builder.claim(-1, at.columns, at.centre)
+        positive = decide(lambda values: not least(values) <= 0, prior)
+        if not positive:
+            self.builder.claim(1, at.columns, _prior_cap(prior, at.centre))
+        slope = _slope(op.add(op.log(at.scale), self.tilt), prior, positive)
+        form = self.builder.place(Entropy, at.columns, at.centre).form()
+        return (form if is_scalar(slope, 0.0) else form + _distance(at).scale(slope)).scale(
+            at.scale
+        )
+
+
+def expand(form: Affine) -> Affine:
+    """Replace the atoms in a form by placed terms."""
+    waiting = [piece for piece in form.pieces if isinstance(piece.source, Atom)]
+    if not waiting:
+        return form
+    kept = [piece for piece in form.pieces if not isinstance(piece.source, Atom)]
+    expanded = [piece.source.expansion.apply(piece, form.size) for piece in waiting]
+    return affine.add([Affine(form.size, kept, form.offset), *expanded])

@@ -1,0 +1,201 @@
+"""How CVXPY's affine atoms act on forms."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._canon.forms import affine
+from cvxkl._canon.forms.affine import Affine
+from cvxkl._canon.forms.pieces import Entries
+from cvxkl._expressions import operations as op
+from cvxkl._expressions.nodes import REARRANGING, kind
+from cvxkl._expressions.quoting import decline, quote
+from cvxkl._expressions.tape import Traced, Value, current, decide, record
+from cvxkl._model.arrays import Array
+
+if TYPE_CHECKING:
+    from cvxkl._canon.walker import Walker
+
+Rule = Callable[["Walker", Any], Affine]
+
+_MOST_ENTRIES = 1e8
+_MOST_PROBING = 2e9
+
+
+def _add(walker: "Walker", node: Any) -> Affine:
+    return affine.add([walker.read(argument, node.shape) for argument in node.args])
+
+
+def _multiply(walker: "Walker", node: Any) -> Affine:
+    factor, other = node.args if node.args[0].is_constant() else node.args[::-1]
+    if not factor.is_constant():
+        raise decline(node, "it multiplies two variables")
+    return walker.read(other, node.shape).scale(walker.constants.flat(factor, node.shape))
+
+
+def _divide(walker: "Walker", node: Any) -> Affine:
+    if not node.args[1].is_constant():
+        raise decline(node, "it divides by a variable")
+    factor = op.divide(1.0, walker.constants.flat(node.args[1], node.shape))
+    return walker.read(node.args[0], node.shape).scale(factor)
+
+
+def _rearrange(walker: "Walker", node: Any) -> Affine:
+    first = node.args[0]
+    few = node.size < first.size and node.size * first.size <= _MOST_ENTRIES / 4
+    if few and kind(first) == "cumsum" and first.args[0].ndim == 1:
+        # A few points of a distribution function need only their own rows.
+        included = np.arange(first.size) <= walker.positions.sources(node)[:, None]
+        return walker.read(first.args[0]).premultiply(included.astype(float))
+    forms = [walker.read(argument) for argument in node.args]
+    joined = forms[0] if len(forms) == 1 else affine.stack(forms)
+    sources = walker.positions.sources(node)
+    return walker.spread(joined, len(sources)).take(sources)
+
+
+def _diagonal_matrix(walker: "Walker", node: Any) -> Affine:
+    """Place each entry, without ever listing the zeros."""
+    form, side, k = walker.read(node.args[0]), node.shape[0], getattr(node, "k", 0)
+    first = k if k >= 0 else -k * side
+    return form.regroup(first + (side + 1) * np.arange(form.size), node.size)
+
+
+def sum_by_axis(walker: "Walker", node: Any, form: Affine) -> Affine:
+    """Add up `form`, which has the shape of the node's argument, as the node's axis says."""
+    size = node.size
+    return form.total() if size == 1 else form.regroup(walker.positions.owners(node), size)
+
+
+def _trace(walker: "Walker", node: Any) -> Affine:
+    square = node.args[0]
+    if square.ndim != 2:
+        return by_probing(walker, node)
+    return walker.read(square).take(walker.positions.of(square.shape).diagonal().copy()).total()
+
+
+def _matmul(walker: "Walker", node: Any) -> Affine:
+    left, right = node.args
+    if left.ndim == 0 or right.ndim == 0:
+        return _multiply(walker, node)
+    if max(left.ndim, right.ndim) > 2:
+        return by_probing(walker, node)
+    on_left = left.is_constant()
+    factor, other = (left, right) if on_left else (right, left)
+    if not factor.is_constant():
+        raise decline(node, "it multiplies two variables")
+    matrix = walker.constants.value(factor)
+    if factor.ndim == 1:
+        matrix = op.reshape(matrix, (1, factor.size))
+    elif not on_left:
+        matrix = op.transpose(matrix)
+    matrix = _sparse_if_it_pays(matrix)
+    height, width = op.shape_of(matrix)
+    if kind(other) == "diag_vec" and not getattr(other, "k", 0):
+        rows, columns, values = _listed(matrix)
+        places = rows * width + columns if on_left else columns * height + rows
+        return walker.read(other.args[0]).apply(Entries(None, places, columns, values), node.size)
+    form = walker.read(other)
+    if form.size == width:
+        return walker.spread(form, height).premultiply(matrix)
+
+    # A matrix variable: the same product for each of its columns (or rows).
+    copies = form.size // width
+    rows, columns, values = _listed(matrix)
+    if len(rows) * copies > _MOST_ENTRIES:
+        raise decline(node, "the product has too many entries to hold")
+    each = np.arange(copies)
+    if on_left:
+        rows, columns = rows[:, None] * copies + each, columns[:, None] * copies + each
+    else:
+        rows, columns = rows[:, None] + each * height, columns[:, None] + each * width
+    values = op.take(values, np.repeat(np.arange(len(rows)), copies))
+    return form.apply(Entries(None, rows.ravel(), columns.ravel(), values), node.size)
+
+
+def _listed(matrix: Value) -> tuple[Array, Array, Value]:
+    if type(matrix) is Traced:
+        rows, columns = np.indices(matrix.shape).reshape(2, -1)
+        return rows, columns, op.reshape(matrix, (len(rows),))
+    listed = sp.coo_array(matrix)
+    return listed.row.astype(int), listed.col.astype(int), listed.data
+
+
+def _sparse_if_it_pays(matrix: Value) -> Value:
+    """Spot identities, diagonals and big indicator matrices that were given as dense arrays."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix
+    height, width = matrix.shape
+    allowed = 0.05 * width if height >= 32 else 1
+    if np.count_nonzero(matrix[height // 2, :4096]) > 2 * allowed and height < 32:
+        return matrix
+    if np.count_nonzero(matrix[:: -(-height // 8), :: -(-width // 512)]) > 0.5 * 8 * min(
+        width, 512
+    ):
+        return matrix
+    return sp.csc_array(matrix) if np.count_nonzero(matrix) <= max(allowed, 1) * height else matrix
+
+
+def by_probing(walker: "Walker", node: Any) -> Affine:
+    """The general route: recover an affine atom's matrix by evaluating it on unit vectors."""
+    values, forms = [], {}
+    for i, argument in enumerate(node.args):
+        if argument.is_constant():
+            values.append(frozen(node, op.dense(walker.constants.value(argument))))
+        else:
+            values.append(np.zeros(argument.shape))
+            forms[i] = walker.read(argument)
+    if sum(form.size * (form.size + node.size) for form in forms.values()) > _MOST_PROBING:
+        raise decline(node, "it is too large for the general route for affine expressions")
+
+    def evaluate() -> Array:
+        return np.array(op.dense(node.numeric(values)), dtype=float).ravel()
+
+    origin, parts, stored = evaluate(), [], 0
+    for i, form in forms.items():
+        rows, entries = [], []
+        for j in range(form.size):
+            values[i].flat[j] = 1.0
+            column = evaluate() - origin
+            values[i].flat[j] = 0.0
+            rows.append(np.flatnonzero(column))
+            entries.append(column[rows[-1]])
+            stored += len(rows[-1])
+            if stored > _MOST_ENTRIES / 4:
+                raise decline(node, "its matrix has too many entries to hold")
+        starts = np.cumsum([0, *map(len, rows)])
+        shape = (node.size, form.size)
+        matrix = sp.csc_array((np.concatenate(entries), np.concatenate(rows), starts), shape=shape)
+        parts.append(
+            form.premultiply(matrix.toarray() if matrix.nnz > 0.2 * np.prod(shape) else matrix)
+        )
+    return affine.add(parts).shift(origin if origin.any() else 0.0)
+
+
+def frozen(node: Any, value: Value) -> Array:
+    """A value that is baked into the structure: a change re-reads it, and it has no derivative."""
+
+    def refuse(*_: Any) -> Array:
+        raise ValueError(
+            f"cvxkl cannot differentiate the Parameter in `{quote(node)}`. "
+            "Write that expression with `@` or `cp.multiply`."
+        )
+
+    if type(value) is Traced:
+        value.tape.opaque.append(record(lambda v: v, value, push=refuse, pull=refuse))
+    return decide(np.asarray, value) if type(value) is Traced else current(value)
+
+
+LINEAR_RULES: dict[str, Rule] = {
+    "addexpression": _add,
+    "negexpression": lambda walker, node: -walker.read(node.args[0]),
+    "multiply": _multiply,
+    "divexpression": _divide,
+    "mulexpression": _matmul,
+    "sum": lambda walker, node: sum_by_axis(walker, node, walker.read(node.args[0])),
+    "trace": _trace,
+    **dict.fromkeys(("wrap", "conj", "real"), lambda walker, node: walker.read(node.args[0])),
+    **dict.fromkeys(REARRANGING, _rearrange),
+    "diag_vec": _diagonal_matrix,
+}

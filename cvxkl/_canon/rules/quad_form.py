@@ -1,0 +1,81 @@
+"""A quadratic form is a sum of squares: of its entries if it is diagonal, or else of a root's."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._canon.forms.affine import Affine
+from cvxkl._canon.rules.atoms import SquareAtom
+from cvxkl._canon.rules.roots import square_root
+from cvxkl._expressions import operations as op
+from cvxkl._expressions.nodes import kind
+from cvxkl._expressions.quoting import decline
+from cvxkl._expressions.tape import Traced, decide
+
+if TYPE_CHECKING:
+    from cvxkl._canon.walker import Walker
+
+_MOST_DENSE_SIDE = 8000
+# CVXPY takes an eigenvalue below a tenth of this for zero.
+_CLEARLY_NONZERO = 1e-9
+
+
+def quad_form(walker: "Walker", node: Any) -> Affine:
+    vector, middle = node.args
+    if not middle.is_constant():
+        raise decline(node, "its matrix is a variable")
+    form, matrix = walker.read_linear(vector), walker.constants.value(middle)
+    sign, diagonal = _curvature(node, matrix), _diagonal(walker, middle, form.size)
+    if diagonal is not None:
+        if decide(lambda values: bool(np.min(sign * values) < 0), diagonal):
+            raise decline(node, "its matrix is not semidefinite")
+        _note_semidefinite(middle, sign, True)
+        return SquareAtom(walker.builder, form).form().scale(diagonal).total()
+    if form.size > _MOST_DENSE_SIDE:
+        raise decline(node, "its matrix is too large to factor in memory; use a factor model")
+    root = square_root(op.multiply(sign, op.reshape(op.dense(matrix), (form.size, form.size))))
+    if root is None:
+        raise decline(node, "its matrix is not semidefinite")
+    if op.shape_of(root)[0] == form.size:
+        _note_semidefinite(middle, sign, True)
+    if op.is_sparse(matrix) and np.count_nonzero(root) < 0.05 * root.size:
+        root = sp.csc_array(root)
+    return SquareAtom(walker.builder, form.premultiply(root)).form().total().scale(sign)
+
+
+def _curvature(node: Any, matrix: Any) -> float:
+    """1 if the form can only be convex, and -1 if it can only be concave."""
+    middle = node.args[1]
+    if kind(middle) == "constant" and middle.ndim == 2:
+        entries = matrix.diagonal()
+        for sign in (1.0, -1.0):
+            if np.max(sign * entries) > _CLEARLY_NONZERO:
+                _note_semidefinite(middle, -sign, False)
+                return sign
+        return -1.0 if entries.sum() < 0 else 1.0
+    return 1.0 if node.is_atom_convex() else -1.0
+
+
+def _note_semidefinite(matrix: Any, sign: float, answer: bool) -> None:
+    """Fill CVXPY's cache with what we have proved. Its own test costs many times more."""
+    cache = "_psd_test" if sign > 0 else "_nsd_test"
+    if getattr(matrix, cache, True) is None:
+        setattr(matrix, cache, answer)
+
+
+def _diagonal(walker: "Walker", node: Any, size: int) -> Any:
+    """The diagonal of a matrix that has nothing else, or None."""
+    while kind(node) == "wrap":
+        node = node.args[0]
+    if kind(node) == "diag_vec" and not getattr(node, "k", 0):
+        return walker.constants.flat(node.args[0], (size,))
+    matrix = walker.constants.value(node)
+    if type(matrix) is Traced:
+        return None
+    if sp.issparse(matrix):
+        stored = matrix.count_nonzero()
+    else:
+        matrix = matrix.reshape(size, size)
+        stored = np.count_nonzero(matrix) if np.count_nonzero(matrix[0]) <= 1 else -1
+    return matrix.diagonal() if stored == np.count_nonzero(matrix.diagonal()) else None

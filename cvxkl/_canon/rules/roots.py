@@ -1,0 +1,73 @@
+"""Square roots of the matrices in quadratic forms."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cvxkl._expressions.tape import Traced, Value, current, record
+from cvxkl._model.arrays import Array
+
+# Negative eigenvalues up to this share of the largest are taken for zero: single precision.
+_ROUNDING = 1e-7
+
+
+def square_root(matrix: Value) -> Value | None:
+    """A factor `R` with `R.T @ R == matrix`, or None if the matrix is not semidefinite."""
+    values = current(matrix)
+    if not np.isfinite(values.sum()):
+        return matrix
+    factor = _cholesky(values)
+    factor = _pivoted_cholesky(values) if factor is None else factor
+    if factor is None or type(matrix) is not Traced:
+        return factor
+    # The symmetric root keeps its shape as the rank changes, and has a simple derivative.
+    return record(_symmetric_root, matrix, push=_root_derivative, pull=_root_derivative)
+
+
+def _symmetric(matrix: Array) -> Array:
+    mean = matrix + matrix.T
+    mean *= 0.5
+    return mean
+
+
+def _cholesky(matrix: Array) -> Array | None:
+    # LAPACK works in place on column-major data, which the transpose of this copy is.
+    symmetric = np.ascontiguousarray(_symmetric(matrix)).T
+    lower, failed = lapack.dpotrf(symmetric, lower=True, overwrite_a=True, clean=True)
+    return None if failed else lower.T
+
+
+def _pivoted_cholesky(matrix: Array) -> Array | None:
+    # A unit diagonal keeps the rank decision free of the units.
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1.0
+    unit = _symmetric(matrix)
+    unit /= scale
+    unit /= scale[:, None]
+    triangle, order, rank, _ = lapack.dpstrf(unit.T)
+    factor = np.triu(triangle[:rank])[:, np.argsort(order)]
+    # What the factor leaves out shows in its product with almost any vector.
+    probes = np.random.default_rng(0).normal(size=(len(unit), 4))
+    error = np.abs(factor.T @ (factor @ probes) - unit @ probes).max()
+    if error <= 1e-9 * np.sqrt(len(unit)):
+        return factor * scale
+    # A singular matrix whose entries were rounded has eigenvalues just below zero.
+    values, vectors = np.linalg.eigh(unit)
+    if values[0] < -_ROUNDING * values[-1]:
+        return None
+    return (vectors[:, values > 0] * np.sqrt(values[values > 0])).T * scale
+
+
+def _spectrum(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(_symmetric(matrix))
+    return np.sqrt(np.maximum(values, 0.0)), vectors
+
+
+def _symmetric_root(matrix: Array) -> Array:
+    roots, vectors = _spectrum(matrix)
+    return (vectors * roots) @ vectors.T
+
+
+def _root_derivative(i: int, change: Array, matrix: Array) -> Array:
+    roots, vectors = _spectrum(matrix)
+    inside = vectors.T @ _symmetric(change) @ vectors
+    return vectors @ (inside / np.maximum(roots[:, None] + roots, 1e-8 * roots[-1])) @ vectors.T

@@ -1,1 +1,0 @@
-"""Looking into the user's own expressions, for the analyses. A solve needs none of this."""

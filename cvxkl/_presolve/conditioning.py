@@ -1,0 +1,107 @@
+"""Replace nearly parallel rows, such as years beside a budget or raw powers, by their differences.
+
+The Hessian squares the rows' condition number, so it cannot tell such rows apart. Adding
+multiples of equality rows to other rows leaves the feasible set as it is.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cvxkl._model.arrays import Array
+from cvxkl._model.model import Model
+from cvxkl._model.rows import Rows, chunks
+from cvxkl._solvers.protocol import Iterate, Start
+
+Solver = Callable[[Model, Start | None], Iterator[Iterate]]
+
+_PROBES = 1000
+_MOST_ROWS = 200
+_MOST_ENTRIES = 2e8
+# A row is replaced when what the equalities leave of it is between these shares of its length.
+_REDUNDANT, _DISTINCT = 1e-13, 1e-2
+
+
+def whitened(model: Model, start: Start | None, solver: Solver) -> Iterator[Iterate]:
+    key = ("whitened", model.equality.tobytes())
+    if key not in model.rows.memo:
+        model.rows.memo[key] = _whiten(model)
+    if model.rows.memo[key] is None:
+        return solver(model, start)
+    added, rows = model.rows.memo[key]
+    shift = added @ np.where(model.equality, model.high, 0.0)
+    mix = np.eye(model.m) + added
+    clean = replace(model, rows=rows, low=model.low + shift, high=model.high + shift)
+    if start is not None:
+        start = Start(start.x, np.linalg.solve(mix.T, start.y) * (model.equality | (start.y != 0)))
+    return (
+        replace(step, y=step.y @ mix, rays=tuple(ray @ mix for ray in step.rays))
+        for step in solver(clean, start)
+    )
+
+
+def _whiten(model: Model) -> tuple[Array, Rows] | None:
+    """The multiples of equality rows to add to each row, and the rows that result."""
+    dense = any(block.dense and block.matrix.strides[1] for block in model.rows.blocks)
+    if not (dense and 1 < model.m <= _MOST_ROWS and model.m * model.n <= _MOST_ENTRIES):
+        return None
+    first = model.parts[0].columns
+    step = -(-model.parts[0].size // _PROBES)
+    if isinstance(first, slice):
+        probes = first if step == 1 else np.arange(first.start, first.stop, step)
+    else:
+        probes = first[::step]
+    sample = model.rows.to_dense(probes)
+    # A row with a slack may be cleaned, but only exact rows may be used to clean others.
+    exact = model.equality.copy()
+    for part in model.parts[1:]:
+        exact &= model.rows.restricted(part.columns).magnitudes(np.ones(part.size)) == 0
+    if not exact.any() or _clearly_distinct(sample, exact):
+        return None
+
+    added = _differences(sample, exact, model.budget[0] if model.budget else 0)
+    added[model.nonlinear] = 0.0
+    changed = np.flatnonzero(added.any(axis=1))
+    if not len(changed):
+        return None
+    matrix = model.rows.to_dense()
+    for run in chunks(slice(0, model.n), model.m):
+        matrix[changed, run] += added[changed] @ matrix[:, run]
+    return added, Rows.of(matrix, model.nonlinear)
+
+
+def _clearly_distinct(sample: Array, exact: Array) -> bool:
+    """A quick test on the Gram matrix, which passes for all but hard or redundant rows."""
+    gram, chosen = sample @ sample.T, exact.nonzero()[0]
+    factor, failed = lapack.dpotrf(gram.take(chosen, 0).take(chosen, 1), lower=True)
+    if failed:
+        return False
+    explained = lapack.dtrtri(factor, lower=True)[0] @ gram.take(chosen, 0)
+    left = gram.diagonal() - (explained * explained).sum(axis=0)
+    left[chosen] = factor.diagonal() ** 2
+    return bool((left >= _DISTINCT**2 * gram.diagonal()).all())
+
+
+def _differences(sample: Array, exact: Array, budget: int) -> Array:
+    """Gram-Schmidt against the exact rows, kept only for the rows that need it."""
+    m = len(sample)
+    basis, recipes, added = np.zeros((0, sample.shape[1])), np.zeros((0, m)), np.zeros((m, m))
+    for index in sorted(range(m), key=lambda row: (not exact[row], row != budget)):
+        left, recipe = sample[index], np.zeros(m)
+        for _ in range(2):
+            shares = basis @ left
+            left, recipe = left - shares @ basis, recipe - shares @ recipes
+        length, whole = np.linalg.norm(left), np.linalg.norm(sample[index])
+        if not length > _REDUNDANT * max(whole, np.abs(recipe) @ np.linalg.norm(sample, axis=1)):
+            continue
+        if length < _DISTINCT * whole:
+            added[index] = recipe
+        if exact[index]:
+            recipe[index] = 1.0
+            basis, recipes = (
+                np.vstack([basis, left / length]),
+                np.vstack([recipes, recipe / length]),
+            )
+    return added

@@ -1,0 +1,130 @@
+"""Find the kinks that helper variables spell out: buy and sell pairs, and epigraphs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxkl._model.arrays import Array
+from cvxkl._model.model import Model
+from cvxkl._presolve.conditioning import Solver
+from cvxkl._presolve.folding import FEWEST, Folding, Kinks
+from cvxkl._presolve.short_rows import short_rows
+from cvxkl._solvers.protocol import Iterate, Start
+
+
+@dataclass
+class Pairs(Kinks):
+    """`coefficient * w + p * buy + q * sell = c`, with `buy, sell >= 0` and `p * q < 0`."""
+
+    coefficient: Array
+
+    def share(self, y: Array, weights: Array, score: Array, needed: Array) -> None:
+        to_buy, to_sell = -score[self.up] * self.rise, score[self.down] * self.fall
+        least = np.where(weights > self.centre, to_buy, to_sell)
+        most = np.where(weights < self.centre, to_sell, to_buy)
+        most[weights >= self.most], least[weights <= self.least] = np.inf, -np.inf
+        y[self.rows[:, 0]] = np.clip(needed, least, most) / self.coefficient
+
+
+@dataclass
+class Epigraphs(Kinks):
+    """A helper above two lines in one weight. Each line is a row, or else the helper's floor."""
+
+    # What turns the force on the lower and the upper line into a multiplier; zero for a floor.
+    per_force: Array
+
+    def share(self, y: Array, weights: Array, score: Array, needed: Array) -> None:
+        price = np.maximum(-score[self.up], 0.0)
+        upper = np.clip((needed + price * self.fall) / (self.rise + self.fall), 0.0, price)
+        upper = np.where(weights == self.centre, upper, price * (weights > self.centre))
+        y[self.rows[:, 0]] += (price - upper) * self.per_force[:, 0]
+        y[self.rows[:, 1]] += upper * self.per_force[:, 1]
+
+
+def merged(model: Model, start: Start | None, solver: Solver) -> Iterator[Iterate]:
+    folding = fold(model)
+    if folding is None:
+        return solver(model, start)
+    if start is not None:
+        start = Start(start.x[folding.columns], start.y[folding.rows] * folding.signs)
+    # A weight with two kinks gains one in each round.
+    return map(folding.restore, merged(folding.model, start, solver))
+
+
+def fold(model: Model) -> Folding | None:
+    if not model.entropic or len(model.parts) < 2 or min(model.m, model.parts[1].size) < FEWEST:
+        return None
+    part, (plain, entropic) = model.parts[1], np.zeros((2, model.n), bool)
+    used = sum(((term.cost != 0) | term.row_weights.any(axis=0) for term in part.terms), 0)
+    plain[part.columns], entropic[model.entropic.columns] = used == 0, True
+    if np.count_nonzero(plain) < FEWEST:
+        return None
+    # A re-solve that moves only the limits of long rows has the same kinks.
+    ends = np.array([model.low, model.high])
+    short = [found[0] for length in (2, 3) if (found := short_rows(model.rows, length, FEWEST))]
+    inputs = [entropic, plain, model.cost, model.lower, model.upper, np.isinf(ends)]
+    inputs += [ends.take(rows, axis=1) for rows in short]
+    seen, kinks = model.rows.memo.get("kinks", ([], None))
+    if len(seen) != len(inputs) or not all(map(np.array_equal, seen, inputs)):
+        kinks = _pairs(model, entropic, plain) or _epigraphs(model, entropic, plain)
+        model.rows.memo["kinks"] = inputs, kinks
+    return Folding(model, kinks) if kinks else None
+
+
+def _pairs(model: Model, entropic: Array, plain: Array) -> Pairs | None:
+    found = short_rows(model.rows, 3, FEWEST)
+    if found is None:
+        return None
+    rows, columns, values = (each[model.equality[found[0]]] for each in found)
+    lead = (values * entropic[columns]).sum(axis=1, keepdims=True)
+    order = np.argsort(np.where(entropic[columns], -np.inf, values * np.sign(lead)), axis=1)
+    name, up, down = np.take_along_axis(columns, order, axis=1).T
+    a, p, q = np.take_along_axis(values, order, axis=1).T
+    plain = plain & (model.lower == 0) & (model.upper >= 0)
+    good = entropic[name] & plain[up] & plain[down] & (p * a < 0) & (q * a > 0)
+    uses = np.bincount(columns[good].ravel(), minlength=model.n)
+    good &= (uses[up] == 1) & (uses[down] == 1)
+    centre, rise, fall = model.high[rows] / a, -a / p, a / q
+    reach = centre - model.upper[down] / fall, centre + model.upper[up] / rise
+    # Where the reach misses the weight's bounds, the proof of that needs the row.
+    good &= (reach[0] <= model.upper[name]) & (reach[1] >= model.lower[name])
+    pairs = Pairs(rows[:, None], name, centre, up, down, rise, fall, np.zeros(len(a)), *reach, a)
+    return pairs.keep(_one_each(name, good)).foldable(model)
+
+
+def _epigraphs(model: Model, entropic: Array, plain: Array) -> Epigraphs | None:
+    found = short_rows(model.rows, 2, FEWEST)
+    if found is None:
+        return None
+    rows, columns, values = found
+    first = entropic[columns[:, 0]]
+    (name, helper), (a, q) = (np.where(first, each.T, each.T[::-1]) for each in (columns, values))
+    ends = np.array([model.high[rows], model.low[rows]])
+    bound, other = np.where(q < 0, ends, ends[::-1])
+    usable = entropic[name] & plain[helper] & np.isinf(model.upper[helper])
+    lines = np.flatnonzero(usable & np.isfinite(bound) & np.isinf(other))
+    slope, height = -a / q, bound / q
+    lines = lines[np.lexsort((slope[lines], helper[lines]))]
+    _, starts, counts = np.unique(helper[lines], return_index=True, return_counts=True)
+
+    # The lower and the upper line of each helper. A lone line meets the helper's floor.
+    sides = lines[np.column_stack([starts, starts + counts - 1])]
+    name, helper, slope, height = name[sides], helper[sides[:, 0]], slope[sides], height[sides]
+    floor = model.lower[helper]
+    flat = (counts == 1)[:, None] & (slope * [1, -1] > 0)
+    slope, height = np.where(flat, 0.0, slope), np.where(flat, floor[:, None], height)
+    rise, fall = slope[:, 1], -slope[:, 0]
+    centre = (height[:, 0] - height[:, 1]) / (rise + fall)
+    base = np.where(counts == 1, floor, height[:, 1] + rise * centre)
+    good = (counts <= 2) & (name[:, 0] == name[:, 1]) & np.isfinite(centre)
+    rounding = 1e-15 * np.abs(height).sum(axis=1)
+    good &= np.isinf(floor) | ((floor <= base + rounding) & (rise >= 0) & (fall >= 0))
+    reach, per_force = np.full(len(helper), np.inf), np.where(flat, 0.0, -1 / q[sides])
+    fields = (name[:, 0], centre, helper, helper, rise, fall, base, -reach, reach, per_force)
+    return Epigraphs(rows[sides], *fields).keep(_one_each(name[:, 0], good)).foldable(model)
+
+
+def _one_each(name: Array, good: Array) -> Array:
+    """The first good kink of each weight."""
+    return np.flatnonzero(good)[np.unique(name[good], return_index=True)[1]]

@@ -1,0 +1,1 @@
+"""One call of `solve`: its options, the pipeline, the conic fallback, and batches."""

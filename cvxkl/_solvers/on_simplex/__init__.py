@@ -1,1 +1,0 @@
-"""The parts of the solver for quadratics on the simplex."""

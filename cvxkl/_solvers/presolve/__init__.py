@@ -1,1 +1,0 @@
-"""Rewritings that make a model smaller or better conditioned, each with its way back."""

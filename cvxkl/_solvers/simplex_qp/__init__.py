@@ -1,0 +1,1 @@
+"""Convex quadratics on the simplex, by mirror descent and an active-set finish."""

@@ -1,0 +1,1 @@
+"""The harnesses behind `benchmark.py` and `stress.py`: models, peers, timing and judges."""

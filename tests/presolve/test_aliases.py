@@ -1,0 +1,59 @@
+"""Variables that only rename the weights are substituted away, and get their duals back."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxkl
+from cvxkl._canon.cache import recognise
+from cvxkl._presolve.aliases import substituted
+from models.random_trees import assert_certificate
+from support import assert_kkt, solve_natively
+
+N = 24
+
+
+def trading(seed, budget):
+    """A model in trades and active weights, each in units and signs of its own."""
+    rng = np.random.default_rng(seed)
+    prior, held = rng.dirichlet(np.full(N, 20.0), 2)
+    units = rng.choice([-3.0, 0.7, 100.0], N) if seed % 2 else np.ones(N)
+    w, trade, active = cp.Variable(N), cp.Variable(N), cp.Variable(N - 4)
+    change, style = trade / units, rng.normal(size=N)
+    rows = [
+        cp.multiply(units, w - held) == trade,
+        w[4:] == prior[4:] - active,
+        cp.sum(change) == 0,
+        style @ change >= 0.12,
+        cp.norm1(change) <= budget,
+    ]
+    options = [cp.abs(change) <= 0.015, w <= 0.06, active <= 0.02, cp.norm(active) <= 0.06]
+    rows += [row for row in options if rng.random() < 0.6]
+    terms = [5 * cp.sum_squares(active), 0.1 * cp.norm1(w - prior), 0.1 * cp.sum(cp.pos(change))]
+    cost = cvxkl.kl(w, prior) + sum(term for term in terms if rng.random() < 0.6)
+    return cp.Problem(cp.Minimize(cost), rows), w, trade, held
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_answer_satisfies_kkt_and_untraded_names_are_exact(seed):
+    problem, w, trade, held = trading(seed, budget=0.16)
+    solve_natively(problem, algorithm="newton")
+    untraded = np.abs(w.value - held) < 1e-9
+    assert untraded.any() and not trade.value[untraded].any()
+    assert_kkt(problem)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_infeasibility_is_proved_in_the_rows_as_written(seed):
+    problem, *_ = trading(seed, budget=0.02)
+    solve_natively(problem, status="infeasible", algorithm="newton")
+    assert_certificate(problem)
+
+
+def test_only_the_other_rows_reach_the_solver():
+    w, trade, active = (cp.Variable(N) for _ in range(3))
+    rows = [trade == w - 1 / N, active == 2 * w, cp.sum(trade) == 0, cp.norm1(active) <= 3]
+    shapes = []
+    model = recognise(cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0)), rows)).model
+    substituted(model, None, lambda small, start: iter(shapes.append(small.rows.shape) or ()))
+    assert shapes == [(2, N)]
