@@ -16,14 +16,14 @@ ACCURACY = 1e-6
 
 @dataclass
 class Case:
-    """Minimise `heat * KL(w, prior) + cost @ w + fee * |w - held|_1 + stiffness * |miss|^2`.
+    """One model of the families that take turns.
 
-    Subject to `low <= rows @ w <= high`, `floor <= w <= cap`, `|w - held|_1 <= turnover`,
+    Minimise `entropy_weight * KL(w, prior) + cost @ w + fee * |w - held|_1 + stiffness * |miss|^2`
+    subject to `low <= rows @ w <= high`, `floor <= w <= cap`, `|w - held|_1 <= turnover`,
     `|miss|_2 <= radius` and `KL(w, prior) <= divergence`, where `miss = soft @ w - goal`.
     The first row is the total mass.
     """
 
-    family: str
     prior: np.ndarray
     rows: np.ndarray
     low: np.ndarray
@@ -34,7 +34,7 @@ class Case:
     cost: np.ndarray
     soft: np.ndarray
     goal: np.ndarray
-    heat: float = 1.0
+    entropy_weight: float = 1.0
     fee: float = 0.0
     stiffness: float = 0.0
     turnover: float = np.inf
@@ -49,7 +49,11 @@ class Case:
     def problem(self) -> cp.Problem:
         w = cp.Variable(len(self.prior))
         divergence, moved = cp.sum(cp.rel_entr(w, self.prior)), cp.norm1(w - self.held)
-        objective = self.heat * divergence + self.cost @ w if self.heat else self.cost @ w
+        objective = (
+            self.entropy_weight * divergence + self.cost @ w
+            if self.entropy_weight
+            else self.cost @ w
+        )
         exact = self.low == self.high
         named = {"exact": self.rows[exact] @ w == self.high[exact]}
         if not exact.all():
@@ -101,12 +105,12 @@ def linear_program(case: Case, cost: np.ndarray | None = None) -> Any:
 
 def violation(case: Case, w: np.ndarray) -> float:
     """The worst violation, each relative to the size of what its constraint adds up."""
-    levels, mean = case.rows @ w, case.mass / len(w)
+    activity, mean = case.rows @ w, case.mass / len(w)
     sizes = np.abs(case.rows) @ (np.abs(w) + mean) + 1e-100
     inside = np.where(case.prior > 0, np.maximum(w, 0.0), 0.0)
     return float(
         max(
-            (np.maximum(levels - case.high, case.low - levels) / sizes).max(),
+            (np.maximum(activity - case.high, case.low - activity) / sizes).max(),
             np.max([case.floor - w, w - case.cap, np.abs(w - inside)]) / case.mass,
             (np.abs(w - case.held).sum() - case.turnover) / case.mass,
             (np.linalg.norm(case.soft @ w - case.goal) - case.radius) / case.mass,
@@ -132,25 +136,28 @@ def lagrangian_bound(case: Case, tangent_at: np.ndarray | None) -> tuple[float, 
     slope = on * case.cost + y @ case.rows
     if tangent_at is not None:
         miss = case.soft @ tangent_at - case.goal
-        pull = 2 * case.stiffness * miss
+        gradient = 2 * case.stiffness * miss
         constants.append(-case.stiffness * miss @ miss)
         if "radius" in case.constraints:
-            pull = pull + case.dual("radius") * miss / np.linalg.norm(miss)
+            gradient = gradient + case.dual("radius") * miss / np.linalg.norm(miss)
             constants.append(-case.dual("radius") * case.radius)
-        slope = slope + pull @ case.soft
-        constants.append(-pull @ case.goal)
+        slope = slope + gradient @ case.soft
+        constants.append(-gradient @ case.goal)
 
-    heat, fee = on * case.heat + case.dual("divergence"), on * case.fee + case.dual("turnover")
+    entropy_weight, fee = (
+        on * case.entropy_weight + case.dual("divergence"),
+        on * case.fee + case.dual("turnover"),
+    )
     top = np.minimum(np.where(case.prior > 0, case.cap, 0.0), case.mass)
     with np.errstate(all="ignore"):
         logs = np.log(case.prior.astype(np.longdouble))
         buy, sell = (
-            np.exp(np.fmin(logs - (slope + side) / max(heat, 1e-200) - 1, 1e3))
+            np.exp(np.fmin(logs - (slope + side) / max(entropy_weight, 1e-200) - 1, 1e3))
             for side in (fee, -fee)
         )
         w = np.clip(np.clip(case.held, buy, sell), case.floor, top)
         entropy = np.where(w > 0, w * (np.log(w) - logs), 0.0)
-    terms = np.hstack([heat * entropy, slope * w, fee * np.abs(w - case.held), constants])
+    terms = np.hstack([entropy_weight * entropy, slope * w, fee * np.abs(w - case.held), constants])
     return float(terms.sum()), 1e-15 * float(np.abs(y) @ np.abs(case.rows) @ w)
 
 
@@ -159,13 +166,13 @@ def is_optimal(case: Case, w: np.ndarray) -> bool:
     inside = np.where(case.prior > 0, np.maximum(w, 0.0), 0.0)
     miss = case.soft @ inside - case.goal
     terms = [
-        case.heat * rel_entr(inside, case.prior).sum(),
+        case.entropy_weight * rel_entr(inside, case.prior).sum(),
         case.cost @ inside,
         case.fee * np.abs(inside - case.held).sum(),
         case.stiffness * miss @ miss,
     ]
     bound, rounding = lagrangian_bound(case, inside)
-    scale = np.abs(terms).sum() + (case.heat + np.abs(case.cost).mean()) * case.mass
+    scale = np.abs(terms).sum() + (case.entropy_weight + np.abs(case.cost).mean()) * case.mass
     return violation(case, w) <= ACCURACY and sum(terms) - bound <= ACCURACY * scale + rounding
 
 

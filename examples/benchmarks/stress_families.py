@@ -14,10 +14,10 @@ Family = Callable[[Random], Case]
 def _plain(prior: np.ndarray, rows: np.ndarray, inside: np.ndarray) -> Case:
     n = len(prior)
     rows = np.vstack([np.ones(n), rows])
-    levels, zeros = rows @ inside, np.zeros(n)
+    activity, zeros = rows @ inside, np.zeros(n)
     cap, soft = np.full(n, np.inf), np.zeros((1, n))
     return Case(
-        "", prior, rows, levels, levels.copy(), zeros, cap, inside, zeros, soft, np.zeros(1)
+        prior, rows, activity, activity.copy(), zeros, cap, inside, zeros, soft, np.zeros(1)
     )
 
 
@@ -172,7 +172,7 @@ def infeasible(rng: Random) -> Case:
 
 def nearly_linear(rng: Random) -> Case:
     case = _index(rng)[0]
-    case.cost, case.heat = rng.normal(size=len(case.prior)), 10 ** rng.uniform(-9, -2)
+    case.cost, case.entropy_weight = rng.normal(size=len(case.prior)), 10 ** rng.uniform(-9, -2)
     return case
 
 
@@ -188,7 +188,7 @@ def table(rng: Random) -> Case:
     margins = np.vstack([np.kron(np.eye(down), np.ones(across)), np.tile(np.eye(across), down)])
     case = _plain(seed.ravel(), margins, inside.ravel() * 10 ** rng.uniform(-3, 5))
     if rng.random() < 0.4:
-        case.cost, case.heat = rng.random(seed.size), 10 ** rng.uniform(-4, -1)
+        case.cost, case.entropy_weight = rng.random(seed.size), 10 ** rng.uniform(-4, -1)
     if rng.random() < 0.2:
         case.low[1] = case.high[1] = case.high[1] + 1e-4 * case.mass
     return case
@@ -210,7 +210,7 @@ def soft_targets(rng: Random) -> Case:
 def kl_ball(rng: Random) -> Case:
     """A linear objective over a KL ball that may or may not bind."""
     case, inside = _index(rng)
-    case.cost, case.heat = rng.normal(size=len(inside)), rng.choice([0.0, 0.0, 0.01])
+    case.cost, case.entropy_weight = rng.normal(size=len(inside)), rng.choice([0.0, 0.0, 0.01])
     case.divergence = rel_entr(inside, case.prior).sum() * (1 + 10 ** rng.uniform(-3, 2))
     return case
 
@@ -232,7 +232,4 @@ FAMILIES: list[Family] = [
 
 
 def generate(seed: int) -> Case:
-    family = FAMILIES[seed % len(FAMILIES)]
-    case = family(np.random.default_rng(seed))
-    case.family = family.__name__.replace("_", " ")
-    return case
+    return FAMILIES[seed % len(FAMILIES)](np.random.default_rng(seed))

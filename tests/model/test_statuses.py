@@ -9,6 +9,7 @@ import cvxkl
 import stress
 from benchmarks.stress_case import is_infeasible, is_optimal, lagrangian_bound
 from benchmarks.stress_families import FAMILIES, generate, infeasible
+from benchmarks.stress_run import verdict
 from cvxkl._canon.cache import memory, recognise
 from cvxkl._model.certificate import certify
 from cvxkl._model.check import check
@@ -95,7 +96,7 @@ def test_a_quick_slice_of_the_stress_run(capsys):
 
 @pytest.mark.parametrize("seed", [538, 689, 929, 956, 1014, 1750, 5776, 6964])
 def test_models_on_which_plain_newton_zigzags(seed):
-    assert stress.verdict(generate(seed), stress.SOLVERS["cvxkl"]) == "right"
+    assert verdict(seed).name == "right"
 
 
 def test_the_stress_judge_catches_wrong_answers():
