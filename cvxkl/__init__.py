@@ -6,10 +6,11 @@ Importing the package registers `problem.solve(method="cvxkl")`.
 import cvxpy as _cp
 
 from cvxkl import mirror
-from cvxkl._analysis.comparing.compare import compare
+from cvxkl._analysis.comparing.compare import Comparison, compare
 from cvxkl._analysis.diagnosing.diagnose import diagnose
-from cvxkl._analysis.explain import explain
+from cvxkl._analysis.explain import Explanation, explain
 from cvxkl._analysis.paths.path import path
+from cvxkl._analysis.paths.path_result import Path
 from cvxkl._analysis.reporting.report import report
 from cvxkl._analysis.sensitivities.sensitivity import backward, derivative, jacobian
 from cvxkl._errors import FallbackWarning, NotRecognizedError
@@ -17,9 +18,14 @@ from cvxkl._solve.api import kl, solve
 from cvxkl._solve.batch import solve_many
 from cvxkl._trust_region import trust_region
 
+__version__ = "0.1.0"
+
 __all__ = [
+    "Comparison",
+    "Explanation",
     "FallbackWarning",
     "NotRecognizedError",
+    "Path",
     "backward",
     "compare",
     "derivative",

@@ -1,13 +1,19 @@
-"""The package's exception and warnings."""
+"""The package's exceptions and warnings."""
 
 import inspect
+import traceback
 import warnings
+from pathlib import Path
 
 import cvxpy as cp
 
 
 class NotRecognizedError(cp.SolverError):
     """The problem is not one that cvxkl, or the algorithm asked for, can take."""
+
+
+class UnforeseenError(NotRecognizedError):
+    """The problem is declined because of a bug in cvxkl. The user has been warned already."""
 
 
 class FallbackWarning(UserWarning):
@@ -20,3 +26,15 @@ def warn(warning: Warning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cvxkl", "cvxpy"):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
+
+
+def unforeseen(error: Exception) -> UnforeseenError:
+    """Ask for a bug report, and return the error with which to decline the problem."""
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    reason = (
+        f"cvxkl met an unexpected error in reading this problem: {error!r}, "
+        f"at line {place.lineno} of {Path(place.filename).name}"
+    )
+    request = f"Please report this bug, with the model and CVXPY's version ({cp.__version__})."
+    warn(FallbackWarning(f"{reason}. It leaves the problem to CVXPY's own solvers. {request}"))
+    return UnforeseenError(reason)

@@ -6,6 +6,7 @@ import weakref
 from dataclasses import dataclass
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError, DPPError
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
@@ -13,7 +14,7 @@ from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 from cvxkl._canon.bad_data import is_finite, is_usable, raise_for_bad_data
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.constants import parameter_value
-from cvxkl._errors import NotRecognizedError
+from cvxkl._errors import NotRecognizedError, unforeseen
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 
@@ -115,7 +116,9 @@ def _read(problem: Any) -> Canonicalisation:
         raise NotRecognizedError("cvxkl does not recognise so deep an expression")
     if isinstance(failure, MemoryError):
         raise NotRecognizedError("cvxkl's form of this problem does not fit in memory")
-    raise failure
+    if isinstance(failure, NotRecognizedError | cp.error.ParameterError):
+        raise failure
+    raise unforeseen(failure) from failure
 
 
 def confirm_finite(problem: Any, model: Model) -> None:

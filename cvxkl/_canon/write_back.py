@@ -1,13 +1,14 @@
 """Leave a Problem as one of CVXPY's own solvers would. All writes to its internals are here."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.problems.problem import SolverStats
-from cvxpy.reductions.solution import Solution
 
 from cvxkl._canon.cache import Solved, memory
 from cvxkl._canon.canonicalisation import Canonicalisation
@@ -16,6 +17,21 @@ from cvxkl._solvers.driver import Outcome
 
 SOLVER_PREFIX = "CVXKL_"
 _HUGE = 4_000_000
+
+
+@dataclass
+class _Solution:
+    """Stands in for CVXPY's class, whose place CVXPY does not promise to keep."""
+
+    status: str
+    opt_val: Any
+    primal_vars: dict[int, Any]
+    dual_vars: dict[int, Any]
+    attr: dict[str, Any]
+
+
+Solution = getattr(sys.modules.get("cvxpy.reductions.solution"), "Solution", _Solution)
+SolverStats = getattr(sys.modules[cp.Problem.__module__], "SolverStats", None)
 
 
 def write_back(problem: Any, canon: Canonicalisation, outcome: Outcome, setup_time: float) -> Any:
@@ -30,7 +46,7 @@ def write_back(problem: Any, canon: Canonicalisation, outcome: Outcome, setup_ti
         values = [(parameter, node.value) for parameter, node in canon.parameters.values()]
         x = None if shared else outcome.x
         memory(problem).solved = Solved(canon, model, x, outcome.y, values, stats)
-    elif outcome.status != "infeasible":
+    elif outcome.status not in ("infeasible", "unbounded"):
         message = (
             f"Solution may be inaccurate. {stats.solver_name} ended with status {outcome.status}. "
             "Raise `max_iters` or `time_limit`, or allow the fallback."
@@ -47,52 +63,86 @@ def store(
     if outcome.status == "solver_error":
         raise cp.SolverError(
             f"Solver '{name}' stalled before reaching the tolerance, with no proof of "
-            "infeasibility. Allow the fallback, which also detects an unbounded objective, "
-            "loosen `tol`, or solve with verbose=True."
+            "infeasibility. Allow the fallback, loosen `tol`, or solve with verbose=True."
         )
-    extra: dict[str, Any] = {}
     with np.errstate(all="ignore"):
-        if proof := outcome.certificate:
-            value, primal = canon.sense * np.inf, {}
-            found = canon.multipliers(
-                proof.y, proof.activity, proof.lower_multipliers, proof.upper_multipliers
-            )
-        else:
-            verdict = outcome.verdict
-            assert verdict is not None
-            value, primal = (
-                np.float64(canon.sense * verdict.objective),
-                canon.values(outcome.x, copy),
-            )
-            found = canon.multipliers(
-                outcome.y, verdict.activity, verdict.bound_multipliers, verdict.bound_multipliers
-            )
-            extra = {
-                "primal_residual": verdict.primal,
-                "dual_residual": verdict.dual,
-                "gap": verdict.gap,
-            }
-        duals = canon.duals(found)
+        value, primal, duals = _answer(canon, outcome, copy)
+    extra: dict[str, Any] = {}
+    if primal and (verdict := outcome.verdict):
+        extra = {
+            "primal_residual": verdict.primal,
+            "dual_residual": verdict.dual,
+            "gap": verdict.gap,
+        }
     attributes = {
         "solve_time": outcome.seconds,
         "setup_time": setup_time,
         "num_iters": outcome.iterations,
         "solver_specific_stats": extra,
     }
-    stats = SolverStats.from_dict(attributes, name)
+    solution = Solution(outcome.status, value, primal, duals, attributes)
+    if not _unpack_quickly(problem, canon, solution, name):
+        unpack(problem, solution, name, outcome.seconds)
+    problem._compilation_time = setup_time
+    # Or else CVXPY's `backward` would silently differentiate an earlier solve.
+    forget_solver(problem, "DIFFCP")
 
-    # `Problem.unpack` would evaluate the objective again, which costs more than a Newton step.
+
+def _answer(
+    canon: Canonicalisation, outcome: Outcome, copy: bool
+) -> tuple[Any, dict[int, Any], dict[int, Any]]:
+    """The objective's value, and the values of the Variables and of the duals by their ids."""
+    if outcome.status == "unbounded":
+        return -canon.sense * np.inf, {}, {}
+    if proof := outcome.certificate:
+        found = canon.multipliers(
+            proof.y, proof.activity, proof.lower_multipliers, proof.upper_multipliers
+        )
+        return canon.sense * np.inf, {}, canon.duals(found)
+    verdict = outcome.verdict
+    assert verdict is not None
+    found = canon.multipliers(
+        outcome.y, verdict.activity, verdict.bound_multipliers, verdict.bound_multipliers
+    )
+    value = np.float64(canon.sense * verdict.objective)
+    return value, canon.values(outcome.x, copy), canon.duals(found)
+
+
+def unpack(problem: Any, solution: Any, solver: str, seconds: float) -> None:
+    """Store a Solution through CVXPY's public method, which warns and raises as `solve` does."""
+    chain = SimpleNamespace(invert=lambda *_: solution, solver=SimpleNamespace(name=lambda: solver))
+    problem.unpack_results(solution, chain, None)
+    problem._solve_time = seconds
+
+
+def _unpack_quickly(problem: Any, canon: Canonicalisation, solution: Any, solver: str) -> bool:
+    """`unpack` without evaluating the objective, which costs more than a Newton step.
+
+    That takes private attributes. False means that this CVXPY has other names for them.
+    """
+    private = ("_value", "_status", "_solution", "_solver_stats")
+    if SolverStats is None or not all(hasattr(problem, name) for name in private):
+        return False
+    primal, duals = solution.primal_vars, solution.dual_vars
     for variable in canon.variables:
         variable.save_value(primal.get(variable.id))
-    for imposed in canon.imposed:
-        imposed.constraint.save_dual_value(duals[imposed.constraint.id])
-    problem._value = _restated(canon, value) if primal and canon.indirect else value
-    problem._status = outcome.status
-    problem._solution = Solution(outcome.status, value, primal, duals, attributes)
-    problem._solver_stats = stats
-    problem._compilation_time, problem._solve_time = setup_time, outcome.seconds
-    # Or else CVXPY's `backward` would silently differentiate an earlier solve.
-    problem._solver_cache.pop("DIFFCP", None)
+    for constraint in (imposed.constraint for imposed in canon.imposed):
+        if duals:
+            constraint.save_dual_value(duals[constraint.id])
+        else:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+    restate = primal and canon.indirect
+    problem._value = _restated(canon, solution.opt_val) if restate else solution.opt_val
+    problem._status, problem._solution = solution.status, solution
+    problem._solver_stats = SolverStats.from_dict(solution.attr, solver)
+    problem._solve_time = solution.attr["solve_time"]
+    return True
+
+
+def forget_solver(problem: Any, solver: str) -> None:
+    """Drop what CVXPY keeps of a solver's last run on the problem."""
+    getattr(problem, "_solver_cache", {}).pop(solver, None)
 
 
 def _restated(canon: Canonicalisation, checked: Any) -> Any:
@@ -111,12 +161,12 @@ def preserved(problem: Any) -> AbstractContextManager[None]:
 @contextmanager
 def borrowed(*leaves: Any) -> Iterator[None]:
     """Put back the values of Variables or Parameters, whatever happens inside."""
-    values = [leaf._value for leaf in leaves]
+    states = [vars(leaf).copy() for leaf in leaves]
     try:
         yield
     finally:
-        for leaf, value in zip(leaves, values):
-            leaf._value = value
+        for leaf, state in zip(leaves, states):
+            vars(leaf).update(state)
 
 
 def set_value(variable: Any, value: Any) -> None:

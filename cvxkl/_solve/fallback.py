@@ -1,27 +1,38 @@
-"""Solving through one of CVXPY's conic solvers."""
+"""When a problem may go to the conic route, and the reason that the user is given."""
 
+import time
+from dataclasses import replace
 from typing import Any
 
+import cvxpy as cp
+
+from cvxkl._errors import NotRecognizedError, UnforeseenError
+from cvxkl._solve.conic import solve_conic
 from cvxkl._solve.options import Options
-
-# What each solver calls its limit on seconds.
-TIME_LIMITS = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
+from cvxkl._solvers.driver import Outcome
 
 
-def solve_conic(problem: Any, options: Options, spent: float = 0.0) -> Any:
-    """Solve by `options.solver`, within what is left of the time limit."""
-    settings, limits = dict(options.passed_on), options.stopping
-    name = options.solver if isinstance(options.solver, str) else None
-    if limits.time_limit is not None and name in TIME_LIMITS:
-        settings.setdefault(TIME_LIMITS[name], max(limits.time_limit - spent, 1e-3))
-    if options.algorithm == "conic" and limits.max_iters is not None:
-        settings.setdefault("max_iter" if name == "CLARABEL" else "max_iters", limits.max_iters)
-    # These modes pick their own solver, unless the user named one.
-    own_choice = name == "CLARABEL" and (settings.get("requires_grad") or settings.get("nlp"))
-    return problem.solve(
-        solver=None if own_choice else options.solver,
-        verbose=options.verbose,
-        # Clarabel's warm start only keeps the last call's settings, such as its time limit.
-        warm_start=options.warm_start and name != "CLARABEL",
-        **settings,
-    )
+def after_declining(
+    problem: cp.Problem, options: Options, began: float, reason: NotRecognizedError
+) -> Any:
+    """Fall back on a problem that cvxkl does not take, or raise if the options forbid that."""
+    if options.algorithm != "auto":
+        raise NotRecognizedError(f"{reason}. Use algorithm='auto'.") from reason.__cause__
+    if not options.fallback:
+        remedy = "With fallback=True a conic solver takes it."
+        raise NotRecognizedError(f"{reason}. {remedy}") from reason.__cause__
+    warned = isinstance(reason, UnforeseenError)
+    return solve_conic(problem, options, began, None if warned else str(reason))
+
+
+def after_stalling(
+    problem: cp.Problem, options: Options, outcome: Outcome, setup_time: float
+) -> Any:
+    """Fall back on a problem that cvxkl's algorithms did not settle."""
+    reason = f"cvxkl's {outcome.algorithm} did not converge in {outcome.iterations} iterations"
+    if outcome.handed_over:
+        reason += f", nor did {' or '.join(outcome.handed_over)}"
+    # `max_iters` has been spent on those algorithms.
+    options = replace(options, stopping=replace(options.stopping, max_iters=None))
+    began = time.perf_counter() - setup_time - outcome.seconds
+    return solve_conic(problem, options, began, reason)

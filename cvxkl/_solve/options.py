@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -26,22 +26,27 @@ _OURS = (
 )
 # With any of these set, CVXPY reads the problem by other rules, or needs its own solver.
 CONIC_ONLY = ("gp", "qcp", "nlp", "requires_grad")
-_CVXPY = (
+# With any of these set, CVXPY does more than compile the problem and call one solver once.
+OWN_PROCEDURES = ("qcp", "nlp", "requires_grad", "solver_path")
+# Keywords that CVXPY takes for itself. It hands any other to the solver.
+CVXPY_KEYWORDS = (
     *CONIC_ONLY,
     "bibtex",
     "enforce_dpp",
     "ignore_dpp",
     "canon_backend",
+    "solver_path",
     "solver_verbose",
-    "use_quad_obj",
-    "accept_unknown",
 )
+# Settings that CVXPY's interface to Clarabel reads, though Clarabel does not.
+_INTERFACE_SETTINGS = ("use_quad_obj", "accept_unknown")
 
 
 @dataclass(frozen=True)
 class Options:
     algorithm: str
     fallback: bool
+    # A name in capitals, a solver object, or None to leave the choice to the fallback.
     solver: Any
     validate: bool
     stopping: StoppingCriteria
@@ -49,6 +54,22 @@ class Options:
     verbose: bool
     # For CVXPY and the conic solver.
     passed_on: dict[str, Any]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What is passed on to the solver itself."""
+        return {key: value for key, value in self.passed_on.items() if key not in CVXPY_KEYWORDS}
+
+    @property
+    def unknown_to_clarabel(self) -> list[str]:
+        return [name for name in self.passed_on if name not in _known()]
+
+    def stopping_after(self, spent: float) -> StoppingCriteria:
+        """The stopping criteria, with only the time that is left after `spent` seconds."""
+        limit = self.stopping.time_limit
+        if limit is None:
+            return self.stopping
+        return replace(self.stopping, time_limit=max(limit - spent, 0.0))
 
 
 def parse(
@@ -86,20 +107,28 @@ def parse(
             is_number(time_limit) and time_limit >= 0,
             "seconds, at least 0",
         )
-    solver = _solver(solver)
-    if solver == "CLARABEL":
-        _refuse_unknown(passed_on)
-    limits = StoppingCriteria(float(tol), None if max_iters is None else int(max_iters), time_limit)
-    return Options(
+    stopping = StoppingCriteria(
+        float(tol),
+        None if max_iters is None else int(max_iters),
+        None if time_limit in (None, np.inf) else float(time_limit),
+    )
+    options = Options(
         algorithm,
         bool(fallback),
-        solver,
+        # The solvers of `nlp=True` have variants, whose names only CVXPY knows.
+        solver if passed_on.get("nlp") else _solver(solver),
         bool(validate),
-        limits,
+        stopping,
         bool(warm_start),
         bool(verbose),
         passed_on,
     )
+    if options.solver in (None, "CLARABEL") and not any(map(passed_on.get, OWN_PROCEDURES)):
+        for name in options.unknown_to_clarabel:
+            # With no solver named, it may be a setting of the one that CVXPY picks.
+            if options.solver or difflib.get_close_matches(name, _OURS, cutoff=0.8):
+                raise unknown_option(name)
+    return options
 
 
 def is_number(value: Any) -> bool:
@@ -113,7 +142,7 @@ def _require(name: str, value: Any, holds: Any, wanted: str) -> None:
 
 def _solver(solver: Any) -> Any:
     if solver is None:
-        return "CLARABEL"
+        return None
     if not isinstance(solver, str):
         _require("solver", solver, hasattr(solver, "solve_via_data"), "a CVXPY solver or its name")
         return solver
@@ -136,14 +165,10 @@ def _known() -> tuple[str, ...]:
     theirs = [
         name for name in dir(settings) if name[0] != "_" and not callable(getattr(settings, name))
     ]
-    return (*_OURS, *_CVXPY, *theirs)
+    return (*_OURS, *CVXPY_KEYWORDS, *_INTERFACE_SETTINGS, *theirs)
 
 
-def _refuse_unknown(options: dict[str, Any]) -> None:
-    for name in options:
-        if name not in _known():
-            close = difflib.get_close_matches(name, _known(), n=1)
-            hint = (
-                f"Did you mean `{close[0]}`?" if close else f"cvxkl's own are {', '.join(_OURS)}."
-            )
-            raise TypeError(f"`{name}` is not an option of cvxkl, CVXPY or Clarabel. {hint}")
+def unknown_option(name: str) -> TypeError:
+    close = difflib.get_close_matches(name, _known(), n=1)
+    hint = f"Did you mean `{close[0]}`?" if close else f"cvxkl's own are {', '.join(_OURS)}."
+    return TypeError(f"`{name}` is not an option of cvxkl, CVXPY or Clarabel. {hint}")

@@ -46,9 +46,15 @@ def test_infeasible_models_are_proved_so(build):
 
 @models("SolverError", "DCPError")
 @pytest.mark.filterwarnings("ignore::cvxkl.FallbackWarning")
-def test_what_no_solver_takes_raises(build):
-    with pytest.raises(getattr(cp.error, EXPECTED[build][0])):
-        build().solve(method="cvxkl")
+@pytest.mark.filterwarnings("ignore:The default solvers are not available")
+def test_what_clarabel_refuses_ends_as_a_plain_solve_does(build):
+    try:
+        expected = build().solve()  # if a solver for integers and exponential cones is installed
+    except getattr(cp.error, EXPECTED[build][0]) as error:
+        with pytest.raises(type(error)):
+            build().solve(method="cvxkl")
+    else:
+        assert build().solve(method="cvxkl") == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)

@@ -13,6 +13,7 @@ from cvxkl._canon.write_back import SOLVER_PREFIX, preserved
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions.evaluation import new_problem
 from cvxkl._solve.options import Options, parse
+from cvxkl._solve.solver_limits import name_of
 
 # The tolerance that each solver runs at under CVXPY.
 _STATED, _USUAL = {"CLARABEL": 1e-8, "ECOS": 1e-8, "MOSEK": 1e-8, "SCS": 1e-5}, 1e-7
@@ -53,7 +54,7 @@ class Answer:
 def solver_name(options: Options) -> str:
     if options.algorithm != "conic":
         return options.algorithm
-    return options.solver if isinstance(options.solver, str) else options.solver.name()
+    return name_of(options.solver or "CLARABEL")
 
 
 def stored_answer(problem: Any, options: Options) -> Answer:
