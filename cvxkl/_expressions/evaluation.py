@@ -163,13 +163,16 @@ class Lone:
 
 
 class Probe:
-    """Finds the entries of an affine expression that depend on one coordinate alone."""
+    """Finds the entries of an affine expression that depend on one coordinate alone.
 
-    def __init__(self, layout: Layout) -> None:
+    Only the coordinates that the mask `moving` selects count. The others are held at zero.
+    """
+
+    def __init__(self, layout: Layout, moving: Array | bool = True) -> None:
         n = layout.size
         self._noise = np.random.default_rng(0).uniform(1.0, 2.0, n)
         directions = np.zeros(n), np.ones(n), np.arange(1.0, n + 1), self._noise
-        self._points = [Point(layout, _FAR * direction) for direction in directions]
+        self._points = [Point(layout, _FAR * moving * direction) for direction in directions]
 
     def lone(self, node: Any, shape: tuple[int, ...] | None = None) -> Lone:
         offset, ones, numbered, noisy = (point.flat(node, shape).real for point in self._points)
