@@ -67,10 +67,13 @@ def value_and_error(expression: cp.Expression, vanished: dict[int, Any]) -> tupl
     return value, moved + FEASIBILITY * abs(value)
 
 
-def broken_constraint(problem: cp.Problem, vanished: dict[int, Any] | None = None) -> str:
-    """The first entry of a constraint that does not hold, in words, or ""."""
+def broken_constraint(
+    problem: cp.Problem, vanished: dict[int, Any] | None = None, share: float = 1.0
+) -> str:
+    """The first entry of a constraint that is off by more than `share` of its error, or ""."""
     for number, constraint in enumerate(problem.constraints):
         excess, allowed = map(np.ravel, value_and_error(constraint.expr, vanished or {}))
+        allowed = share * allowed
         if isinstance(constraint, cp.constraints.Equality):
             excess = np.abs(excess)
         for i in np.flatnonzero(~(excess <= allowed) | np.isposinf(excess)):

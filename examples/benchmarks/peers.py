@@ -6,7 +6,8 @@ from importlib.util import find_spec
 import numpy as np
 
 from benchmarks.models import Index, Survey, Transport
-from benchmarks.timing import Entry, Stopwatch
+from benchmarks.results import Entry
+from benchmarks.timing import Stopwatch
 
 TOL = 1e-9
 

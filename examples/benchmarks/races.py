@@ -1,10 +1,9 @@
 """The benchmark's comparisons. Each gives its contenders, and its figures beside their targets."""
 
 import math
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import partial
+from itertools import count, islice
 from typing import Any
 
 import cvxpy as cp
@@ -12,38 +11,23 @@ import numpy as np
 
 import cvxkl
 from benchmarks import field as field_models
-from benchmarks import peers
+from benchmarks import mixed, mixed_race, peers, rulebooks, shape_races
+from benchmarks.divergences import DIVERGENCES, TERMS, tilt
 from benchmarks.models import Index, Survey, Transport, minimum_variance
-from benchmarks.timing import CONIC_SETTINGS, Build, Entry, Stopwatch, peak_bytes
-
-
-@dataclass
-class Figure:
-    label: str
-    value: float
-    least: float = -math.inf
-    most: float = math.inf
-
-
-@dataclass
-class Race:
-    title: str
-    entries: list[Entry]
-    figures: list[Figure] = field(default_factory=list)
-
-
-def speedup(ours: Entry, *others: Entry, least: float = -math.inf) -> Figure:
-    best = min(others, key=lambda entry: entry.seconds)
-    ratio = best.seconds / ours.seconds if math.isfinite(best.seconds) else math.nan
-    return Figure(f"times as fast as {best.name}", ratio, least)
+from benchmarks.results import Entry, Figure, Race, speedup
+from benchmarks.shapes import CASES, list_balancing_with_one_large_importance
+from benchmarks.timing import CONIC_SETTINGS, Build, Stopwatch, peak_bytes
 
 
 class Races:
     """In quick mode the large models shrink, so their figures say little about the targets."""
 
-    def __init__(self, quick: bool) -> None:
+    def __init__(self, quick: bool, seeds: range | None = None) -> None:
         self.quick, self.watch = quick, Stopwatch(0.0 if quick else 0.4)
         self.curves: dict[str, list[tuple[int, float]]] = {}
+        small = (seed for seed in count() if mixed.names(seed) < 50)
+        self.seeds = seeds or (list(islice(small, 4)) if quick else range(1000, 1200))
+        self.outcomes: list[mixed_race.Outcome] = []
 
     def _size(self, n: int) -> int:
         return max(n // 200, 200) if self.quick else n
@@ -59,7 +43,7 @@ class Races:
 
     def index(self) -> Iterator[Race]:
         """Exposures, bands, caps and turnover, at each size, against the conic solvers."""
-        targets, running = {500: 15.0, 10_000: 100.0, 100_000: 300.0}, list(CONIC_SETTINGS)
+        targets, running = {500: 25.0, 10_000: 100.0, 100_000: 300.0}, list(CONIC_SETTINGS)
         for n in (500,) if self.quick else (500, 2_000, 10_000, 100_000, 1_000_000):
             index = Index(n, 5 if n == 500 else 20)
             peers_left = [partial(self.watch.conic, index.full, solver) for solver in running]
@@ -188,19 +172,13 @@ class Races:
 
     def field(self) -> Iterator[Race]:
         """The test suite's models from public code, under `auto` with the fallback allowed."""
-
         watch, pairs = self.watch, {}
         for build, (outcome, _) in list(field_models.EXPECTED.items())[: 3 if self.quick else None]:
             if outcome.endswith("Error"):
                 continue
             name = build.__name__
-            pairs[name] = [
-                watch.time(f"{name} by {who}", partial(_attempt, **options), build)[0]
-                for who, options in (
-                    ("cvxkl", {"method": "cvxkl"}),
-                    ("Clarabel", {"solver": "CLARABEL"}),
-                )
-            ]
+            seconds = watch.time(name, lambda problem: problem.solve(method="cvxkl"), build)[0]
+            pairs[name] = seconds, watch.default_clarabel(build).seconds
         ours, theirs = map(Entry, ("cvxkl", "Clarabel"), np.sum(list(pairs.values()), axis=0))
         worst = max(pairs, key=lambda name: pairs[name][0] / pairs[name][1])
         slowdown = pairs[worst][0] / pairs[worst][1]
@@ -210,13 +188,32 @@ class Races:
         ]
         yield Race(f"{len(pairs)} field models together", [ours, theirs], figures)
 
+    def mixed(self) -> Iterator[Race]:
+        """Generated portfolios that mix everyday terms and limits."""
+        self.outcomes = mixed_race.run(self.seeds)
+        yield mixed_race.summary(self.outcomes)
 
-def _attempt(problem: cp.Problem, **options: Any) -> None:
-    """A solver that fails is charged only the time that it took to fail."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            problem.solve(**options)
-        except cp.SolverError:
-            if "method" in options:
-                raise
+    def rulebooks(self) -> Iterator[Race]:
+        for n, least in [(500, 3)] if self.quick else [(500, 3), (9_000, 15)]:
+            for book in rulebooks.BOOKS[: 1 if self.quick else None]:
+                title = f"Rulebook: {book.__name__.replace('_', ' ')}, N = {n:,}"
+                yield shape_races.at_defaults(
+                    self.watch, title, lambda book=book, n=n: book(n).problem, least
+                )
+
+    def shapes(self) -> Iterator[Race]:
+        """Run it on one thread: more make the L-BFGS peer several times slower."""
+        for make in [list_balancing_with_one_large_importance] if self.quick else CASES:
+            yield shape_races.against_peer(self.watch, make)
+        yield shape_races.time_limit(self.watch, self._size(5_000), 5 if self.quick else 50)
+
+    def divergences(self) -> Iterator[Race]:
+        for make in () if self.quick else DIVERGENCES:
+            yield shape_races.against_peer(self.watch, make)
+        index = Index(self._size(10_000), 3 if self.quick else 30)
+        for term in TERMS:
+            title = f"{term}, N = {index.n:,}, K = {index.k}"
+            yield shape_races.at_defaults(self.watch, title, partial(tilt, term, index), 30)
+
+    def records(self) -> Iterator[Race]:
+        yield shape_races.growth(self.watch, *((50, 4) if self.quick else (10_000, 50)))

@@ -1,17 +1,20 @@
 """Time one contender, and note how accurate its answer was."""
 
 import gc
-import math
 import sys
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+
+from benchmarks.results import Entry
+from cvxkl import NotRecognizedError
 
 Build = Callable[[], cp.Problem]
 
@@ -25,14 +28,6 @@ CONIC_SETTINGS: dict[str, list[dict[str, Any]]] = {
     "SCS": [{"time_limit_secs": 60}],
     "ECOS": [{"max_iters": 500}],
 }
-
-
-@dataclass
-class Entry:
-    name: str
-    seconds: float = math.inf
-    residual: float = math.nan
-    note: str = ""
 
 
 @dataclass
@@ -77,14 +72,15 @@ class Stopwatch:
         """Time the whole `solve` call on each Problem that `build` returns."""
         try:
             seconds, problem = self.time(name, lambda p: (p.solve(**options), p)[1], build)
-        except cp.SolverError:
-            return Entry(name, note="fails")
+        except Exception as error:
+            return Entry(name, note=failure(error))
         if problem.status not in ("optimal", "optimal_inaccurate"):
             return Entry(name, note=problem.status)
         stats = problem.solver_stats
         error = residual(problem.variables()[0].value) if residual else violation(problem)
         steps = f"{stats.num_iters} {stats.solver_name.removeprefix('CVXKL_').lower()} steps"
-        return Entry(name, seconds, error, steps + ", inaccurate" * (problem.status != "optimal"))
+        note = steps + ", inaccurate" * (problem.status != "optimal")
+        return Entry(name, seconds, error, note, problem.value)
 
     def ours(self, build: Build, name: str = "cvxkl", **options: Any) -> Entry:
         return self.solve(name, build, method="cvxkl", fallback=False, **options)
@@ -96,10 +92,30 @@ class Stopwatch:
         tried = (self.solve(name, build, solver=solver, **how) for how in CONIC_SETTINGS[solver])
         return min(tried, key=lambda entry: entry.seconds)
 
+    def default_clarabel(self, build: Build) -> Entry:
+        """If it fails, it is charged only the time that it took to fail."""
+
+        def run(problem: cp.Problem) -> cp.Problem:
+            with suppress(cp.SolverError):
+                problem.solve(solver="CLARABEL")
+            return problem
+
+        seconds, problem = self.time("Clarabel", run, build)
+        if problem.status != "optimal":
+            return Entry("Clarabel", seconds, note=problem.status or "fails")
+        steps = f"{problem.solver_stats.num_iters} clarabel steps"
+        return Entry("Clarabel", seconds, violation(problem), steps, problem.solution.opt_val)
+
+
+def failure(error: Exception) -> str:
+    if isinstance(error, NotRecognizedError):
+        return "not solved natively"
+    return "fails" if isinstance(error, cp.SolverError) else f"crashes: {error!r:.80}"
+
 
 def violation(problem: cp.Problem) -> float:
     """The worst violation of a constraint, in the user's units, as CVXPY evaluates it."""
-    return max(float(np.max(constraint.violation())) for constraint in problem.constraints)
+    return max((float(np.max(row.violation())) for row in problem.constraints), default=0.0)
 
 
 def peak_bytes(problem: cp.Problem) -> int:
