@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._expressions.nodes import kind, summands
+from cvxkl._expressions.nodes import COMPARISONS, kind, summands
 from cvxkl._expressions.quoting import quote
 from cvxkl._model.model import Model
 
@@ -56,7 +56,7 @@ def raise_for_bad_data(problem: Any, *, certain: bool) -> None:
         for term in summands(problem.objective.expr)
     ]
     for index, constraint in enumerate(problem.constraints):
-        one_sided = kind(constraint) in ("inequality", "nonpos", "nonneg")
+        one_sided = COMPARISONS.get(kind(constraint), "==") != "=="
         places.append((f"constraint {index}, `{{}}`,", constraint, constraint.args, one_sided))
     suspects = []
     for template, owner, roots, one_sided in places:

@@ -9,12 +9,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError, DPPError
-from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
 from cvxkl._canon.bad_data import is_finite, is_usable, raise_for_bad_data
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.constants import parameter_value
 from cvxkl._errors import NotRecognizedError, unforeseen
+from cvxkl._expressions.curvature import dcp_violations
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 
@@ -72,7 +72,7 @@ def _require_dcp(problem: Any) -> None:
     if not convex:
         # A weight of NaN has no sign, which is not the fault to report.
         raise_for_bad_data(problem, certain=False)
-        details = build_non_disciplined_error_msg(problem, "DCP")
+        details = "\n".join(dcp_violations(problem))
         raise DCPError(f"Problem does not follow DCP rules. Specifically:\n{details}")
 
 
@@ -82,7 +82,7 @@ def require_dpp(problem: Any) -> None:
 
 
 def recognise(problem: Any) -> Canonicalisation:
-    """The problem's reading at its Parameters' present values, reused where it still holds."""
+    """Canonicalise at the Parameters' present values, by a replay where that is enough."""
     kept = memory(problem)
     canon, kept.canon = kept.canon, None
     with np.errstate(all="ignore"):
@@ -106,7 +106,8 @@ def _read(problem: Any) -> Canonicalisation:
     except Exception as error:
         failure = error
     else:
-        _require_dcp(problem)
+        if not canon.is_dcp:
+            _require_dcp(problem)
         return canon
     _require_dcp(problem)
     for parameter in problem.parameters():

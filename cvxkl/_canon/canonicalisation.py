@@ -4,21 +4,22 @@ import math
 import operator
 import zlib
 from collections import Counter
-from functools import cache
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxkl._canon.building.assembly import Assembly
 from cvxkl._canon.building.multipliers import Multipliers, share_out
 from cvxkl._canon.rules.atoms import expand
 from cvxkl._canon.rules.constraints import Imposed, impose
+from cvxkl._canon.rules.table import read_atom
 from cvxkl._canon.walker import Walker
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.quoting import blaming
+from cvxkl._expressions.evaluation import sense_of
+from cvxkl._expressions.quoting import blaming, decline
 from cvxkl._expressions.tape import StructureChangedError, Value, current
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
@@ -32,28 +33,36 @@ class Canonicalisation:
         if not self.variables:
             raise NotRecognizedError("cvxkl does not recognise a problem with no variables")
         self.objective, self.constraints = problem.objective, problem.constraints
-        self.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        walker = Walker(self.variables)
+        self.sense = sense_of(problem)
+        self._copies = Counter(self.constraints)
+        _require_distinct_ids(self.variables, "Variable")
+        _require_distinct_ids(self._copies, "constraint")
+        walker = Walker(self.variables, read_atom)
         with blaming(problem.objective.expr):
             objective = expand(walker.read(problem.objective.expr).scale(self.sense))
-        # Whether the objective is stated through coordinates of ours.
+        # Whether the objective is stated through auxiliary coordinates.
         self.indirect = walker.builder.n > walker.builder.user_size
-        self._copies = Counter(constraint.id for constraint in self.constraints)
-        distinct = {constraint.id: constraint for constraint in self.constraints}
-        walker.builder.constraints, self.imposed = len(distinct), []
-        for constraint in distinct.values():
+        walker.builder.constraints, self.imposed = len(self._copies), []
+        for constraint in self._copies:
             with blaming(constraint):
                 self.imposed.append(impose(walker, constraint))
+        walker.read_domains()
+        constants = walker.constants
+        _require_distinct_ids(constants.parameters, "Parameter")
         assembly = Assembly(walker.builder, objective)
 
+        # False leaves the question to CVXPY.
+        self.is_dcp = walker.curvature.of(problem.objective.expr)[self.sense < 0] and all(
+            map(walker.curvature.holds_for, self._copies)
+        )
         self.columns, self.user_size = walker.columns, walker.builder.user_size
-        self.tape, self.parameters = walker.constants.tape, walker.constants.parameters
-        self.slots, self.priors = assembly.slots, walker.builder.priors
+        self.tape, self.slots = constants.tape, assembly.slots
+        self.parameters = {leaf.id: (leaf, node) for leaf, node in constants.parameters.items()}
         self._model, self._bounds = assembly.model, assembly.stated_bounds
         self._claims = {-1: walker.builder.floors, 1: walker.builder.caps}
-        self._borrowed = [leaf for leaf in walker.constants.leaves if _may_be_edited(leaf)]
+        self._constants = constants.leaves
         # Checksums cost a pass over the data, which only a parametrised problem repays.
-        self._checksums = list(map(_checksum, self._borrowed)) if self.parameters else []
+        self._checksums = list(self._editable()) if self.parameters else None
 
     @property
     def model(self) -> Model:
@@ -66,9 +75,7 @@ class Canonicalisation:
             return False
         if not all(map(operator.is_, constraints, self.constraints)):
             return False
-        if self._borrowed and (
-            not self.parameters or self._checksums != list(map(_checksum, self._borrowed))
-        ):
+        if self._checksums is None or self._checksums != list(self._editable()):
             return False
         try:
             self.tape.replay()
@@ -76,12 +83,20 @@ class Canonicalisation:
             return False
         return True
 
+    def _editable(self) -> Iterator[Any]:
+        """A summary of all that a user can edit in place, other than the Parameters' values."""
+        for constant in self._constants:
+            yield _checksum(constant.value)
+        for variable in self.variables:
+            yield [(name, _checksum(setting)) for name, setting in variable.attributes.items()]
+            yield _checksum(variable.bounds)
+
     def values(self, x: Array, copy: bool = True) -> dict[int, Array]:
         x = x[: self.user_size].copy() if copy else x
         return {v.id: x[self.columns[v.id]].reshape(v.shape) for v in self.variables}
 
     def multipliers(self, y: Array, activity: Array, lower: Array, upper: Array) -> Multipliers:
-        """`lower` holds the forces of floors as negative numbers, and `upper` those of caps."""
+        """`lower` has the multipliers of floors, which are negative, and `upper` those of caps."""
         shares = {}
         for side, bound_multipliers, bound in zip((-1, 1), (lower, upper), self._bounds):
             claims = self._claims[side]
@@ -97,7 +112,7 @@ class Canonicalisation:
 
     def dual(self, imposed: Imposed, multipliers: Multipliers) -> Value:
         """A constraint's dual as a flat vector or one number. Copies of a constraint share it."""
-        return op.divide(imposed.dual(multipliers), float(self._copies[imposed.constraint.id]))
+        return op.divide(imposed.dual(multipliers), float(self._copies[imposed.constraint]))
 
     def duals(self, multipliers: Multipliers) -> dict[int, Any]:
         duals: dict[int, Any] = {}
@@ -111,22 +126,27 @@ class Canonicalisation:
         return duals
 
 
-@cache
-def _cvxpy_copies_constants() -> bool:
-    probe = np.ones(2)
-    return not np.shares_memory(cp.Constant(probe).value, probe)
+def _require_distinct_ids(nodes: Iterable[Any], noun: str) -> None:
+    """CVXPY files values and duals by id, which `copy` and `pickle` can hand to two objects."""
+    seen: dict[int, Any] = {}
+    for node in nodes:
+        if seen.setdefault(node.id, node) is not node:
+            raise decline(
+                node,
+                f"it shares its id with another {noun}, as a copy or an unpickled one may. "
+                "Build it anew, or use `copy.deepcopy`",
+            )
 
 
-def _may_be_edited(value: Any) -> bool:
-    """Whether an array may still be the user's: always in older CVXPY, and for pandas data."""
-    if op.is_sparse(value):
-        return not _cvxpy_copies_constants()
-    if not isinstance(value, np.ndarray) or not value.ndim:
-        return False
-    return not (_cvxpy_copies_constants() and value.flags.owndata)
-
-
-def _checksum(value: Any) -> int:
-    if sp.issparse(value):
-        return _checksum(value.data) ^ _checksum(value.indices)
-    return zlib.crc32(np.ravel(value, "K").data)
+def _checksum(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.shape, zlib.crc32(np.ravel(value, "K").data)
+    if isinstance(value, list | tuple):
+        return list(map(_checksum, value))
+    if isinstance(value, cp.Expression):
+        # In a set it is compared by identity, where `==` would build a constraint.
+        return {value}
+    if value is not None and op.is_sparse(value):
+        value = value if value.format in ("csc", "csr") else value.tocsr()
+        return _checksum([value.data, value.indices, value.indptr])
+    return value

@@ -17,7 +17,7 @@ ByNode = dict[Traced, Array]
 
 
 def push(canon: Canonicalisation, deltas: ByParameter) -> ByNode:
-    return canon.tape.push(_by_node(canon, deltas))
+    return canon.tape.jvp(_by_node(canon, deltas))
 
 
 def by_slot(canon: Canonicalisation, tangents: ByNode) -> dict[Slot, Array]:
@@ -31,7 +31,7 @@ def pull(canon: Canonicalisation, slots: dict[Slot, Array], direct: ByNode) -> B
         if slot in slots:
             share = slots[slot] if node.shape else np.sum(slots[slot])
             cotangents[node] = cotangents[node] + share if node in cotangents else share
-    found = canon.tape.pull(cotangents)
+    found = canon.tape.vjp(cotangents)
     return {key: found[node] for key, (_, node) in canon.parameters.items() if node in found}
 
 
@@ -98,11 +98,11 @@ class TracedDual:
 
     def push(self, inputs: list[Array], data: ByNode) -> Array:
         tangents = {copy: data[node] for node, copy in self._data.items() if node in data}
-        tangents = self._tape.push(tangents | dict(zip(self._inputs, inputs)))
+        tangents = self._tape.jvp(tangents | dict(zip(self._inputs, inputs)))
         moves = type(self._dual) is Traced and self._dual in tangents
         return tangents[self._dual] if moves else np.zeros(self.shape)
 
     def pull(self, seed: Array) -> tuple[list[Array], ByNode]:
-        found = self._tape.pull({self._dual: seed}) if type(self._dual) is Traced else {}
+        found = self._tape.vjp({self._dual: seed}) if type(self._dual) is Traced else {}
         inputs = [found.get(leaf, np.zeros(leaf.shape)) for leaf in self._inputs]
         return inputs, {node: found[copy] for node, copy in self._data.items() if copy in found}

@@ -11,6 +11,7 @@ from cvxkl._canon.building.builder import Claim, RowGroup
 from cvxkl._canon.forms.pieces import Piece
 from cvxkl._canon.rules.atoms import expand
 from cvxkl._canon.rules.constraints import impose
+from cvxkl._canon.rules.table import read_atom
 from cvxkl._canon.walker import Walker
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions.nodes import kind, summands
@@ -24,16 +25,16 @@ _WIDTH = 60
 
 
 def describe(problem: Any) -> Iterator[tuple[str, str, str]]:
-    """For each term and constraint: its place, its text and its reading."""
+    """For each term and constraint: its place, its text and what it becomes."""
     try:
-        walker = Walker(problem.variables())
+        walker = Walker(problem.variables(), read_atom)
     except NotRecognizedError:
         return
     for term in summands(problem.objective.expr):
         yield "objective", shorten(spelled(term), _WIDTH), _attempt(partial(_term, walker, term))
     for index, constraint in enumerate(problem.constraints):
-        canon = _attempt(partial(_constraint, walker, constraint))
-        yield f"constraint {index}", shorten(spelled(constraint), _WIDTH), canon
+        words = _attempt(partial(_constraint, walker, constraint))
+        yield f"constraint {index}", shorten(spelled(constraint), _WIDTH), words
 
 
 def _attempt(read: Callable[[], str]) -> str:
@@ -50,6 +51,7 @@ def _term(walker: Walker, term: Any) -> str:
     builder = walker.builder
     groups, n = len(builder.groups), builder.n
     form = walker.read(term)
+    walker.read_domains()
     words = _terms(expand(form).pieces)
     # A maximum leaves no term, only its auxiliary variable.
     if any(piece.source is None for piece in form.pieces) or (form.pieces and not words):
@@ -62,6 +64,7 @@ def _constraint(walker: Walker, constraint: Any) -> str:
     groups, n, floors, caps = len(builder.groups), builder.n, len(builder.floors), len(builder.caps)
     closed = builder.closed
     impose(walker, constraint)
+    walker.read_domains()
     added = builder.groups[groups:]
     ties = [group for group in added if group.defines]
     sizes: Counter[str] = Counter()

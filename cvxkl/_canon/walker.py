@@ -1,47 +1,47 @@
-"""The walk over an expression tree. Every node is read by a rule, or declined with a reason."""
+"""The walk that turns expressions into forms. Each atom is handed to a rule."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from cvxkl._canon.building.builder import ModelBuilder
 from cvxkl._canon.constants import Constants
 from cvxkl._canon.forms.affine import Affine
-from cvxkl._canon.rules.convex import CONVEX_RULES, LOOK_ALIKES
-from cvxkl._canon.rules.linear import LINEAR_RULES, by_probing
-from cvxkl._expressions.nodes import Positions, kind
+from cvxkl._expressions import operations as op
+from cvxkl._expressions.curvature import Curvature
+from cvxkl._expressions.nodes import SIGNS
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import decide
 
-_RULES = LINEAR_RULES | CONVEX_RULES
-_SIGNS = {"nonneg": -1, "pos": -1, "nonpos": 1, "neg": 1}
+# The form of an atom, from those of its arguments, which it asks the walker for.
+Rule = Callable[["Walker", Any], Affine]
 
 
 class Walker:
-    def __init__(self, variables: list[Any]) -> None:
-        self.builder, self.positions = ModelBuilder(), Positions()
-        self.constants = Constants(self.positions)
+    def __init__(self, variables: list[Any], rule: Rule) -> None:
+        self.builder, self.curvature = ModelBuilder(), Curvature()
+        self.constants = Constants()
+        self.positions = self.constants.positions
         self.columns: dict[int, slice] = {}
-        # Holds each node beside its form, so that its id cannot be reused.
-        self._memo: dict[int, tuple[Any, Affine]] = {}
+        self._rule = rule
+        self._forms: dict[Any, Affine] = {}
         for variable in variables:
             self._declare(variable)
         self.builder.user_size = self.builder.n
 
     def _declare(self, variable: Any) -> None:
         builder = self.builder
-        builder.coordinates(variable.size)
+        self._forms[variable] = builder.coordinates(variable.size)
         self.columns[variable.id] = columns = builder.last(variable.size)
         for name, setting in variable.attributes.items():
-            if setting is None or setting is False:
+            if setting is None or setting is False or (np.isscalar(setting) and not setting):
                 continue
-            if name in _SIGNS:
-                builder.claim(_SIGNS[name], columns, 0.0)
+            if name in SIGNS:
+                builder.claim(1 if SIGNS[name] == "<=" else -1, columns, 0.0)
             elif name == "bounds":
-                for side, bound in zip((-1, 1), variable.bounds):
+                for side, bound in zip((-1, 1), variable.bounds or ()):
                     if bound is not None:
                         builder.claim(side, columns, self._bound(bound, variable.shape))
             elif name in ("integer", "boolean"):
@@ -52,19 +52,17 @@ class Walker:
     def _bound(self, bound: Any, shape: tuple[int, ...]) -> Any:
         if hasattr(bound, "is_constant"):
             return self.constants.flat(bound, shape)
-        self.constants.leaves.append(bound)
-        values = np.asarray(bound.toarray() if hasattr(bound, "toarray") else bound, dtype=float)
+        values = np.asarray(op.dense(bound), dtype=float)
         return float(values) if values.ndim == 0 else np.broadcast_to(values, shape).flatten()
 
     def read(self, node: Any, shape: tuple[int, ...] | None = None) -> Affine:
         """The node's form, broadcast to `shape` if one is given."""
         shape = node.shape if shape is None else shape
-        size, known = math.prod(shape), self._memo.get(id(node))
-        if known is None:
+        size, form = math.prod(shape), self._forms.get(node)
+        if form is None:
             if node.is_constant():
                 return Affine(size, [], self.constants.flat(node, shape))
-            known = self._memo[id(node)] = node, self._apply_rule(node)
-        form = known[1]
+            form = self._forms[node] = self._rule(self, node)
         if size == form.size:
             return form
         sources = np.broadcast_to(self.positions.of(node.shape), shape).ravel()
@@ -80,19 +78,11 @@ class Walker:
             raise decline(node, "it holds a nonlinear atom where an affine expression is needed")
         return Affine(form.size, [p for p in form.pieces if p.source is None], form.offset)
 
-    def _apply_rule(self, node: Any) -> Affine:
-        name = kind(node)
-        if name == "variable":
-            return Affine.of(None, self.columns[node.id].start, node.size)
-        if name in _RULES:
-            return _RULES[name](self, node)
-        if isinstance(node, AffAtom) and node.is_atom_affine():
-            return by_probing(self, node)
-        # An argument may be to blame, and is the smaller thing to quote.
-        for argument in node.args:
-            if isinstance(argument, cp.Expression):
+    def read_domains(self) -> None:
+        """An expression with no entries counts as a constant, but its atoms' domains still bind."""
+        while self.constants.empty:
+            for argument in self.constants.empty.pop().args:
                 self.read(argument)
-        raise decline(node, LOOK_ALIKES.get(name, f"there is no rule for the atom `{name}`"))
 
     def spread(self, form: Affine, size: int) -> Affine:
         """Name a few long rows before they are copied into many, as in `w - mean(w)`."""

@@ -15,6 +15,7 @@ import numpy as np
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.quoting import decline
+from cvxkl._expressions.values import Evaluator, shaped
 from cvxkl._model.arrays import Array
 
 ENTROPIES = ("entr", "rel_entr", "kl_div")
@@ -99,7 +100,7 @@ class Layout:
         return self.variables[which], column - int(self.ends[which])
 
 
-class Point:
+class Point(Evaluator):
     """The values of expressions at `x`. A Variable outside the layout is zero.
 
     An entropy is evaluated at the nearest point of its domain, since a conic solver's -1e-11
@@ -107,33 +108,23 @@ class Point:
     """
 
     def __init__(self, layout: Layout, x: Array) -> None:
+        super().__init__()
         self.layout, self.x, self.trespass = layout, x, 0.0
-        self._memo: dict[int, tuple[Any, Any]] = {}
 
     def flat(self, node: Any, shape: tuple[int, ...] | None = None) -> Array:
         with np.errstate(all="ignore"):
-            value = dense(self._value(node)).reshape(node.shape)
-        return spread(value, node.shape if shape is None else shape)
+            return spread(self.value(node), node.shape if shape is None else shape)
 
-    def _value(self, node: Any) -> Any:
-        if id(node) not in self._memo:
-            self._memo[id(node)] = node, self._compute(node)
-        return self._memo[id(node)][1]
-
-    def _compute(self, node: Any) -> Any:
+    def evaluate(self, node: Any) -> Any:
         if kind(node) == "variable":
             columns = self.layout.columns.get(node.id)
             return np.zeros(node.shape) if columns is None else self.x[columns].reshape(node.shape)
-        if 0 in node.shape:
-            return np.zeros(node.shape)
-        if node.is_constant() and not node.variables():
-            return node.value
-        if not hasattr(node, "numeric"):
+        if node.args and not hasattr(node, "numeric"):
             return np.full(node.shape, np.nan)
-        values = [self._value(argument) for argument in node.args]
-        if kind(node) in ENTROPIES:
-            values = self._within_domain([dense(value) for value in values])
-        return node.numeric(values)
+        if kind(node) in ENTROPIES and not node.is_constant():
+            values = [dense(self.value(argument)) for argument in node.args]
+            return shaped(node, node.numeric(self._within_domain(values)))
+        return super().evaluate(node)
 
     def _within_domain(self, values: list[Array]) -> list[Array]:
         inside = [np.maximum(value, 0.0) for value in values]

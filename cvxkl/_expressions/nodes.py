@@ -1,6 +1,9 @@
 """CVXPY's node classes, told apart in a way that holds across its versions."""
 
 import math
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -17,25 +20,100 @@ REARRANGING = frozenset(
     }
 )  # fmt: skip
 
-# Subclasses that mean the same as their base. Any other subclass might not, so it keeps its name.
-_ALIASES = {"pnormapprox": "pnorm", "powerapprox": "power", "callbackparam": "parameter"}
+# The sense of each constraint class that compares its sides, or its one side with zero.
+COMPARISONS = {"equality": "==", "zero": "==", "inequality": "<=", "nonpos": "<=", "nonneg": ">="}
+# The attributes of a leaf that compare it with zero.
+SIGNS = {"nonneg": ">=", "pos": ">=", "nonpos": "<=", "neg": "<="}
+
+# How CVXPY's public interface makes each kind of node that we know, from a square matrix.
+_MAKERS: dict[str, Callable[[Any], Any]] = {
+    "addexpression": lambda x: x + x,
+    "negexpression": lambda x: -x,
+    "mulexpression": lambda x: x @ x,
+    "divexpression": lambda x: x / x,
+    "index": lambda x: x[0],
+    "special_index": lambda x: x[[0]],
+    "transpose": lambda x: x.T,
+    "reshape": lambda x: cp.reshape(x, 4, order="C"),
+    "promote": lambda x: cp.promote(x[0, 0], (2,)),
+    "wrap": lambda x: cp.psd_wrap(x),
+    "diag_mat": lambda x: cp.diag(x),
+    "diag_vec": lambda x: cp.diag(x[0]),
+    "hstack": lambda x: cp.hstack([x, x]),
+    "vstack": lambda x: cp.vstack([x, x]),
+    "concatenate": lambda x: cp.concatenate([x, x]),
+    "broadcast_to": lambda x: cp.broadcast_to(x[0], (2, 2)),
+    "quadform": lambda x: cp.quad_form(x[0], np.eye(2)),
+    "pnorm": lambda x: cp.pnorm(x, 2),
+    "equality": lambda x: x == x,
+    "inequality": lambda x: x <= x,
+    "zero": lambda x: cp.Zero(x),
+    "nonneg": lambda x: cp.NonNeg(x),
+    "nonpos": lambda x: cp.NonPos(x),
+    "soc": lambda x: cp.SOC(x[0], x),
+}
+# The rest have a function of their own name, whose arguments after the matrix are these.
+_FUNCTIONS: dict[str, tuple[Any, ...]] = {
+    **dict.fromkeys(("abs", "conj", "cumsum", "entr", "exp", "huber", "log", "max", "min"), ()),
+    **dict.fromkeys(("norm1", "norm_inf", "real", "sum", "trace", "upper_tri"), ()),
+    **dict.fromkeys(("kl_div", "maximum", "minimum", "multiply", "power", "quad_over_lin"), (2,)),
+    **dict.fromkeys(("dotsort", "rel_entr", "sum_largest"), (2,)),
+}
+
+
+def _meaning(cls: type) -> tuple[Any, ...]:
+    """The methods that say what a node computes. A subclass that keeps them means the same."""
+    return tuple(
+        getattr(cls, name, None) for name in ("numeric", "graph_implementation", "residual")
+    )
+
+
+@cache
+def _kinds_by_meaning() -> dict[tuple[Any, ...], str]:
+    x, found = cp.Variable((2, 2)), {}
+    with warnings.catch_warnings(action="ignore"):
+        for name in (*_MAKERS, *_FUNCTIONS):
+            with suppress(AttributeError, TypeError, ValueError):
+                node = (
+                    _MAKERS[name](x) if name in _MAKERS else getattr(cp, name)(x, *_FUNCTIONS[name])
+                )
+                # A function that has come to build on other atoms says nothing of its class.
+                direct = name in _MAKERS or node.args[0] is x
+                if direct and _own_name(type(node)) in (None, name):
+                    found[_meaning(type(node))] = name
+    return found
+
+
+def _own_name(cls: type) -> str | None:
+    name = cls.__name__.lower()
+    known = name in _MAKERS or name in _FUNCTIONS
+    return name if known and cls.__module__.startswith("cvxpy.") else None
 
 
 @cache
 def _kind(cls: type) -> str:
-    if issubclass(cls, cp.Variable | cp.Parameter | cp.Constant):
-        return next(
-            c for c in (cp.Variable, cp.Parameter, cp.Constant) if issubclass(cls, c)
-        ).__name__.lower()
-    if not cls.__module__.startswith("cvxpy."):
-        return f"{cls.__module__}.{cls.__name__}"
-    name = cls.__name__.lower()
-    return "wrap" if name.endswith("_wrap") else _ALIASES.get(name, name)
+    for leaf in (cp.Variable, cp.Parameter, cp.Constant):
+        if issubclass(cls, leaf):
+            return leaf.__name__.lower()
+    ours = cls.__module__.startswith("cvxpy.")
+    unknown = cls.__name__.lower() if ours else f"{cls.__module__}.{cls.__name__}"
+    return _own_name(cls) or _kinds_by_meaning().get(_meaning(cls), unknown)
 
 
 def kind(node: Any) -> str:
-    """The lower-case name of a node's class."""
+    """Our name for a node's class, which holds if CVXPY renames it or someone subclasses it."""
     return _kind(type(node))  # type: ignore[arg-type]
+
+
+def inherits_affine_gradient(node: Any) -> bool:
+    """Whether the node has the base class of the affine atoms, as products of variables do."""
+    return isinstance(node, _affine_base())
+
+
+@cache
+def _affine_base() -> type:
+    x = cp.Variable(2)
+    return next(cls for cls in type(x[0]).__mro__ if isinstance(-x, cls))
 
 
 def summands(node: Any) -> list[Any]:
@@ -58,7 +136,7 @@ class Positions:
     def sources(self, node: Any) -> Array:
         """For each entry of a rearranging atom, its place in the joined arguments, or -1."""
         name, shape = kind(node), node.args[0].shape
-        if name == "special_index":
+        if name == "special_index" and hasattr(node, "_select_mat"):
             # The key aliases the user's array; this column-major snapshot is what CVXPY solves.
             chosen = np.ravel(node._select_mat)
             if len(shape) < 2:

@@ -31,7 +31,7 @@ def elementwise(compute: Callable[..., Any], *partials: Callable[..., Any]) -> C
             change == 0, 0.0, change * np.nan_to_num(partials[i](*values), posinf=0, neginf=0)
         )
 
-    return lambda *values: record(compute, *values, push=derivative, pull=derivative)
+    return lambda *values: record(compute, *values, jvp=derivative, vjp=derivative)
 
 
 def _same(i: int, change: Array, *values: Any) -> Array:
@@ -46,7 +46,6 @@ _multiply = elementwise(operator.mul, lambda a, b: b, lambda a, b: a)
 _divide = elementwise(np.true_divide, lambda a, b: 1 / b, lambda a, b: -a / b**2)
 sqrt = elementwise(np.sqrt, lambda a: 0.5 / np.sqrt(a))
 log = elementwise(np.log, lambda a: 1 / a)
-exp = elementwise(np.exp, np.exp)
 absolute = elementwise(np.abs, np.sign)
 maximum = elementwise(np.maximum, np.greater_equal, np.less)
 
@@ -56,12 +55,12 @@ def add(a: Value, b: Value) -> Value:
         return b
     if is_scalar(b, 0.0):
         return a
-    return record(operator.add, a, b, push=_same, pull=_same)
+    return record(operator.add, a, b, jvp=_same, vjp=_same)
 
 
 def negate(a: Value) -> Value:
     if type(a) is Traced:
-        return record(operator.neg, a, push=_opposite, pull=_opposite)
+        return record(operator.neg, a, jvp=_opposite, vjp=_opposite)
     return 0.0 if is_scalar(a, 0.0) else -a
 
 
@@ -82,7 +81,7 @@ def divide(a: Value, b: Value) -> Value:
 def linear(value: Value, apply: Callable[[Any], Any], adjoint: Callable[[Array], Array]) -> Value:
     if type(value) is not Traced:
         return apply(value)
-    return record(apply, value, push=lambda i, t, v: apply(t), pull=lambda i, c, v: adjoint(c))
+    return record(apply, value, jvp=lambda i, t, v: apply(t), vjp=lambda i, c, v: adjoint(c))
 
 
 def reshape(value: Value, shape: tuple[int, ...]) -> Value:
@@ -161,8 +160,8 @@ def scatter(shape: tuple[int, ...], items: Sequence[tuple[Any, Value]]) -> Value
     return record(
         lambda *values: base + _scatter(shape, places, values),
         *(value for _, value in moving),
-        push=lambda i, t, *values: _scatter(shape, [places[i]], [t]),
-        pull=lambda i, c, *values: c[places[i]],
+        jvp=lambda i, t, *values: _scatter(shape, [places[i]], [t]),
+        vjp=lambda i, c, *values: c[places[i]],
     )
 
 
@@ -178,7 +177,7 @@ def concatenate(values: Sequence[Value], sizes: Sequence[int]) -> Value:
 def matmul(a: Value, b: Value) -> Value:
     """The product of vectors and matrices. A sparse one cannot be traced."""
 
-    def pull(i: int, change: Array, left: Any, right: Any) -> Array:
+    def vjp(i: int, change: Array, left: Any, right: Any) -> Array:
         other = right if i == 0 else left
         if np.ndim(change) == 0:
             return change * other
@@ -188,10 +187,10 @@ def matmul(a: Value, b: Value) -> Value:
             return other @ change if i == 0 else change @ other
         return change @ other.T if i == 0 else other.T @ change
 
-    def push(i: int, change: Array, left: Any, right: Any) -> Array:
+    def jvp(i: int, change: Array, left: Any, right: Any) -> Array:
         return change @ right if i == 0 else left @ change
 
-    return record(operator.matmul, a, b, push=push, pull=pull)
+    return record(operator.matmul, a, b, jvp=jvp, vjp=vjp)
 
 
 def dense(value: Value) -> Value:

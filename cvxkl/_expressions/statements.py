@@ -7,12 +7,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._expressions.evaluation import Layout, Lone, Point, Probe, dense, spread
-from cvxkl._expressions.nodes import kind
+from cvxkl._expressions.nodes import COMPARISONS, SIGNS, kind
 from cvxkl._model.arrays import Array
 
-_SENSES = {"equality": "==", "zero": "==", "inequality": "<=", "nonpos": "<=", "nonneg": ">="}
 _REVERSED = {"==": "==", "<=": ">=", ">=": "<="}
-SIGNS = {"nonneg": ">=", "pos": ">=", "nonpos": "<=", "neg": "<="}
 
 
 @dataclass(eq=False)
@@ -84,10 +82,10 @@ class Statement:
 
 def statements(problem: Any, probe: Probe) -> list[Statement]:
     """One for each distinct constraint, then one for each sign and bound of a Variable."""
-    found: dict[int, Statement] = {}
+    found: dict[Any, Statement] = {}
     for position, constraint in enumerate(problem.constraints):
-        if constraint.id not in found:
-            found[constraint.id] = of_constraint(constraint, position)
+        if constraint not in found:
+            found[constraint] = of_constraint(constraint, position)
     listed = list(found.values())
     for variable in problem.variables():
         listed += _of_attributes(variable)
@@ -101,8 +99,8 @@ def of_constraint(constraint: Any, origin: int | str) -> Statement:
         shape = radius.shape if vectors.ndim > 1 else ()
         length = cp.norm(vectors, 2, axis=constraint.axis) if shape else cp.norm(vectors, 2)
         sides, sense = [length, cp.reshape(radius, shape, order="C")], "<="
-    elif name in _SENSES and not any(side.is_complex() for side in constraint.args):
-        sides, sense = [*constraint.args, cp.Constant(0.0)][:2], _SENSES[name]
+    elif name in COMPARISONS and not any(side.is_complex() for side in constraint.args):
+        sides, sense = [*constraint.args, cp.Constant(0.0)][:2], COMPARISONS[name]
     else:
         return Statement(constraint, origin, None, "", np.full(1, np.nan), ())
     if sides[0].is_constant() and not sides[1].is_constant():

@@ -24,18 +24,18 @@ class StructureChangedError(Exception):
 class Traced:
     """A recorded value. Arithmetic on it is in `operations`."""
 
-    __slots__ = ("arguments", "compute", "pull", "push", "tape", "value")
+    __slots__ = ("arguments", "compute", "jvp", "tape", "value", "vjp")
 
     def __init__(
         self,
         tape: "Tape",
         compute: Callable[..., Any],
         arguments: Sequence[Value] = (),
-        push: Derivative | None = None,
-        pull: Derivative | None = None,
+        jvp: Derivative | None = None,
+        vjp: Derivative | None = None,
     ) -> None:
         self.tape, self.compute, self.arguments = tape, compute, arguments
-        self.push, self.pull = push, pull
+        self.jvp, self.vjp = jvp, vjp
         self.value = compute(*self.inputs())
         tape.nodes.append(self)
 
@@ -67,26 +67,26 @@ class Tape:
                     moved.add(id(node))
         self._interrupted = False
 
-    def push(self, tangents: dict[Traced, Array]) -> dict[Traced, Array]:
+    def jvp(self, tangents: dict[Traced, Array]) -> dict[Traced, Array]:
         """Forward mode: the tangent of every node that the given ones move."""
         tangents = dict(tangents)
         for node in self.nodes:
             moved = [i for i, a in enumerate(node.arguments) if type(a) is Traced and a in tangents]
-            if moved and node.push:
+            if moved and node.jvp:
                 inputs = node.inputs()
-                total = sum(node.push(i, tangents[node.arguments[i]], *inputs) for i in moved)
+                total = sum(node.jvp(i, tangents[node.arguments[i]], *inputs) for i in moved)
                 tangents[node] = np.broadcast_to(total, node.shape)
         return tangents
 
-    def pull(self, cotangents: dict[Traced, Array]) -> dict[Traced, Array]:
+    def vjp(self, cotangents: dict[Traced, Array]) -> dict[Traced, Array]:
         """Reverse mode: the cotangent of every node that moves the given ones."""
         cotangents = {**{node: np.zeros(node.shape) for node in self.opaque}, **cotangents}
         for node in reversed(self.nodes):
-            if node in cotangents and node.pull:
+            if node in cotangents and node.vjp:
                 inputs = node.inputs()
                 for i, argument in enumerate(node.arguments):
                     if type(argument) is Traced:
-                        share = node.pull(i, cotangents[node], *inputs)
+                        share = node.vjp(i, cotangents[node], *inputs)
                         share = _sum_to_shape(np.asarray(share), argument.shape)
                         cotangents[argument] = cotangents.get(argument, 0.0) + share
         return cotangents
@@ -108,13 +108,13 @@ def current(value: Value) -> Any:
 def record(
     compute: Callable[..., Any],
     *arguments: Value,
-    push: Derivative | None = None,
-    pull: Derivative | None = None,
+    jvp: Derivative | None = None,
+    vjp: Derivative | None = None,
 ) -> Value:
-    """Apply `compute`, and record it if an argument is traced. No `push` means no derivative."""
+    """Apply `compute`, and record it if an argument is traced. No `jvp` means no derivative."""
     for argument in arguments:
         if type(argument) is Traced:
-            return Traced(argument.tape, compute, arguments, push, pull)
+            return Traced(argument.tape, compute, arguments, jvp, vjp)
     return compute(*arguments)
 
 

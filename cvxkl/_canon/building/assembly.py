@@ -149,9 +149,9 @@ class Assembly:
         centre, cost, row_weights = (
             self._slot(Slot(name, part, term), v) for name, v in fields.items()
         )
-        # To CVXPY a tiny enough quadratic form is both convex and concave.
-        if layer.kind is Square and decide(_any_negative, cost, row_weights):
-            raise NotRecognizedError("cvxkl does not recognise a quadratic of the wrong curvature")
+        # The DCP rules forgive a tiny quadratic form, and trust a sign cached before an edit.
+        if decide(_any_negative, cost, row_weights):
+            raise NotRecognizedError("cvxkl does not recognise a term of the wrong curvature")
         return record(layer.kind, centre, cost, rows, row_weights)
 
 
@@ -223,13 +223,13 @@ def _tightest(n: int, claims: list[Claim], side: int) -> Value:
             memo.update(values=values, shares=share_out(claims, merged, np.isfinite(merged)))
         return memo["shares"].get(claims[i], np.zeros(count(claims[i].columns)))
 
-    def push(i: int, change: Array, *values: Any) -> Array:
+    def jvp(i: int, change: Array, *values: Any) -> Array:
         return op.scatter((n,), [(claims[i].columns, change * share(i, values))])
 
-    def pull(i: int, change: Array, *values: Any) -> Array:
+    def vjp(i: int, change: Array, *values: Any) -> Array:
         return change[claims[i].columns] * share(i, values)
 
-    return record(merge, *(claim.values for claim in claims), push=push, pull=pull)
+    return record(merge, *(claim.values for claim in claims), jvp=jvp, vjp=vjp)
 
 
 def _uncrossed(lower: Array, upper: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -66,15 +65,6 @@ class Stated:
 
 
 @dataclass(eq=False)
-class Prior:
-    """The second argument of a relative entropy, kept for reports and diagnoses."""
-
-    node: Any
-    columns: Index | None
-    values: Value
-
-
-@dataclass(eq=False)
 class ModelBuilder:
     n: int = 0
     m: int = 0
@@ -90,7 +80,6 @@ class ModelBuilder:
     norms: int = 0
     # How many rows a later constraint has turned into bands.
     closed: int = 0
-    priors: list[Prior] = field(default_factory=list)
     # Rows with one open side, which a later constraint may close.
     _half_open: dict[Hashable, RowGroup] = field(default_factory=dict)
     _first_entropy: Placed | None = None

@@ -50,6 +50,8 @@ class Affine:
         return add([self, -other])
 
     def shift(self, offset: Value) -> "Affine":
+        if is_scalar(offset, 0.0):
+            return self
         return Affine(self.size, self.pieces, op.add(self.offset, offset))
 
     def scale(self, factor: Value) -> "Affine":

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._canon.building.builder import ModelBuilder, Prior
+from cvxkl._canon.building.builder import ModelBuilder
 from cvxkl._canon.forms import affine
 from cvxkl._canon.forms.affine import Affine, Singles, singles
 from cvxkl._canon.forms.pieces import Diagonal, Entries
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, decide
-from cvxkl._model.arrays import Array, Index, count, is_scalar, least
+from cvxkl._model.arrays import Array, count, is_scalar, least
 from cvxkl._model.terms import Absolute, Entropy, Length, Square
 
 # Each Euclidean norm is a part of its own, which costs a few calls in every step.
@@ -170,20 +170,12 @@ class EntropyAtom(Atom):
 
     prior: Value = 1.0
     tilt: float = 0.0
-    node: Any = None
 
     def __post_init__(self) -> None:
         # The domain binds every entry, even one that is never used or has no weight.
         self.expansion  # noqa: B018
 
-    def _expand(self) -> Affine:
-        expansion = super()._expand()
-        if self.node is not None:
-            self.builder.priors.append(Prior(self.node, self._columns, self.prior))
-        return expansion
-
     def _direct(self, found: Singles) -> Singles:
-        self._columns: Index | None = None
         if not count(found.columns):
             return found
         signs = decide(np.sign, found.scale)
@@ -193,7 +185,6 @@ class EntropyAtom(Atom):
                 np.asarray(self.builder.admit_entropy(direct.columns, direct.centre))
             )
         if direct.entries is None:
-            self._columns = direct.columns if is_scalar(direct.centre, 0.0) else None
             return direct
         # Rows hold only to a tolerance, but the domain has to hold exactly.
         for side in (1, -1):

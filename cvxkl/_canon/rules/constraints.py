@@ -11,7 +11,7 @@ from cvxkl._canon.rules.atoms import MOST_NORMS, LengthAtom, expand
 from cvxkl._canon.rules.imposing import at_most_zero, between
 from cvxkl._canon.walker import Walker
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.nodes import kind
+from cvxkl._expressions.nodes import COMPARISONS, kind
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import Value
 
@@ -37,11 +37,12 @@ def impose(walker: Walker, constraint: Any) -> Imposed:
 
 def _comparison(walker: Walker, constraint: Any) -> Dual:
     name, builder = kind(constraint), walker.builder
-    if name not in ("equality", "zero", "inequality", "nonpos", "nonneg"):
+    if name not in COMPARISONS:
         raise decline(constraint, f"there is no rule for {type(constraint).__name__} constraints")
     if constraint.size == 0:
+        walker.constants.empty.append(constraint)
         return lambda found: np.zeros(0)
-    equal = name in ("equality", "zero")
+    equal = COMPARISONS[name] == "=="
     read = walker.read_linear if equal else walker.read
     sides = [read(argument, constraint.shape) for argument in constraint.args]
     # Keep the side with the variables as it is, so that `>=` and `<=` give the same rows.
@@ -80,7 +81,9 @@ def _becomes_a_vector(constraint: Any) -> bool:
     while pending:
         node = pending.pop()
         name = kind(node)
-        if name in ("quad_over_lin", "quadform", "dotsort") and not node.is_constant():
+        # The reduction drops a quadratic form whose matrix is zero.
+        dropped = name == "quadform" and node.args[1].is_zero()
+        if name in ("quad_over_lin", "quadform", "dotsort") and not (node.is_constant() or dropped):
             return True
         if name in ("addexpression", "negexpression", "multiply", "divexpression"):
             pending += node.args

@@ -1,6 +1,6 @@
-"""How CVXPY's nonlinear atoms are read. A reading counts only if the problem proves to be DCP."""
+"""How CVXPY's nonlinear atoms are read. A result counts only if the problem proves to be DCP."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,26 +16,24 @@ from cvxkl._canon.rules.atoms import (
     SquareAtom,
 )
 from cvxkl._canon.rules.imposing import MaxAtom, above, at_most_zero
-from cvxkl._canon.rules.linear import Rule, frozen, sum_by_axis
+from cvxkl._canon.rules.linear import frozen, sum_by_axis
 from cvxkl._canon.rules.quad_form import quad_form
+from cvxkl._canon.walker import Rule, Walker
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import decide
 from cvxkl._model.arrays import Array
 
-if TYPE_CHECKING:
-    from cvxkl._canon.walker import Walker
-
 # Each sum of largest entries within a `dotsort` costs a sparse row for every entry.
 _MOST_SUMS = 2
 
 
-def _entr(walker: "Walker", node: Any) -> Affine:
+def _entr(walker: Walker, node: Any) -> Affine:
     return -EntropyAtom(walker.builder, walker.read_linear(node.args[0])).form()
 
 
-def _relative_entropy(walker: "Walker", node: Any) -> Affine:
+def _relative_entropy(walker: Walker, node: Any) -> Affine:
     weights, prior = node.args
     if not prior.is_constant():
         if weights.is_constant():
@@ -44,35 +42,36 @@ def _relative_entropy(walker: "Walker", node: Any) -> Affine:
     argument = walker.read_linear(weights, node.shape)
     values = walker.constants.flat(prior, node.shape)
     if kind(node) == "rel_entr":
-        return EntropyAtom(walker.builder, argument, values, 0.0, node).form()
-    return EntropyAtom(walker.builder, argument, values, -1.0, node).form().shift(values)
+        return EntropyAtom(walker.builder, argument, values).form()
+    return EntropyAtom(walker.builder, argument, values, -1.0).form().shift(values)
 
 
-def _magnitude(walker: "Walker", node: Any) -> Affine:
+def _magnitude(walker: Walker, node: Any) -> Affine:
     """The absolute value of an expression."""
-    if node.is_affine():
+    convex, concave = walker.curvature.of(node)
+    if convex and concave:
         return AbsAtom(walker.builder, walker.read_linear(node)).form()
-    if not (node.is_nonneg() or node.is_nonpos()):
+    if not (node.is_nonneg() if convex else node.is_nonpos()):
         raise decline(node, "it is curved, and its sign is not known")
-    return walker.read(node) if node.is_nonneg() else -walker.read(node)
+    return walker.read(node) if convex else -walker.read(node)
 
 
-def _unsigned(walker: "Walker", node: Any) -> Affine:
+def _unsigned(walker: Walker, node: Any) -> Affine:
     """A linear form that stands for an expression under an even, convex function."""
     if kind(node) == "abs":
         return _unsigned(walker, node.args[0])
-    if node.is_affine():
+    if walker.curvature.is_affine(node):
         return walker.read_linear(node)
     return above(walker.builder, _magnitude(walker, node))
 
 
-def _squares(walker: "Walker", node: Any) -> Affine:
+def _squares(walker: Walker, node: Any) -> Affine:
     if kind(node) == "pnorm" and node.p == 2:
         return sum_by_axis(walker, node, _squares(walker, node.args[0]))
     return SquareAtom(walker.builder, _unsigned(walker, node)).form()
 
 
-def _power(walker: "Walker", node: Any) -> Affine:
+def _power(walker: Walker, node: Any) -> Affine:
     exponent = decide(float, walker.constants.flat(node.p, ()))
     if exponent == 1:
         return walker.read(node.args[0])
@@ -81,7 +80,7 @@ def _power(walker: "Walker", node: Any) -> Affine:
     return _squares(walker, node.args[0])
 
 
-def _quad_over_lin(walker: "Walker", node: Any) -> Affine:
+def _quad_over_lin(walker: Walker, node: Any) -> Affine:
     if not node.args[1].is_constant():
         raise decline(node, "it divides by a variable")
     divisor = walker.constants.flat(node.args[1], ())
@@ -91,11 +90,11 @@ def _quad_over_lin(walker: "Walker", node: Any) -> Affine:
     return squares.scale(op.divide(1.0, divisor))
 
 
-def _largest(walker: "Walker", node: Any, form: Affine) -> Affine:
+def _largest(walker: Walker, node: Any, form: Affine) -> Affine:
     return MaxAtom(walker.builder, form, walker.positions.members(node)).form()
 
 
-def _pnorm(walker: "Walker", node: Any) -> Affine:
+def _pnorm(walker: Walker, node: Any) -> Affine:
     if node.p != 2:
         raise decline(node, "only the 1-, 2- and infinity-norms are read")
     if node.args[0].size == node.size:
@@ -108,23 +107,20 @@ def _pnorm(walker: "Walker", node: Any) -> Affine:
     return lengths[0] if len(lengths) == 1 else affine.stack(lengths)
 
 
-def _extremum(walker: "Walker", node: Any) -> Affine:
+def _extremum(walker: Walker, node: Any) -> Affine:
     """`maximum` and `minimum`, entry by entry."""
     sign = 1.0 if kind(node) == "maximum" else -1.0
-    hinge = len(node.args) == 2 and all(argument.is_affine() for argument in node.args)
+    hinge = len(node.args) == 2 and all(map(walker.curvature.is_affine, node.args))
     read = walker.read_linear if hinge else walker.read
     forms = [read(argument, node.shape).scale(sign) for argument in node.args]
     if hinge:
         moving, base = forms if forms[0].pieces else forms[::-1]
-        gap = (
-            moving if node.args[forms.index(base)].is_zero() and not base.pieces else moving - base
-        )
-        return (HingeAtom(walker.builder, gap).form() + base).scale(sign)
+        return (HingeAtom(walker.builder, moving - base).form() + base).scale(sign)
     members = np.arange(len(forms) * node.size).reshape(len(forms), -1).T
     return MaxAtom(walker.builder, affine.stack(forms), members).form().scale(sign)
 
 
-def _huber(walker: "Walker", node: Any) -> Affine:
+def _huber(walker: Walker, node: Any) -> Affine:
     """The cheapest split of the argument into a squared part and an absolute one."""
     builder, form = walker.builder, _unsigned(walker, node.args[0])
     inner, outer = builder.coordinates(form.size), builder.coordinates(form.size)
@@ -133,7 +129,7 @@ def _huber(walker: "Walker", node: Any) -> Affine:
     return SquareAtom(builder, inner).form() + AbsAtom(builder, outer).form().scale(slope)
 
 
-def _sum_largest(walker: "Walker", node: Any) -> Affine:
+def _sum_largest(walker: Walker, node: Any) -> Affine:
     form, members = walker.read(node.args[0]), walker.positions.members(node)
     if node.k >= members.shape[1]:
         return sum_by_axis(walker, node, form)
@@ -151,9 +147,9 @@ def _top(builder: ModelBuilder, form: Affine, members: Array, k: float) -> Affin
     return threshold.scale(k) + excess.regroup(owner, len(members))
 
 
-def _dotsort(walker: "Walker", node: Any) -> Affine:
+def _dotsort(walker: Walker, node: Any) -> Affine:
     """A sum of the largest entries for each step down in the sorted weights."""
-    sign = 1.0 if node.args[0].is_convex() else -1.0
+    sign = 1.0 if walker.curvature.of(node.args[0])[0] else -1.0
     form, given = walker.read(node.args[0]).scale(sign), walker.constants.value(node.args[1])
     weights = np.zeros(form.size)
     weights[: node.args[1].size] = sign * frozen(node, op.dense(given)).ravel()
@@ -193,13 +189,4 @@ CONVEX_RULES: dict[str, Rule] = {
     "huber": _huber,
     "sum_largest": _sum_largest,
     "dotsort": _dotsort,
-}
-
-LOOK_ALIKES = {
-    "log": "a logarithm of a variable is a log barrier or a reverse KL, not a KL projection",
-    "log1p": "a logarithm of a variable is a log barrier or a reverse KL, not a KL projection",
-    "exp": "an exponential of a variable has no closed form beside an entropy",
-    "indicator": "it holds constraints, which are read only in the problem's own list",
-    "partialproblem": "it is a nested problem; state its variables and constraints in this one",
-    "von_neumann_entr": "it is an entropy of eigenvalues, not of entries",
 }

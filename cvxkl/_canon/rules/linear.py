@@ -1,7 +1,6 @@
 """How CVXPY's affine atoms act on forms."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,40 +8,38 @@ import scipy.sparse as sp
 from cvxkl._canon.forms import affine
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.forms.pieces import Entries
+from cvxkl._canon.walker import Rule, Walker
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.nodes import REARRANGING, kind
 from cvxkl._expressions.quoting import decline, quote
 from cvxkl._expressions.tape import Traced, Value, current, decide, record
 from cvxkl._model.arrays import Array
 
-if TYPE_CHECKING:
-    from cvxkl._canon.walker import Walker
-
-Rule = Callable[["Walker", Any], Affine]
-
 _MOST_ENTRIES = 1e8
 _MOST_PROBING = 2e9
+# A power of two, so far out that an atom's constant cannot round its coefficients away.
+_PROBE = 2.0**200
 
 
-def _add(walker: "Walker", node: Any) -> Affine:
+def _add(walker: Walker, node: Any) -> Affine:
     return affine.add([walker.read(argument, node.shape) for argument in node.args])
 
 
-def _multiply(walker: "Walker", node: Any) -> Affine:
+def _multiply(walker: Walker, node: Any) -> Affine:
     factor, other = node.args if node.args[0].is_constant() else node.args[::-1]
     if not factor.is_constant():
         raise decline(node, "it multiplies two variables")
     return walker.read(other, node.shape).scale(walker.constants.flat(factor, node.shape))
 
 
-def _divide(walker: "Walker", node: Any) -> Affine:
+def _divide(walker: Walker, node: Any) -> Affine:
     if not node.args[1].is_constant():
         raise decline(node, "it divides by a variable")
     factor = op.divide(1.0, walker.constants.flat(node.args[1], node.shape))
     return walker.read(node.args[0], node.shape).scale(factor)
 
 
-def _rearrange(walker: "Walker", node: Any) -> Affine:
+def _rearrange(walker: Walker, node: Any) -> Affine:
     first = node.args[0]
     few = node.size < first.size and node.size * first.size <= _MOST_ENTRIES / 4
     if few and kind(first) == "cumsum" and first.args[0].ndim == 1:
@@ -55,27 +52,27 @@ def _rearrange(walker: "Walker", node: Any) -> Affine:
     return walker.spread(joined, len(sources)).take(sources)
 
 
-def _diagonal_matrix(walker: "Walker", node: Any) -> Affine:
+def _diagonal_matrix(walker: Walker, node: Any) -> Affine:
     """Place each entry, without ever listing the zeros."""
     form, side, k = walker.read(node.args[0]), node.shape[0], getattr(node, "k", 0)
     first = k if k >= 0 else -k * side
     return form.regroup(first + (side + 1) * np.arange(form.size), node.size)
 
 
-def sum_by_axis(walker: "Walker", node: Any, form: Affine) -> Affine:
+def sum_by_axis(walker: Walker, node: Any, form: Affine) -> Affine:
     """Add up `form`, which has the shape of the node's argument, as the node's axis says."""
     size = node.size
     return form.total() if size == 1 else form.regroup(walker.positions.owners(node), size)
 
 
-def _trace(walker: "Walker", node: Any) -> Affine:
+def _trace(walker: Walker, node: Any) -> Affine:
     square = node.args[0]
     if square.ndim != 2:
         return by_probing(walker, node)
     return walker.read(square).take(walker.positions.of(square.shape).diagonal().copy()).total()
 
 
-def _matmul(walker: "Walker", node: Any) -> Affine:
+def _matmul(walker: Walker, node: Any) -> Affine:
     left, right = node.args
     if left.ndim == 0 or right.ndim == 0:
         return _multiply(walker, node)
@@ -125,7 +122,7 @@ def _listed(matrix: Value) -> tuple[Array, Array, Value]:
 def _sparse_if_it_pays(matrix: Value) -> Value:
     """Spot identities, diagonals and big indicator matrices that were given as dense arrays."""
     if not isinstance(matrix, np.ndarray):
-        return matrix
+        return sp.csc_array(matrix) if op.is_sparse(matrix) else matrix
     height, width = matrix.shape
     allowed = 0.05 * width if height >= 32 else 1
     if np.count_nonzero(matrix[height // 2, :4096]) > 2 * allowed and height < 32:
@@ -137,7 +134,7 @@ def _sparse_if_it_pays(matrix: Value) -> Value:
     return sp.csc_array(matrix) if np.count_nonzero(matrix) <= max(allowed, 1) * height else matrix
 
 
-def by_probing(walker: "Walker", node: Any) -> Affine:
+def by_probing(walker: Walker, node: Any) -> Affine:
     """The general route: recover an affine atom's matrix by evaluating it on unit vectors."""
     values, forms = [], {}
     for i, argument in enumerate(node.args):
@@ -156,8 +153,8 @@ def by_probing(walker: "Walker", node: Any) -> Affine:
     for i, form in forms.items():
         rows, entries = [], []
         for j in range(form.size):
-            values[i].flat[j] = 1.0
-            column = evaluate() - origin
+            values[i].flat[j] = _PROBE
+            column = (evaluate() - origin) / _PROBE
             values[i].flat[j] = 0.0
             rows.append(np.flatnonzero(column))
             entries.append(column[rows[-1]])
@@ -183,7 +180,7 @@ def frozen(node: Any, value: Value) -> Array:
         )
 
     if type(value) is Traced:
-        value.tape.opaque.append(record(lambda v: v, value, push=refuse, pull=refuse))
+        value.tape.opaque.append(record(lambda v: v, value, jvp=refuse, vjp=refuse))
     return decide(np.asarray, value) if type(value) is Traced else current(value)
 
 

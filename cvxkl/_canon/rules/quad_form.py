@@ -1,6 +1,6 @@
 """A quadratic form is a sum of squares: of its entries if it is diagonal, or else of a root's."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,20 +8,16 @@ import scipy.sparse as sp
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.rules.atoms import SquareAtom
 from cvxkl._canon.rules.roots import square_root
+from cvxkl._canon.walker import Walker
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import Traced, decide
 
-if TYPE_CHECKING:
-    from cvxkl._canon.walker import Walker
-
 _MOST_DENSE_SIDE = 8000
-# CVXPY takes an eigenvalue below a tenth of this for zero.
-_CLEARLY_NONZERO = 1e-9
 
 
-def quad_form(walker: "Walker", node: Any) -> Affine:
+def quad_form(walker: Walker, node: Any) -> Affine:
     vector, middle = node.args
     if not middle.is_constant():
         raise decline(node, "its matrix is a variable")
@@ -30,7 +26,7 @@ def quad_form(walker: "Walker", node: Any) -> Affine:
     if diagonal is not None:
         if decide(lambda values: bool(np.min(sign * values) < 0), diagonal):
             raise decline(node, "its matrix is not semidefinite")
-        _note_semidefinite(middle, sign, True)
+        _note_proof(walker, node, sign)
         return SquareAtom(walker.builder, form).form().scale(diagonal).total()
     if form.size > _MOST_DENSE_SIDE:
         raise decline(node, "its matrix is too large to factor in memory; use a factor model")
@@ -38,7 +34,7 @@ def quad_form(walker: "Walker", node: Any) -> Affine:
     if root is None:
         raise decline(node, "its matrix is not semidefinite")
     if op.shape_of(root)[0] == form.size:
-        _note_semidefinite(middle, sign, True)
+        _note_proof(walker, node, sign)
     if op.is_sparse(matrix) and np.count_nonzero(root) < 0.05 * root.size:
         root = sp.csc_array(root)
     return SquareAtom(walker.builder, form.premultiply(root)).form().total().scale(sign)
@@ -46,25 +42,18 @@ def quad_form(walker: "Walker", node: Any) -> Affine:
 
 def _curvature(node: Any, matrix: Any) -> float:
     """1 if the form can only be convex, and -1 if it can only be concave."""
-    middle = node.args[1]
-    if kind(middle) == "constant" and middle.ndim == 2:
-        entries = matrix.diagonal()
-        for sign in (1.0, -1.0):
-            if np.max(sign * entries) > _CLEARLY_NONZERO:
-                _note_semidefinite(middle, -sign, False)
-                return sign
-        return -1.0 if entries.sum() < 0 else 1.0
+    if kind(node.args[1]) == "constant" and matrix.ndim == 2:
+        return -1.0 if matrix.diagonal().sum() < 0 else 1.0
     return 1.0 if node.is_atom_convex() else -1.0
 
 
-def _note_semidefinite(matrix: Any, sign: float, answer: bool) -> None:
-    """Fill CVXPY's cache with what we have proved. Its own test costs many times more."""
-    cache = "_psd_test" if sign > 0 else "_nsd_test"
-    if getattr(matrix, cache, True) is None:
-        setattr(matrix, cache, answer)
+def _note_proof(walker: Walker, node: Any, sign: float) -> None:
+    """Only a Constant is judged by its entries. The DCP rules judge the rest by declaration."""
+    if kind(node.args[1]) == "constant":
+        walker.curvature.proven[node] = sign
 
 
-def _diagonal(walker: "Walker", node: Any, size: int) -> Any:
+def _diagonal(walker: Walker, node: Any, size: int) -> Any:
     """The diagonal of a matrix that has nothing else, or None."""
     while kind(node) == "wrap":
         node = node.args[0]

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxkl._expressions.tape import Traced, Value, current, record
+from cvxkl._expressions import operations as op
+from cvxkl._expressions.tape import Traced, Value, decide, record
 from cvxkl._model.arrays import Array
 
 # Negative eigenvalues up to this share of the largest are taken for zero: single precision.
@@ -12,15 +13,31 @@ _ROUNDING = 1e-7
 
 def square_root(matrix: Value) -> Value | None:
     """A factor `R` with `R.T @ R == matrix`, or None if the matrix is not semidefinite."""
-    values = current(matrix)
-    if not np.isfinite(values.sum()):
+    if not decide(lambda values: bool(np.isfinite(values).all()), matrix):
+        # The caller's scan for bad data says where the entry is.
         return matrix
-    factor = _cholesky(values)
-    factor = _pivoted_cholesky(values) if factor is None else factor
-    if factor is None or type(matrix) is not Traced:
-        return factor
+    if type(matrix) is not Traced:
+        return _factor(matrix)
+    if decide(lambda values: _factor(values) is None, matrix):
+        return None
     # The symmetric root keeps its shape as the rank changes, and has a simple derivative.
-    return record(_symmetric_root, matrix, push=_root_derivative, pull=_root_derivative)
+    index = np.arange(matrix.shape[0])
+    scale = _units(op.take(matrix, (index, index)))
+    unit = op.divide(op.divide(matrix, scale), op.reshape(scale, (len(index), 1)))
+    root = record(_symmetric_root, unit, jvp=_root_derivative, vjp=_root_derivative)
+    return op.multiply(root, scale)
+
+
+# Dividing by these leaves a unit diagonal, so that rounding does not depend on the units.
+_units = op.elementwise(
+    lambda diagonal: np.where(diagonal == 0, 1.0, np.sqrt(np.abs(diagonal))),
+    lambda diagonal: 0.5 / np.sqrt(diagonal),
+)
+
+
+def _factor(matrix: Array) -> Array | None:
+    factor = _cholesky(matrix)
+    return _pivoted_cholesky(matrix) if factor is None else factor
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -37,9 +54,7 @@ def _cholesky(matrix: Array) -> Array | None:
 
 
 def _pivoted_cholesky(matrix: Array) -> Array | None:
-    # A unit diagonal keeps the rank decision free of the units.
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    scale[scale == 0] = 1.0
+    scale = _units(matrix.diagonal())
     unit = _symmetric(matrix)
     unit /= scale
     unit /= scale[:, None]

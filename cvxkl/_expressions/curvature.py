@@ -1,0 +1,77 @@
+"""The DCP composition rule, applied in one pass that leaves no mark on the user's expressions."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from cvxkl._expressions.evaluation import walk
+from cvxkl._expressions.nodes import COMPARISONS, kind
+from cvxkl._expressions.quoting import quote
+
+# (convex, concave)
+Shape = tuple[bool, bool]
+_AFFINE = (True, True)
+
+
+class Curvature:
+    """As `is_convex` and `is_concave`, but several times faster, and it can be told of a proof.
+
+    CVXPY's own test of a quadratic form costs many times more than the factorisation that we
+    need anyway.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[Any, Shape] = {}
+        # Quadratic forms whose matrix is known to be positive (1) or negative (-1) semidefinite.
+        self.proven: dict[Any, float] = {}
+
+    def of(self, node: Any) -> Shape:
+        if not node.args:
+            return _AFFINE
+        if node not in self._known:
+            self._known[node] = self._compose(node)
+        return self._known[node]
+
+    def is_affine(self, node: Any) -> bool:
+        return self.of(node) == _AFFINE
+
+    def _compose(self, node: Any) -> Shape:
+        if node.is_constant():
+            return _AFFINE
+        if not hasattr(node, "is_atom_convex"):
+            return node.is_convex(), node.is_concave()
+        if node in self.proven:
+            convex, concave = self.proven[node] > 0, self.proven[node] < 0
+        else:
+            convex, concave = node.is_atom_convex(), node.is_atom_concave()
+        for i, argument in enumerate(node.args):
+            up, down = self.of(argument)
+            if not (up and down):
+                rising, falling = node.is_incr(i), node.is_decr(i)
+                convex = convex and ((up and rising) or (down and falling))
+                concave = concave and ((down and rising) or (up and falling))
+        return bool(convex), bool(concave)
+
+    def holds_for(self, constraint: Any) -> bool:
+        """Whether a constraint is DCP."""
+        sense = COMPARISONS.get(kind(constraint))
+        if sense is None or constraint.size == 0:
+            return bool(constraint.is_dcp())
+        left, right = (*map(self.of, constraint.args), _AFFINE)[:2]
+        return (sense == ">=" or (left[0] and right[1])) and (
+            sense == "<=" or (left[1] and right[0])
+        )
+
+
+def dcp_violations(problem: Any) -> Iterator[str]:
+    """A line for each part that is not DCP, and one for each smallest subexpression at fault."""
+    parts = [(f"Constraint {i}", constraint) for i, constraint in enumerate(problem.constraints)]
+    for place, part in [("The objective", problem.objective), *parts]:
+        if not part.is_dcp():
+            culprits = [
+                f"|--  {quote(node)}"
+                for node in walk(part.args)
+                if not node.is_dcp() and all(argument.is_dcp() for argument in node.args)
+            ]
+            why = "these subexpressions are not:" if culprits else "it is curved the wrong way."
+            yield f"{place}, `{quote(part)}`, is not DCP, because {why}"
+            yield from culprits
