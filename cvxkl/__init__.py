@@ -17,6 +17,9 @@ from cvxkl._errors import FallbackWarning, NotRecognizedError
 from cvxkl._solve.api import kl, solve
 from cvxkl._solve.batch import solve_many
 from cvxkl._trust_region import trust_region
+from cvxkl._trust_region.run import TrustRegionRun
+from cvxkl._trust_region.step import TrustRegionStep
+from cvxkl.mirror import MirrorResult
 
 __version__ = "0.1.0"
 
@@ -24,8 +27,11 @@ __all__ = [
     "Comparison",
     "Explanation",
     "FallbackWarning",
+    "MirrorResult",
     "NotRecognizedError",
     "Path",
+    "TrustRegionRun",
+    "TrustRegionStep",
     "backward",
     "compare",
     "derivative",

@@ -1,7 +1,6 @@
 """The loop: tilt, accept or shrink, and stop at a stationary point. It always minimises."""
 
 import math
-from collections.abc import Generator
 from dataclasses import dataclass, replace
 from enum import Enum
 
@@ -9,12 +8,12 @@ import numpy as np
 
 from cvxkl._expressions.gradient import Differentiated
 from cvxkl._model.arrays import EPS, TINY, Array
-from cvxkl._model.check import Verdict
 from cvxkl._solvers.driver import StoppingCriteria
 from cvxkl._trust_region.guardrails import Guardrails, Judged, Tilt
-from cvxkl._trust_region.reach import Trial, divergence, reach
-from cvxkl._trust_region.start import entry, ripple, zero_error
-from cvxkl._trust_region.step import Step
+from cvxkl._trust_region.start import entry, probe_direction, zero_error
+from cvxkl._trust_region.step import TrustRegionStep
+from cvxkl._trust_region.step_size import Trial, divergence, search_step_size
+from cvxkl.mirror._steps import barzilai_borwein
 
 # No weight falls below this share of the mass, since no later step could move it off zero.
 _FLOOR = 1e-18
@@ -28,11 +27,13 @@ class Reason(Enum):
     STATIONARY = "reached a stationary point"
     ROUNDING = "reached a stationary point, as nearly as rounding in the objective can show"
     STALLED = "stalled: no step improves the objective, which may have a kink or a pole here"
-    LIMIT = "reached max_iters before a stationary point; raise it, or the radius"
+    MAX_ITERS = "reached max_iters before a stationary point; raise it, or the radius"
 
 
 @dataclass(frozen=True)
-class Point:
+class TiltedPoint:
+    """A tilt, with the objective and its gradient there."""
+
     tilt: Tilt
     value: float
     # The gradient's mean under the weights, and what is left of it.
@@ -47,9 +48,7 @@ class Point:
 @dataclass(frozen=True)
 class Ending:
     reason: Reason
-    point: Point
-    verdict: Verdict
-    multipliers: Array
+    judged: Judged
 
 
 class Descent:
@@ -58,18 +57,18 @@ class Descent:
         objective: Differentiated,
         guardrails: Guardrails,
         radius: float,
-        limits: StoppingCriteria,
+        stopping: StoppingCriteria,
     ) -> None:
-        self.guardrails, self.radius, self.limits = guardrails, radius, limits
+        self.guardrails, self.radius, self.stopping = guardrails, radius, stopping
         self.objective, start = objective, guardrails.start
         self._floor = np.minimum(start, _FLOOR * guardrails.mass)
         first = self._evaluate(replace(guardrails.origin, weights=start))
         if first is None:
             raise self._undefined_at(start)
-        self.first: Point = first
-        self._near = first.tilt
+        self.point: TiltedPoint = first
+        self.taken, self._longest, self._near = 0, math.inf, first.tilt
 
-    def _evaluate(self, tilt: Tilt) -> Point | None:
+    def _evaluate(self, tilt: Tilt) -> TiltedPoint | None:
         """None outside the objective's domain."""
         value, gradient = self.objective(tilt.weights)
         gradient, held = self.guardrails.sense * gradient, tilt.weights > 0
@@ -79,7 +78,7 @@ class Descent:
         # An entropy is infinitely steep at zero; any steep slope makes the same case for mass.
         steep = 10 * (np.abs(gradient[held]).max() or 1.0)
         centred = np.nan_to_num(gradient - mean, nan=0.0, posinf=steep, neginf=-steep)
-        return Point(tilt, self.guardrails.sense * value, mean, centred)
+        return TiltedPoint(tilt, self.guardrails.sense * value, mean, centred)
 
     def _undefined_at(self, start: Array) -> ValueError:
         value, gradient = self.objective(start)
@@ -95,34 +94,51 @@ class Descent:
             "is finite and differentiable."
         )
 
-    def steps(self) -> Generator[Step, None, Ending]:
-        point, taken, longest = self.first, 0, math.inf
-        while True:
-            scale = self._scale(point)
-            judged = self.guardrails.judge(point.tilt.x, point.centred, point.tilt.prices, scale)
-            if judged.error <= self.limits.tol or taken == self.limits.max_iters:
-                return self._end(point, scale, judged, Reason.LIMIT)
-            found, rejections = self._search(point, longest, scale)
-            if found is None and longest < math.inf:
-                # Only a long step lets a weight that has all but vanished make a difference.
-                found, more = self._search(point, math.inf, scale)
-                rejections += more
-            if found is None:
-                return self._end(point, scale, judged, Reason.STALLED)
-            following, kl = found
-            predicted = float(point.centred @ (point.weights - following.weights))
-            actual, size = point.value - following.value, following.tilt.step_size
-            if rejections or longest < math.inf or actual < _POOR * predicted:
-                longest = _spectral_step(point, following)
-            x = following.weights.reshape(self.guardrails.shape).copy()
-            yield Step(
-                x, self.guardrails.sense * following.value, kl, size, predicted, actual, rejections
-            )
-            point, taken = following, taken + 1
+    def advance(self) -> TrustRegionStep | Ending:
+        """Take one step, or end the run. An interruption leaves the state as it was."""
+        point, longest, scale = self.point, self._longest, self._scale(self.point)
+        judged = self.guardrails.judge(point.tilt.x, point.centred, point.tilt.prices, scale)
+        if judged.error <= self.stopping.tol or self.taken == self.stopping.max_iters:
+            return self._end(point, scale, judged, Reason.MAX_ITERS)
+        found, rejections = self._search(point, longest, scale)
+        if found is None and longest < math.inf:
+            # Only a long step lets a weight that has all but vanished make a difference.
+            found, more = self._search(point, math.inf, scale)
+            rejections += more
+        if found is None:
+            return self._end(point, scale, judged, Reason.STALLED)
+        following, kl = found
+        move, size = following.weights - point.weights, following.tilt.step_size
+        predicted, actual = -float(point.centred @ move), point.value - following.value
+        if rejections or longest < math.inf or actual < _POOR * predicted:
+            length = kl + divergence(point.weights, following.weights)
+            change = following.centred - point.centred
+            longest = barzilai_borwein(length, float(move @ change), size)
+        curvature = self._second_derivative(point, move)
+        second_order = None if curvature is None else predicted - curvature / 2
+        x = following.weights.reshape(self.guardrails.shape).copy()
+        value = self.guardrails.sense * following.value
+        self.point, self.taken, self._longest = following, self.taken + 1, longest
+        return TrustRegionStep(x, value, kl, size, predicted, second_order, actual, rejections)
+
+    def _gradient_change(self, point: TiltedPoint, move: Array) -> Array:
+        gradient = self.guardrails.sense * self.objective(point.weights + move)[1]
+        return np.where(point.weights > 0, gradient - point.centred - point.mean, 0.0)
+
+    def _second_derivative(self, point: TiltedPoint, move: Array) -> float | None:
+        """`move @ Hessian @ move`, from two differences of the gradient; None if they disagree."""
+        relative = np.max(np.abs(move) / point.weights, where=point.weights > 0, initial=TINY)
+        spacing = min(max(1e-4 / float(relative), 1e-7), 1.0)
+        far, near = (
+            float(move @ self._gradient_change(point, h * move)) / h for h in (spacing, spacing / 2)
+        )
+        rounding = 1e3 * EPS / spacing * float(np.abs(move) @ np.abs(point.centred + point.mean))
+        # Richardson's extrapolation cancels the third derivative.
+        return 2 * near - far if abs(far - near) <= 1e-2 * abs(far) + rounding else None
 
     def _search(
-        self, point: Point, longest: float, scale: float
-    ) -> tuple[tuple[Point, float] | None, int]:
+        self, point: TiltedPoint, longest: float, scale: float
+    ) -> tuple[tuple[TiltedPoint, float] | None, int]:
         """The first acceptable tilt under a shrinking radius with its KL, and how many failed."""
         weights, mass = point.weights, self.guardrails.mass
         spread = math.sqrt(float(weights @ (point.centred / scale) ** 2)) * scale
@@ -133,7 +149,9 @@ class Descent:
         radius = self.radius - min(1e-10 * self.radius + 1e-12 * mass, 1e-4 * self.radius)
         least_kl = radius * (1 - 1e-8)
         for rejections in range(60):
-            trial = reach(lambda size: self._trial(point, size), size, most, least_kl, radius)
+            trial = search_step_size(
+                lambda size: self._trial(point, size), size, most, least_kl, radius
+            )
             if trial is None:
                 break
             predicted = float(point.centred @ (weights - trial.tilt.weights))
@@ -149,34 +167,33 @@ class Descent:
             size, least_kl = most * share, radius / 3
         return None, rejections + 1
 
-    def _trial(self, point: Point, size: float) -> Trial | None:
+    def _trial(self, point: TiltedPoint, size: float) -> Trial | None:
         tilt = self.guardrails.tilt(point.weights, point.centred, size, self._near)
         if tilt is None:
             return None
         self._near = tilt = replace(tilt, weights=np.maximum(tilt.weights, self._floor))
         return Trial(tilt, divergence(tilt.weights, point.weights))
 
-    def _scale(self, point: Point) -> float:
+    def _scale(self, point: TiltedPoint) -> float:
         """What the objective changes by when the mass moves: by its slope, and by its curvature.
 
         Unlike the value, this ignores a constant. Unlike the slope, it is not 0 at a minimum.
         """
         weights = point.weights
         scale = float(weights @ np.abs(point.centred + point.mean))
-        nudged = weights * (1 + 1e-2 * ripple(len(weights)))
-        turn = self.guardrails.sense * self.objective(nudged)[1] - point.centred - point.mean
-        curvature = 1e2 * float(np.sum(weights * np.abs(turn), where=weights > 0))
+        change = self._gradient_change(point, 1e-2 * weights * probe_direction(len(weights)))
+        curvature = 1e2 * float(weights @ np.abs(change))
         return scale + (curvature if math.isfinite(curvature) else 0.0) or 1.0
 
-    def _end(self, point: Point, scale: float, judged: Judged, failure: Reason) -> Ending:
+    def _end(self, point: TiltedPoint, scale: float, judged: Judged, failure: Reason) -> Ending:
         """Name the ending. `failure` is the reason to give if the point is not stationary."""
-        tol, zeros = self.limits.tol, self.guardrails.start == 0
+        tol, zeros = self.stopping.tol, self.guardrails.start == 0
         if failure is Reason.STALLED and judged.error > tol:
             judged = min(judged, self._repriced(point, scale, True)[0])
         noise = math.sqrt(EPS * abs(point.value) / scale)
         resolvable = max(_RESOLVABLE, min(30 * noise, 1e-2)) if failure is Reason.STALLED else 0.0
         if judged.error > max(tol, resolvable):
-            return self._ending(failure, point, judged)
+            return Ending(failure, judged)
         if zeros.any():
             opened, weights = self._repriced(point, scale, False, judged.prices)
             if opened.error > 100 * max(tol, judged.error):
@@ -184,38 +201,23 @@ class Descent:
                 raise zero_error(needed, self.guardrails.shape, "the optimum")
             judged = opened
         reason = Reason.STATIONARY if judged.error <= tol else Reason.ROUNDING
-        return self._ending(reason, point, judged)
+        return Ending(reason, judged)
 
     def _repriced(
-        self, point: Point, scale: float, keep_zeros: bool, prices: Array | None = None
+        self, point: TiltedPoint, scale: float, keep_zeros: bool, prices: Array | None = None
     ) -> tuple[Judged, Array]:
         """Judge by the prices of ever longer tilts with all weights in play; also give the last.
 
         Steps leave a guardrail's price undetermined once the weights under it have vanished.
         """
-        rails, x = self.guardrails, point.tilt.x
+        guardrails, x = self.guardrails, point.tilt.x
         prices = point.tilt.prices if prices is None else prices
-        best, tilt = rails.judge(x, point.centred, prices, scale, keep_zeros), point.tilt
-        prior = point.weights + 1e-3 * rails.mass / len(point.weights)
-        for size in np.geomspace(1e1, 1e9, 5) * rails.mass / scale:
-            if best.error <= self.limits.tol:
+        best, tilt = guardrails.judge(x, point.centred, prices, scale, keep_zeros), point.tilt
+        prior = point.weights + 1e-3 * guardrails.mass / len(point.weights)
+        for size in np.geomspace(1e1, 1e9, 5) * guardrails.mass / scale:
+            if best.error <= self.stopping.tol:
                 break
-            tilt = rails.tilt(prior, point.centred, size, tilt, keep_zeros) or tilt
-            again = rails.judge(x, point.centred, tilt.prices, scale, keep_zeros)
+            tilt = guardrails.tilt(prior, point.centred, size, tilt, keep_zeros) or tilt
+            again = guardrails.judge(x, point.centred, tilt.prices, scale, keep_zeros)
             best = min(best, again)
         return best, tilt.weights
-
-    def _ending(self, reason: Reason, point: Point, judged: Judged) -> Ending:
-        return Ending(
-            reason, point, judged.verdict, self.guardrails.multipliers(judged.prices, point.mean)
-        )
-
-
-def _spectral_step(old: Point, new: Point) -> float:
-    """The inverse of the curvature along the last move, in the KL metric (Barzilai and Borwein)."""
-    move, turn = new.weights - old.weights, new.centred - old.centred
-    curvature, size = float(move @ turn), new.tilt.step_size
-    if not curvature > 0:
-        return 10 * size
-    length = divergence(new.weights, old.weights) + divergence(old.weights, new.weights)
-    return min(length / curvature, 1e3 * size)

@@ -31,7 +31,7 @@ class Tilt:
 
     step_size: float
     weights: Array
-    # In the model's terms. The prices are the multipliers for each unit of step size.
+    # In the model's terms. The prices are its multipliers over the step size.
     x: Array
     prices: Array
 
@@ -60,7 +60,7 @@ class _Models:
 
 
 def _models(variable: Any, constraints: list[Any]) -> tuple[_Models, Canonicalisation]:
-    # Through a Parameter, both models come from one reading and so share their layout.
+    # Through a Parameter, both models come from one canonicalisation and so share their layout.
     entropy_weight = cp.Parameter(nonneg=True, value=1.0)
     stand_in = new_problem(cp.Minimize(-entropy_weight * cp.sum(cp.entr(variable))), constraints)
     entropic = recognise(stand_in).model
@@ -85,7 +85,7 @@ def _stated_floors(problem: Any, variable: Any) -> Array:
 class Guardrails:
     def __init__(self, problem: Any, variable: Any, start: Array) -> None:
         self.start, self.shape, self.mass = start, variable.shape, float(start.sum())
-        self.sense = sense_of(problem)
+        self.variable, self.sense = variable, sense_of(problem)
         self._tol = _SOUGHT
         self._read(variable, problem.constraints)
         self.fix_the_mass = self._unit is not None

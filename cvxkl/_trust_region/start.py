@@ -83,13 +83,13 @@ def breach_error(problem: Any, variable: Any, x: Array) -> ValueError:
 def _violation(constraint: Any, variable: Any, x: Array) -> tuple[Array, float]:
     """A constraint's violation at `x`, and the size of its sides there and at a point nearby."""
     size = TINY
-    for point in (x * (1 + 0.5 * ripple(len(x))), x):
+    for point in (x * (1 + 0.5 * probe_direction(len(x))), x):
         set_value(variable, point.reshape(variable.shape))
         for values in map(np.abs, sides_of(constraint)):
             size = max(size, float(np.max(values, where=np.isfinite(values), initial=0.0)))
     return np.nan_to_num(np.asarray(constraint.violation(), float), nan=np.inf), size
 
 
-def ripple(size: int) -> Array:
+def probe_direction(size: int) -> Array:
     """Numbers from -1 to 1 that follow no pattern a model is likely to have."""
     return np.cos(2.4 * np.arange(size))

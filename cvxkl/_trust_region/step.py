@@ -5,13 +5,21 @@ from dataclasses import dataclass
 from cvxkl._display.table import Table, Tabular
 from cvxkl._model.arrays import Array
 
-COLUMNS = ("value", "kl", "step_size", "predicted_gain", "actual_gain", "rejections")
+COLUMNS = (
+    "value",
+    "kl",
+    "step_size",
+    "predicted_gain",
+    "second_order_gain",
+    "actual_gain",
+    "rejections",
+)
 FORMATS = {"value": ".10g"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Step(Tabular):
-    """An accepted step.
+class TrustRegionStep(Tabular):
+    """An accepted step of `trust_region`.
 
     Attributes
     ----------
@@ -23,6 +31,9 @@ class Step(Tabular):
         The multiple of the centred gradient in the tilt's exponent.
     predicted_gain, actual_gain
         The improvement that the gradient promised for this move, and the one that came.
+    second_order_gain
+        The improvement that the gradient and the Hessian promised together. It is None where the
+        objective has no second derivative along the move, as on a kink.
     rejections
         How many longer steps were tried first, and refused.
     """
@@ -32,10 +43,11 @@ class Step(Tabular):
     kl: float
     step_size: float
     predicted_gain: float
+    second_order_gain: float | None
     actual_gain: float
     rejections: int
 
-    def _row(self) -> list[float]:
+    def _row(self) -> list[float | None]:
         return [getattr(self, name) for name in COLUMNS]
 
     def _tables(self) -> list[Table]:

@@ -4,7 +4,7 @@ The links and rules are those of Cichocki and Tempesta, "Group Entropies and Mir
 (arXiv:2603.08651). Equation numbers in this package refer to that paper.
 """
 
-from cvxkl.mirror._composite import Chain, Custom
+from cvxkl.mirror._composite import Chain, Custom, Phi
 from cvxkl.mirror._families import (
     Euler,
     Kaniadakis,
@@ -15,7 +15,7 @@ from cvxkl.mirror._families import (
     Tsallis,
 )
 from cvxkl.mirror._link import Link
-from cvxkl.mirror._minimize import minimize
+from cvxkl.mirror._minimize import MirrorResult, minimize
 
 __all__ = [
     "Chain",
@@ -24,7 +24,9 @@ __all__ = [
     "Kaniadakis",
     "Kaniadakis3",
     "Link",
+    "MirrorResult",
     "Natural",
+    "Phi",
     "Stretched",
     "SuperExponential",
     "Tsallis",

@@ -1,4 +1,4 @@
-"""Links built from other things: from a chain of links, or from a user's function."""
+"""Links built from other things: from a chain of links, or from a user's functions."""
 
 import math
 from collections.abc import Callable
@@ -9,14 +9,26 @@ from numpy.typing import ArrayLike
 
 from cvxkl._model.arrays import EPS, Array
 from cvxkl.mirror._link import LARGEST_EXPONENT, Link
-from cvxkl.mirror._numbers import real_array
+from cvxkl.mirror._numbers import is_finite_number, real_array
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Chain(Link):
-    """``log_1(exp_2(log_3(exp_4(... ln x))))``, from an even number of links (equation 44).
+    """``log_1(exp_2(log_3(exp_4(... ln x))))`` (equation 44).
 
     Its domain is where every link of the chain is given a value that it can invert.
+
+    Parameters
+    ----------
+    *links
+        An even number of links, outermost first.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> link = mirror.Chain(mirror.Tsallis(0.5), mirror.Natural())
+    >>> print(link.log(4).round(6))
+    2.0
     """
 
     links: tuple[Link, ...]
@@ -74,6 +86,13 @@ class Custom(Link):
         The slope of `log`. Central differences stand in when it is left out.
     domain
         The ends of the interval on which `log` is defined. It must contain 1.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> link = mirror.Custom(lambda x: 2 * (x**0.5 - 1))
+    >>> print(link.exp(2).round(6))
+    4.0
     """
 
     def __init__(
@@ -152,6 +171,89 @@ class Custom(Link):
         near_one = t[np.abs(t) < 2]
         slopes = self._slope(near_one), self._difference_quotient(near_one)
         if not np.allclose(*slopes, rtol=1e-3, atol=1e-8):
+            raise ValueError(f"`derivative` is not the slope of {self!r}. Correct it.")
+
+
+class Phi(Custom):
+    """The phi-logarithm of an admissible function (equation 12).
+
+    It is ``(phi(a u) - u + 1 - phi(a)) / (sigma (1 - a phi'(a)))`` at ``u = x**-sigma``.
+    A function is admissible if that is increasing and concave for ``x >= 1`` (equation 11).
+    Below 1 the logarithm may stop increasing, and `domain` then begins there.
+
+    Parameters
+    ----------
+    phi, derivative
+        The function and its slope. Each maps an array to an array, entry by entry.
+    a
+        Positive. The paper takes it below 1.
+    sigma
+        Not 0. The paper takes it from 0 to 1, and -1 for `Kaniadakis3`.
+
+    Raises
+    ------
+    ValueError
+        If `phi` is not admissible with these parameters, as judged on a grid of 1,100 points.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cvxkl import mirror
+    >>> mirror.Phi(np.sin, np.cos, a=0.5, sigma=0.5).domain
+    (0.0, inf)
+    >>> round(mirror.Phi(np.exp, np.exp, a=0.3, sigma=0.5).domain[0], 4)
+    0.0621
+    """
+
+    def __init__(
+        self,
+        phi: Callable[[Array], ArrayLike],
+        derivative: Callable[[Array], ArrayLike],
+        a: float,
+        sigma: float,
+    ) -> None:
+        if not (callable(phi) and callable(derivative)):
+            raise TypeError("Phi takes a function and its slope, as in Phi(np.sin, np.cos, ...).")
+        if not (is_finite_number(a) and is_finite_number(sigma) and a > 0 and sigma != 0):
+            raise ValueError(f"Phi needs finite a > 0 and sigma != 0, not {a!r} and {sigma!r}.")
+        self._phi, self._phi_slope, self._a, self._sigma = phi, derivative, float(a), float(sigma)
+        with np.errstate(all="ignore"):
+            self._offset = 1 - np.asarray(phi(np.array([self._a]))).item()
+            self._scale = 1 - a * np.asarray(derivative(np.array([self._a]))).item()
+            self._check_admissible()
+            domain = math.exp(self._lowest_exponent()), math.inf
+        super().__init__(self._phi_log, derivative=self._phi_log_slope, domain=domain)
+
+    def __repr__(self) -> str:
+        name = getattr(self._phi, "__name__", type(self._phi).__name__)
+        return f"Phi({name}, a={self._a:g}, sigma={self._sigma:g})"
+
+    def _phi_log(self, x: Array) -> Array:
+        u = x**-self._sigma
+        return (np.asarray(self._phi(self._a * u)) - u + self._offset) / (self._sigma * self._scale)
+
+    def _phi_log_slope(self, x: Array) -> Array:
+        u = x**-self._sigma
+        return u / x * (1 - self._a * np.asarray(self._phi_slope(self._a * u))) / self._scale
+
+    def _check_admissible(self) -> None:
+        """For `sigma > 0`, equation 11 says that the slope falls as `u` goes from 1 to 0."""
+        u = np.append(np.linspace(1, 2e-3, 1000), np.geomspace(1e-3, 1e-12, 100))
+        x = np.unique(np.minimum(u ** (-1 / abs(self._sigma)), 1e50))
+        slopes = self._phi_log_slope(x)
+        sound = (slopes[1:] >= 0) & (slopes[1:] <= slopes[:-1] * (1 + 1e-12))
+        if not sound.all():
             raise ValueError(
-                f"`derivative` is not the slope of {self!r}. Correct it, or leave it out."
+                f"{self!r} is not admissible: its logarithm is not increasing and concave near "
+                f"x = {x[sound.argmin()]:.3g}. Check `derivative`, or try a smaller `a`."
             )
+
+    def _lowest_exponent(self) -> float:
+        """Where the logarithm first stops increasing below x = 1, by ever finer scans of ln x."""
+        t = -np.geomspace(1e-6, LARGEST_EXPONENT / (10 + abs(self._sigma)), 10_000)
+        for _ in range(6):
+            stops = np.flatnonzero(~(self._phi_log_slope(np.exp(t)) > 0))
+            if not stops.size:
+                return -math.inf
+            t = np.linspace(t[stops[0] - 1] if stops[0] else 0.0, t[stops[0]], 100)
+        return float(t[0])

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from cvxkl._model.arrays import Array
 from cvxkl.mirror._link import Link
 from cvxkl.mirror._numbers import is_finite_number, real_array
-from cvxkl.mirror._point import Objective, Point, evaluate
+from cvxkl.mirror._objective import Evaluation, Objective, evaluate
 from cvxkl.mirror._rules import DEFAULT_RULE, Rule, make_rule
 from cvxkl.mirror._steps import fixed_steps, is_noisy, noise_adapted_steps, searched_steps
 
@@ -20,7 +20,7 @@ def iterate(
     rule: str = DEFAULT_RULE,
     link: Link | None = None,
     step: float | None = None,
-) -> Iterator[Point]:
+) -> Iterator[Evaluation]:
     """Yield `x0` and then each iterate, for ever or until no step makes progress.
 
     Values and gaps need not fall at every step. The arrays of a point are never written to again,
@@ -44,7 +44,7 @@ def iterate(
         yield point
 
 
-def _descend(fun: Objective, x: Array, rule: Rule, step: float | None) -> Iterator[Point]:
+def _descend(fun: Objective, x: Array, rule: Rule, step: float | None) -> Iterator[Evaluation]:
     start = evaluate(fun, x)
     yield start
     if step is not None:

@@ -42,7 +42,14 @@ class _Family(Link):
 
 @dataclass(frozen=True)
 class Natural(Link):
-    """The natural logarithm: the link of exponentiated gradient."""
+    """The natural logarithm: the link of exponentiated gradient.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> float(mirror.Natural().exp(0.0))
+    1.0
+    """
 
     def _generator(self, t: Array) -> Array:
         return t
@@ -56,9 +63,18 @@ class Natural(Link):
 
 @dataclass(frozen=True)
 class Tsallis(_Family):
-    """``(x**(1 - q) - 1) / (1 - q)`` for ``q > 0``, and ln at ``q = 1``.
+    """``(x**(1 - q) - 1) / (1 - q)``, and ln at ``q = 1``.
 
-    For ``q < 1`` the logarithm of 0 is finite, so a weight can reach 0 and leave it again.
+    Parameters
+    ----------
+    q
+        Positive. Below 1 the logarithm of 0 is finite, so a weight can reach 0 and leave it again.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> mirror.Tsallis(0.5).log([0, 1, 4]).round(6).tolist()
+    [-2.0, 0.0, 2.0]
     """
 
     q: float
@@ -78,7 +94,19 @@ class Tsallis(_Family):
 
 @dataclass(frozen=True)
 class Kaniadakis(_Family):
-    """``(x**kappa - x**-kappa) / (2 kappa)`` for ``|kappa| <= 1``, and ln at ``kappa = 0``."""
+    """``(x**kappa - x**-kappa) / (2 kappa)``, and ln at ``kappa = 0``.
+
+    Parameters
+    ----------
+    kappa
+        From -1 to 1. Its sign makes no difference.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> print(mirror.Kaniadakis(0.5).log(4).round(6))
+    1.5
+    """
 
     kappa: float
 
@@ -115,8 +143,17 @@ class _TwoPowers(_Family):
 class Euler(_TwoPowers):
     """``(x**a - x**b) / (a - b)``, and ln at ``a = b = 0``.
 
-    It is increasing and strictly concave when, in either order, ``b <= 0 <= a <= 1`` and the
-    pair is not (1, 0).
+    Parameters
+    ----------
+    a, b
+        In either order, ``b <= 0 <= a <= 1``, but not the pair (1, 0). The logarithm is then
+        increasing and strictly concave.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> print(mirror.Euler(0.5, -0.5).exp(1.5).round(6))
+    4.0
     """
 
     a: float
@@ -136,10 +173,23 @@ class Euler(_TwoPowers):
 
 @dataclass(frozen=True)
 class Kaniadakis3(_TwoPowers):
-    """Kaniadakis's three-parameter logarithm, for ``|r| < |kappa| <= 1`` and ``lam > 0``.
+    """Kaniadakis's three-parameter logarithm (equation 13).
 
     It is ``lam**kappa (x**(r + kappa) - 1) - lam**-kappa (x**(r - kappa) - 1)``, scaled to have
-    slope 1 at ``x = 1`` (equation 13).
+    slope 1 at ``x = 1``.
+
+    Parameters
+    ----------
+    kappa, r
+        The exponents, with ``|r| < |kappa| <= 1``.
+    lam
+        Positive. It shifts the balance between the two powers.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> print(mirror.Kaniadakis3(0.5, 0.2, 2.0).derivative(1).round(6))
+    1.0
     """
 
     kappa: float
@@ -159,10 +209,23 @@ class Kaniadakis3(_TwoPowers):
 
 @dataclass(frozen=True)
 class Stretched(_Family):
-    """``(1 - alpha) (ln x / (1 - alpha))**(1 / gamma)`` for ``alpha < 1`` and ``gamma > 0``.
+    """``(1 - alpha) (ln x / (1 - alpha))**(1 / gamma)``, and ln at ``gamma = 1``.
 
-    It is ln at ``gamma = 1``. Otherwise its domain is ``x >= 1``, since a negative number has no
-    real fractional power, and only the dual rules can use it.
+    Otherwise its domain is ``x >= 1``, since a negative number has no real fractional power, and
+    only the dual rules can use it.
+
+    Parameters
+    ----------
+    alpha
+        Below 1.
+    gamma
+        Positive.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> mirror.Stretched(0.3, 2.0).domain
+    (1.0, inf)
     """
 
     alpha: float
@@ -190,8 +253,20 @@ class Stretched(_Family):
 class SuperExponential(_Family):
     """``(1 - alpha) (exp(W(ln x) / (gamma (1 - alpha))) - 1)``, with W Lambert's function.
 
-    It needs ``alpha > 0``, ``alpha != 1`` and ``gamma >= 1``. W is real from -1/e on, so the
-    domain is ``x >= exp(-1/e)``, about 0.692, and only the dual rules can use it.
+    W is real from -1/e on, so the domain is ``x >= exp(-1/e)``, and only the dual rules can use it.
+
+    Parameters
+    ----------
+    alpha
+        Positive, and not 1.
+    gamma
+        At least 1.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> round(mirror.SuperExponential(0.5, 1.5).domain[0], 3)
+    0.692
     """
 
     alpha: float

@@ -18,6 +18,13 @@ class Link(ABC):
     """An increasing deformation of ln, ``log(x) = G(ln x)``, with ``log(1) = 0``.
 
     This is the type of all links. To supply a function of your own, use `Custom`.
+
+    Examples
+    --------
+    >>> from cvxkl import mirror
+    >>> link = mirror.Tsallis(0.5)
+    >>> print(link.log(4).round(6), link.exp(2).round(6), link.derivative(4).round(6), link.domain)
+    2.0 4.0 0.5 (0.0, inf)
     """
 
     # Subclasses and rules work with the generator G and t = ln x, which keeps full precision both

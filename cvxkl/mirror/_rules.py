@@ -23,17 +23,17 @@ class Rule(ABC):
         # Whether a weight of 0 stays 0 although the gradient favours it.
         self.traps_zeros = bool(nudged_vertex[0] == 0)
 
-    def move(self, x: Array, push: Array) -> Array:
-        """The next point on the simplex. `push` is the step times the centred gradient."""
-        weights = self._weights(x, push)
+    def move(self, x: Array, scaled_gradient: Array) -> Array:
+        """The next point on the simplex, given the step times the centred gradient."""
+        weights = self._weights(x, scaled_gradient)
         return weights / weights.sum()
 
     @abstractmethod
-    def mobility(self, x: Array) -> Array:
-        """How far a small push moves each positive weight, for each unit of push."""
+    def inverse_metric(self, x: Array) -> Array:
+        """The inverse Hessian of the potential, which is diagonal, at positive weights."""
 
     @abstractmethod
-    def _weights(self, x: Array, push: Array) -> Array:
+    def _weights(self, x: Array, scaled_gradient: Array) -> Array:
         """The next point, up to a positive factor."""
 
     @abstractmethod
@@ -43,7 +43,7 @@ class Rule(ABC):
 class _Primal(Rule):
     """Rules whose mirror map is the link's logarithm."""
 
-    def mobility(self, x: Array) -> Array:
+    def inverse_metric(self, x: Array) -> Array:
         return x / self.link._slope(np.log(x))
 
     def _check_link(self) -> None:
@@ -58,7 +58,7 @@ class _Primal(Rule):
 class _Dual(Rule):
     """Rules whose mirror map is the link's exponential."""
 
-    def mobility(self, x: Array) -> Array:
+    def inverse_metric(self, x: Array) -> Array:
         t = self.link._inverse(x)
         return self.link._slope(t) * np.exp(-t)
 
@@ -73,8 +73,8 @@ class _Dual(Rule):
 class _Exponentiated(_Primal):
     """Equations 30 and 33."""
 
-    def _weights(self, x: Array, push: Array) -> Array:
-        t = _exponent_after_push(self.link, x, push)
+    def _weights(self, x: Array, scaled_gradient: Array) -> Array:
+        t = _exponent_after_step(self.link, x, scaled_gradient)
         return np.exp(t - t.max())
 
 
@@ -84,42 +84,42 @@ class _DualMirror(_Dual):
     The paper tests the raw gradient, so a constant added to it would change the step.
     """
 
-    def _weights(self, x: Array, push: Array) -> Array:
+    def _weights(self, x: Array, scaled_gradient: Array) -> Array:
         link = self.link
-        # exp(x) - push - 1: leaving out the 1 keeps the digits of small weights.
-        excess = np.expm1(link._inverse(x)) - push
+        # Leaving out the 1 of the exponential keeps the digits of small weights.
+        excess = np.expm1(link._inverse(x)) - scaled_gradient
         weights = np.where(excess > 0, link._generator(np.log1p(np.maximum(excess, 0.0))), 0.0)
-        # A weight below the link's domain has no fallback, and stays clipped to 0.
-        fallback = excess <= -1
-        if fallback.any() and link.domain[0] == 0:
-            weights[fallback] = np.exp(_exponent_after_push(link, x[fallback], push[fallback]))
+        # A weight below the link's domain has no logarithm, and stays clipped to 0.
+        primal = excess <= -1
+        if primal.any() and link.domain[0] == 0:
+            weights[primal] = np.exp(_exponent_after_step(link, x[primal], scaled_gradient[primal]))
         return weights
 
 
 class _Mirrorless(_Primal):
     """Equation 39."""
 
-    def _weights(self, x: Array, push: Array) -> Array:
-        return np.where(x > 0, np.maximum(x - push * self.mobility(x), 0.0), 0.0)
+    def _weights(self, x: Array, scaled_gradient: Array) -> Array:
+        return np.where(x > 0, np.maximum(x - scaled_gradient * self.inverse_metric(x), 0.0), 0.0)
 
 
 class _DualMirrorless(_Dual):
     """Equation 41."""
 
-    def _weights(self, x: Array, push: Array) -> Array:
-        return np.maximum(x - push * self.mobility(x), 0.0)
+    def _weights(self, x: Array, scaled_gradient: Array) -> Array:
+        return np.maximum(x - scaled_gradient * self.inverse_metric(x), 0.0)
 
     def _check_link(self) -> None:
         super()._check_link()
-        if not np.isfinite(self.mobility(np.zeros(1))).all():
+        if not np.isfinite(self.inverse_metric(np.zeros(1))).all():
             raise ValueError(
                 f"rule={self.name!r} divides by the slope of the exponential, and that of "
                 f"{self.link!r} vanishes at 0. Use rule='dmd', or another link."
             )
 
 
-def _exponent_after_push(link: Link, x: Array, push: Array) -> Array:
-    return link._inverse(link._generator(np.log(x)) - push)
+def _exponent_after_step(link: Link, x: Array, scaled_gradient: Array) -> Array:
+    return link._inverse(link._generator(np.log(x)) - scaled_gradient)
 
 
 _RULES: dict[str, type[Rule]] = {

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxkl._model.arrays import EPS, Array
-from cvxkl.mirror._point import NotFiniteError, Objective, Point, evaluate
+from cvxkl.mirror._objective import Evaluation, NotFiniteError, Objective, evaluate
 from cvxkl.mirror._rules import Rule
 
 _MEMORY = 20  # a step has to improve on the worst of this many recent values
@@ -17,7 +17,7 @@ _MAX_GROWTH = 1e3
 _PATIENCE = 1000  # iterations without a better value or gap before the search gives up
 
 
-def fixed_steps(fun: Objective, point: Point, rule: Rule, step: float) -> Iterator[Point]:
+def fixed_steps(fun: Objective, point: Evaluation, rule: Rule, step: float) -> Iterator[Evaluation]:
     """The paper's iteration as printed, with no safeguard."""
     while True:
         x = rule.move(point.x, step * point.centred)
@@ -32,18 +32,18 @@ def fixed_steps(fun: Objective, point: Point, rule: Rule, step: float) -> Iterat
         yield point
 
 
-def searched_steps(fun: Objective, point: Point, rule: Rule) -> Iterator[Point]:
+def searched_steps(fun: Objective, point: Evaluation, rule: Rule) -> Iterator[Evaluation]:
     """Barzilai-Borwein steps under a non-monotone line search: about one call of `fun` each."""
-    step = _bold_step(point, rule)
-    heights = deque([0.0], maxlen=_MEMORY)  # recent values less the present one
+    step = _initial_step(point, rule)
+    recent = deque([0.0], maxlen=_MEMORY)  # recent values less the present one
     short_steps: deque[float] = deque(maxlen=3)
     value_scale, best_value, best_gap, idle = abs(point.value), point.value, point.gap, 0
     while idle < _PATIENCE:
-        found = _backtrack(fun, point, rule, step, max(heights), value_scale)
+        found = _backtrack(fun, point, rule, step, max(recent), value_scale)
         if found is None:
             return
         following, step, change = found
-        heights = deque([height - change for height in heights] + [0.0], maxlen=_MEMORY)
+        recent = deque([value - change for value in recent] + [0.0], maxlen=_MEMORY)
         step = _spectral_step(point, following, rule, step, short_steps)
         point = following
         idle = 0 if point.value < best_value or point.gap < 0.999 * best_gap else idle + 1
@@ -51,13 +51,13 @@ def searched_steps(fun: Objective, point: Point, rule: Rule) -> Iterator[Point]:
         yield point
 
 
-def noise_adapted_steps(fun: Objective, point: Point, rule: Rule) -> Iterator[Point]:
+def noise_adapted_steps(fun: Objective, point: Evaluation, rule: Rule) -> Iterator[Evaluation]:
     """Lengthen the step while successive moves agree, and shorten it when they oppose.
 
     Noise would mislead a line search and a curvature estimate alike. Near the minimum it makes
     moves oppose slightly more often than not, so the step decays and averages the noise out.
     """
-    step = _bold_step(point, rule) / 10
+    step = _initial_step(point, rule) / 10
     last_direction, count = np.zeros_like(point.x), 0
     while step > 0:
         x = _guarded_move(point, rule, step)
@@ -73,7 +73,7 @@ def noise_adapted_steps(fun: Objective, point: Point, rule: Rule) -> Iterator[Po
         yield point
 
 
-def is_noisy(first: Point, second: Point) -> bool:
+def is_noisy(first: Evaluation, second: Evaluation) -> bool:
     """Whether two calls at one point differ by more than a reordered sum would."""
     gradient_noise = np.abs(first.gradient - second.gradient).max()
     return bool(
@@ -82,26 +82,26 @@ def is_noisy(first: Point, second: Point) -> bool:
     )
 
 
-def _bold_step(point: Point, rule: Rule) -> float:
+def _initial_step(point: Evaluation, rule: Rule) -> float:
     """A step that would move about all of the mass, whatever the scale of the objective."""
     free = (point.x > 0) | (point.centred < 0)
-    mobility = rule.mobility(np.maximum(point.x[free], 1 / point.x.size))
-    speed = float(mobility @ np.abs(point.centred[free]))
+    inverse_metric = rule.inverse_metric(np.maximum(point.x[free], 1 / point.x.size))
+    speed = float(inverse_metric @ np.abs(point.centred[free]))
     return 1 / speed if 0 < speed < math.inf else 1.0
 
 
-def _guarded_move(point: Point, rule: Rule, step: float) -> Array:
+def _guarded_move(point: Evaluation, rule: Rule, step: float) -> Array:
     x = rule.move(point.x, step * point.centred)
     if rule.traps_zeros:
-        # One long step must not bury a weight for good. The floor is too low to show in a gap.
+        # One long step must not leave a weight too small to recover. No gap shows this floor.
         x = np.maximum(x, np.maximum(point.x / 100, 1e-24))
         x /= x.sum()
     return x
 
 
 def _backtrack(
-    fun: Objective, point: Point, rule: Rule, step: float, allowance: float, value_scale: float
-) -> tuple[Point, float, float] | None:
+    fun: Objective, point: Evaluation, rule: Rule, step: float, allowance: float, value_scale: float
+) -> tuple[Evaluation, float, float] | None:
     """The first acceptable point, its step and the change in value; None if there is none."""
     shortened = False
     for _ in range(_MAX_TRIALS):
@@ -124,7 +124,7 @@ def _backtrack(
     return None
 
 
-def _evaluate_trial(fun: Objective, point: Point, x: Array) -> Point | None:
+def _evaluate_trial(fun: Objective, point: Evaluation, x: Array) -> Evaluation | None:
     try:
         return evaluate(fun, x)
     except NotFiniteError:
@@ -134,7 +134,7 @@ def _evaluate_trial(fun: Objective, point: Point, x: Array) -> Point | None:
         raise
 
 
-def _change_in_value(point: Point, trial: Point, value_scale: float) -> float:
+def _change_in_value(point: Evaluation, trial: Evaluation, value_scale: float) -> float:
     """The difference of the values or, where their rounding hides it, the trapezoid rule.
 
     Values alone stop resolving progress at a gap near the square root of machine precision.
@@ -146,7 +146,7 @@ def _change_in_value(point: Point, trial: Point, value_scale: float) -> float:
 
 
 def _spectral_step(
-    old: Point, new: Point, rule: Rule, step: float, short_steps: deque[float]
+    old: Evaluation, new: Evaluation, rule: Rule, step: float, short_steps: deque[float]
 ) -> float:
     """The inverse of the curvature along the last move, in the metric of the rule.
 
@@ -154,15 +154,24 @@ def _spectral_step(
     otherwise the least of the recent short ones, to which this call adds one.
     """
     moved = new.x != old.x
-    move, turn = (new.x - old.x)[moved], (new.centred - old.centred)[moved]
-    curvature = move @ turn
+    move, change = (new.x - old.x)[moved], (new.centred - old.centred)[moved]
+    inverse_metric = rule.inverse_metric((old.x + new.x)[moved] / 2)
+    curvature = move @ change
+    long = barzilai_borwein(move @ (move / inverse_metric), curvature, step)
     if not curvature > 0:
-        return min(10 * step, 1e12 * _bold_step(new, rule))
-    mobility = rule.mobility((old.x + new.x)[moved] / 2)
-    long = move @ (move / mobility) / curvature
+        return min(long, 1e12 * _initial_step(new, rule))
     # Dividing before squaring keeps objectives of extreme scale within the range of floats.
-    relative_turn = (turn - new.x[moved] @ turn) / curvature
-    short = 1 / (mobility @ np.where(new.x[moved] > 0, relative_turn, 0.0) ** 2) / curvature
-    short_steps.append(short)
-    estimate = min(short_steps) if short < long / 2 else long
-    return min(float(estimate), _MAX_GROWTH * step) if estimate > 0 else step
+    relative = np.where(new.x[moved] > 0, (change - new.x[moved] @ change) / curvature, 0.0)
+    short_steps.append(1 / (inverse_metric @ relative**2) / curvature)
+    estimate = min(short_steps) if short_steps[-1] < long / 2 else long
+    return float(estimate) if estimate > 0 else step
+
+
+def barzilai_borwein(squared_length: float, curvature: float, last_step: float) -> float:
+    """The long step of Barzilai and Borwein, `s's / s'y`, in the metric of `squared_length`.
+
+    `curvature` is the last move `s` times the change `y` in the gradient along it.
+    """
+    if not curvature > 0:
+        return 10 * last_step
+    return min(squared_length / curvature, _MAX_GROWTH * last_step)

@@ -1,6 +1,7 @@
 """KL-bounded steps, against closed forms, Clarabel and SciPy."""
 
-from itertools import pairwise
+import pickle
+from itertools import islice, pairwise
 
 import cvxpy as cp
 import numpy as np
@@ -303,10 +304,62 @@ def test_editing_a_step_or_the_start_does_not_disturb_the_run():
     assert values == expected and all(a < b for a, b in pairwise(values))
 
 
-def test_the_trail_and_its_steps_print_as_tables():
+def test_the_run_and_its_steps_print_as_tables():
     run = cvxkl.trust_region(payout_table.build()[0], START, 0.01)
     steps = list(run)
     for text in (repr(run), run._repr_html_(), repr(steps[0])):
         assert "step_size" in text and f"{steps[0].value:.10g}" in text
     pytest.importorskip("pandas")
     assert list(run.to_pandas()["kl"]) == [step.kl for step in steps]
+
+
+def test_the_second_order_gain_is_equation_10_as_corrected():
+    step = next(cvxkl.trust_region(on_simplex(variance, 8), START, 1e-9))
+    g, eta = centred_gradient(START), step.step_size
+    term = START @ g**3 / 2 - (START @ (g * PAYOUTS)) ** 2
+    assert (step.second_order_gain - eta * START @ g**2) / eta**2 == pytest.approx(term, rel=1e-2)
+
+
+def test_the_second_order_gain_of_a_quadratic_is_its_gain_within_guardrails_too():
+    for step in cvxkl.trust_region(payout_table.build()[0], START, 0.002):
+        assert step.second_order_gain == pytest.approx(step.actual_gain, rel=1e-7, abs=1e-12)
+
+
+@pytest.mark.parametrize("radius", [1e-8, 1e-3, 0.5])
+@pytest.mark.parametrize(
+    ("name", "hessian"),
+    [
+        ("linear", np.zeros((N, N))),
+        ("kl", np.diag(1 / P)),
+        ("growth", GROWTH.T / (GROWTH @ P) ** 2 @ GROWTH),
+    ],
+)
+def test_the_second_order_gain_uses_the_hessian_at_the_old_point(name, hessian, radius):
+    step = next(cvxkl.trust_region(on_simplex(OBJECTIVES[name]), P, radius))
+    move = step.x - P
+    loss = step.predicted_gain - step.second_order_gain
+    assert loss == pytest.approx(move @ hessian @ move / 2, rel=1e-6, abs=1e-11 * step.actual_gain)
+
+
+def test_there_is_no_second_order_gain_on_a_kink():
+    problem = on_simplex(lambda w: cp.Maximize(MU @ w - 1e-3 * cp.norm1(w - P)))
+    run = cvxkl.trust_region(problem, P, 1e-3)
+    assert next(run).second_order_gain is None
+    assert "second_order_gain" in str(run)
+
+
+@pytest.mark.parametrize("taken", [0, 2, None])
+def test_a_pickled_run_hands_out_the_steps_that_remain(taken):
+    expected = [step.value for step in cvxkl.trust_region(payout_table.build()[0], START, 0.01)]
+    problem, p = payout_table.build()
+    run = cvxkl.trust_region(problem, START, 0.01)
+    steps = list(islice(run, taken))
+    held = p.value
+    copy, copied_steps = pickle.loads(pickle.dumps((run, steps)))
+    assert isinstance(copy, cvxkl.TrustRegionRun) and str(copy) == str(run)
+    copied_steps += copy
+    assert all(isinstance(step, cvxkl.TrustRegionStep) for step in copied_steps)
+    assert [step.value for step in copied_steps] == expected
+    assert copy.converged and p.value is held
+    assert [step.value for step in [*steps, *run]] == expected
+    assert problem.status == "optimal" and str(copy) == str(run)

@@ -1,4 +1,4 @@
-"""The step size at which a tilt reaches the radius.
+"""Find the step size at which a tilt reaches the radius.
 
 The KL of a tilt grows with its step size, which is the inverse of the ball's multiplier. Searching
 for that multiplier outside the dual solver keeps the digits of a very small radius.
@@ -32,7 +32,7 @@ def divergence(new: Array, old: Array) -> float:
     return float(np.maximum(np.where(new > 0, new * logs, 0.0) - (new - old), 0.0).sum())
 
 
-def reach(
+def search_step_size(
     solve: Callable[[float], Trial | None],
     first: float,
     most: float,
@@ -52,8 +52,8 @@ def reach(
         if trial is None or not trial.kl <= radius:
             too_long = size
         else:
-            spent = inside and too_long == math.inf and size > 2 * inside.tilt.step_size
-            if spent and inside and abs(trial.kl - inside.kl) <= 1e-9 * trial.kl:
+            saturated = inside and too_long == math.inf and size > 2 * inside.tilt.step_size
+            if saturated and inside and abs(trial.kl - inside.kl) <= 1e-9 * trial.kl:
                 return inside
             inside = trial
             if trial.kl >= least_kl or size >= most:

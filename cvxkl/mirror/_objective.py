@@ -17,7 +17,7 @@ class NotFiniteError(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Evaluation:
     x: Array
     value: float
     gradient: Array
@@ -30,7 +30,7 @@ class Point:
         return self.gap <= 4 * EPS * float(self.x @ np.abs(self.gradient))
 
 
-def evaluate(fun: Objective, x: Array) -> Point:
+def evaluate(fun: Objective, x: Array) -> Evaluation:
     """Call `fun` on a copy of `x`, and check what it returns."""
     returned = fun(x.copy())
     if not isinstance(returned, tuple | list) or len(returned) != 2:
@@ -46,7 +46,7 @@ def evaluate(fun: Objective, x: Array) -> Point:
     # Measured from its least entry, the gap is a sum of nonnegative terms and cannot cancel.
     above_least = gradient - gradient.min()
     gap = float(x @ above_least)
-    return Point(x, value.item(), gradient, above_least - gap, gap)
+    return Evaluation(x, value.item(), gradient, above_least - gap, gap)
 
 
 def _require_finite(x: Array, value: float, gradient: Array) -> None:

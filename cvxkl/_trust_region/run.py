@@ -9,15 +9,15 @@ import numpy as np
 
 from cvxkl._canon.write_back import set_value, store
 from cvxkl._display.table import Table, Tabular
-from cvxkl._model.arrays import Array
 from cvxkl._solvers.driver import Outcome
 from cvxkl._trust_region.descent import Descent, Ending, Reason
-from cvxkl._trust_region.start import distribution
-from cvxkl._trust_region.step import COLUMNS, FORMATS, Step
+from cvxkl._trust_region.step import COLUMNS, FORMATS, TrustRegionStep
 
 
-class Trail(Tabular):
+class TrustRegionRun(Tabular):
     """An iterator of accepted steps. It prints as the audit table of those handed out so far.
+
+    Pickling computes the steps that remain. The copy hands them out, and writes to no Problem.
 
     Attributes
     ----------
@@ -27,65 +27,80 @@ class Trail(Tabular):
         Why the run ended, or that it has not.
     """
 
+    converged: bool
+    message: str
+
     def __init__(self, problem: Any, descent: Descent) -> None:
         self.converged, self.message = False, "not finished: iterate to take more steps"
-        self._problem, self._descent, self._variable = problem, descent, distribution(problem)
-        self._source = descent.steps()
-        self._ahead: deque[Step] = deque()
+        # The problem is let go once the end point is written back.
+        self._problem, self._descent = problem, descent
+        self._ahead: deque[TrustRegionStep] = deque()
         self._ending: Ending | None = None
-        self._rows: list[list[float]] = []
-        self._seconds, self._finished = 0.0, False
-        # Only the end shows whether a zero needs mass, and the error must come before any step.
-        while not descent.guardrails.start.all() and self._ending is None:
-            self._look_ahead()
+        self._rows: list[list[float | None]] = []
+        self._seconds, self._keeps_free_mass = 0.0, not descent.guardrails.fix_the_mass
+        value = descent.guardrails.sense * descent.point.value
+        self._title = f"KL-bounded steps of radius {descent.radius:g}, from the value {value:.10g}"
+        if not descent.guardrails.start.all():
+            # Only the end shows whether a zero needs mass, and the error must come before any step.
+            self._look_ahead(np.inf)
 
     def __iter__(self) -> Self:
         return self
 
-    def __next__(self) -> Step:
-        if not self._ahead and self._ending is None:
-            self._look_ahead()
-        if not self._ahead:
-            if self._ending and not self._finished:
-                self._finish(self._ending)
+    def __next__(self) -> TrustRegionStep:
+        self._look_ahead(1)
+        if self._ending and not self._ahead:
+            self._finish(self._ending)
             raise StopIteration
         step = self._ahead.popleft()
         self._rows.append([len(self._rows) + 1, *step._row()])
-        set_value(self._variable, step.x.copy())
+        if self._problem is not None:
+            set_value(self._descent.guardrails.variable, step.x.copy())
         return step
 
-    def _look_ahead(self) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        self._look_ahead(np.inf)
+        return vars(self) | {"_problem": None, "_descent": None}
+
+    def _look_ahead(self, count: float) -> None:
         began = time.perf_counter()
-        try:
+        while self._ending is None and len(self._ahead) < count:
             with np.errstate(all="ignore"):
-                self._ahead.append(next(self._source))
-        except StopIteration as end:
-            self._ending = end.value
+                found = self._descent.advance()
+            if isinstance(found, Ending):
+                self._ending = found
+            else:
+                self._ahead.append(found)
         self._seconds += time.perf_counter() - began
 
     def _finish(self, ending: Ending) -> None:
-        guardrails, point = self._descent.guardrails, ending.point
-        self._finished, self.message = True, ending.reason.value
+        self.message = ending.reason.value
         self.converged = ending.reason in (Reason.STATIONARY, Reason.ROUNDING)
-        if self.converged and not guardrails.fix_the_mass:
+        if self.converged and self._keeps_free_mass:
             self.message += ", at the start's total mass, which the problem itself leaves free"
+        if self._problem is not None:
+            self._write_back(ending)
+            self._problem = None
+
+    def _write_back(self, ending: Ending) -> None:
+        guardrails, point = self._descent.guardrails, self._descent.point
         x = point.tilt.x.copy()
         x[guardrails.columns] = point.weights
-        set_value(self._variable, point.weights.reshape(guardrails.shape))
+        set_value(guardrails.variable, point.weights.reshape(guardrails.shape))
         status = "optimal_inaccurate" if self.converged else "user_limit"
-        if ending.reason is Reason.STATIONARY and self._is_optimum(point.weights):
+        if ending.reason is Reason.STATIONARY and self._is_optimum():
             status = "optimal"
-        verdict = replace(ending.verdict, objective=point.value)
+        y = guardrails.multipliers(ending.judged.prices, point.mean)
+        verdict = replace(ending.judged.verdict, objective=point.value)
         steps, seconds = len(self._rows), self._seconds
-        outcome = Outcome(
-            "trust_region", status, steps, x, ending.multipliers, verdict, seconds=seconds
-        )
+        outcome = Outcome("trust_region", status, steps, x, y, verdict, seconds=seconds)
         store(self._problem, guardrails.canon, outcome, 0.0)
 
-    def _is_optimum(self, weights: Array) -> bool:
+    def _is_optimum(self) -> bool:
         """Whether a stationary point is the optimum of the problem as it is written."""
         objective, guardrails = self._problem.objective, self._descent.guardrails
         # Steps keep the mass and the signs, whether or not the problem asks for that.
+        weights = self._descent.point.weights
         vanishing = weights < 1e-3 * weights.mean()
         if not guardrails.fix_the_mass or (vanishing & ~guardrails.floored).any():
             return False
@@ -95,7 +110,5 @@ class Trail(Tabular):
             return all(np.all(condition.violation() <= 0) for condition in objective.expr.domain)
 
     def _tables(self) -> list[Table]:
-        start = self._descent.guardrails.sense * self._descent.first.value
-        title = f"KL-bounded steps of radius {self._descent.radius:g}, from the value {start:.10g}"
         notes = [f"{len(self._rows):,} steps; {self.message}."]
-        return [Table(title, ("step", *COLUMNS), self._rows, notes, formats=FORMATS)]
+        return [Table(self._title, ("step", *COLUMNS), self._rows, notes, formats=FORMATS)]
