@@ -7,11 +7,12 @@ import cvxpy as _cp
 
 from cvxkl import mirror
 from cvxkl._analysis.comparing.compare import Comparison, compare
-from cvxkl._analysis.diagnosing.diagnose import diagnose
+from cvxkl._analysis.diagnosing.diagnose import Diagnosis, diagnose
+from cvxkl._analysis.diagnosing.relax import relax
 from cvxkl._analysis.explain import Explanation, explain
 from cvxkl._analysis.paths.path import path
 from cvxkl._analysis.paths.path_result import Path
-from cvxkl._analysis.reporting.report import report
+from cvxkl._analysis.reporting.report import Report, report
 from cvxkl._analysis.sensitivities.sensitivity import backward, derivative, jacobian
 from cvxkl._errors import FallbackWarning, NotRecognizedError
 from cvxkl._solve.api import kl, solve
@@ -25,11 +26,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Comparison",
+    "Diagnosis",
     "Explanation",
     "FallbackWarning",
     "MirrorResult",
     "NotRecognizedError",
     "Path",
+    "Report",
     "TrustRegionRun",
     "TrustRegionStep",
     "backward",
@@ -41,6 +44,7 @@ __all__ = [
     "kl",
     "mirror",
     "path",
+    "relax",
     "report",
     "solve",
     "solve_many",

@@ -1,4 +1,4 @@
-"""Which entries of a problem are its weights, and what it compares them with."""
+"""Which entries of a problem are its weights, how they fall into books, and their benchmark."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cvxkl._analysis.budgets import Budgets
+from cvxkl._analysis.subjects import Subjects, find_aliases
 from cvxkl._canon.cache import recognise
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions.evaluation import (
@@ -17,7 +19,6 @@ from cvxkl._expressions.evaluation import (
     prior_of,
     walk,
 )
-from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.statements import statements
 from cvxkl._model.arrays import Array
 
@@ -38,19 +39,30 @@ class Entropic:
 
 
 class Outline:
-    """A problem's statements, weights, benchmark and holdings, at its Parameters' values.
+    """A problem's statements, weights and benchmark, at its Parameters' values.
 
-    `benchmark` and `held` have one entry for each column of `layout`: NaN where none is stated.
+    A column is a position in `layout`. `benchmark` has an entry for each: NaN if none is stated.
     """
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
         self.layout = Layout(problem.variables())
-        self._probe = Probe(self.layout)
         self.statements = statements(problem, self._probe)
-        self._roots = [problem.objective.expr]
-        self._roots += [s.level for s in self.statements if s.level is not None and not s.lone]
-        self.entropies = self.entropies_in(self._roots)
+        roots = [problem.objective.expr]
+        roots += [s.level for s in self.statements if s.level is not None and not s.lone]
+        self.entropies = self.entropies_in(roots)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A solved Problem holds its solver, and probes remember nodes by their addresses.
+        bare = new_problem(self.problem.objective, self.problem.constraints)
+        kept = {
+            key: value for key, value in vars(self).items() if key not in ("_probe", "subjects")
+        }
+        return kept | {"problem": bare}
+
+    @cached_property
+    def _probe(self) -> Probe:
+        return Probe(self.layout)
 
     def entropies_in(self, roots: list[Any]) -> list[Entropic]:
         nodes = filter(is_entropy, walk(roots))
@@ -66,12 +78,13 @@ class Outline:
         found = [v for v in variables if used[self.layout.columns[v.id]].any()]
         return found or sorted(variables, key=lambda variable: -variable.size)[:1]
 
+    def columns_of(self, variable: Any) -> Array:
+        span = self.layout.columns[variable.id]
+        return np.arange(span.start, span.stop).reshape(variable.shape)
+
     @cached_property
     def weight_columns(self) -> Array:
-        every = np.arange(self.layout.size)
-        return np.concatenate(
-            [every[:0], *(every[self.layout.columns[v.id]] for v in self.weights)]
-        )
+        return np.concatenate([np.arange(0), *(self.columns_of(v).ravel() for v in self.weights)])
 
     @cached_property
     def priors(self) -> tuple[Array, Array]:
@@ -84,14 +97,17 @@ class Outline:
                 columns = lone.columns[plain]
                 prior = (lone.centre + prior_of(entropy.node) / lone.scale)[plain]
                 later = ~np.isnan(first[columns]) & (first[columns] != prior)
-                _fill(second, columns[later], prior[later])
-                _fill(first, columns, prior)
+                fill(second, columns[later], prior[later])
+                fill(first, columns, prior)
         return first, second
+
+    @property
+    def benchmark_is_implied(self) -> bool:
+        return bool(np.isnan(self.priors[0]).all())
 
     @cached_property
     def benchmark(self) -> Array:
-        stated = self.priors[0]
-        return self._implied_prior() if np.isnan(stated).all() else stated
+        return self._implied_prior() if self.benchmark_is_implied else self.priors[0]
 
     def _implied_prior(self) -> Array:
         """Under `entr`, the prior that the linear terms beside it amount to, up to a factor."""
@@ -111,75 +127,38 @@ class Outline:
         return np.exp(logs - np.max(logs, where=~np.isnan(logs), initial=-np.inf))
 
     @cached_property
-    def _distances(self) -> list[tuple[Any, Lone]]:
-        """The absolute values and hinges that measure each weight's distance from a centre."""
-        found = []
-        for node in walk(self._roots, skip=("max", "norm_inf")):
-            if kind(node) in ("abs", "norm1", "maximum", "minimum"):
-                moving, *rest = sorted(node.args, key=lambda argument: argument.is_constant())
-                if moving.is_affine() and all(other.is_zero() for other in rest):
-                    lone = self._probe.lone(moving)
-                    if lone.everywhere and self._is_weight[lone.columns].all():
-                        found.append((node, lone))
+    def aliases(self) -> list[tuple[Any, Any]]:
+        return find_aliases(self.statements, self.weights)
+
+    @cached_property
+    def budgets(self) -> Budgets:
+        members = self.priors[0] != 0
+        return Budgets(self.statements, self.layout, self.weights, members, self.aliases)
+
+    @cached_property
+    def books(self) -> dict[str, Array]:
+        """The columns of each portfolio among the weights: a period, an account or a leg."""
+        several = len(self.weights) > 1
+        if several and (len({v.shape for v in self.weights}) > 1 or self.weights[0].size == 1):
+            return {"": self.weight_columns}
+        found: dict[str, Array] = {}
+        for variable in self.weights:
+            name, columns = variable.name(), self.columns_of(variable)
+            axes = list(self.budgets.axes.get(variable.id, ()))
+            # A table with both margins, or many records with a few states each, is one whole.
+            if len(axes) == 1 and columns.shape[axes[0]] ** 2 > columns.size:
+                form, lines = ("{}[{}]", columns) if axes[0] else ("{}[:, {}]", columns.T)
+                found |= {form.format(name, i): line for i, line in enumerate(lines)}
+            else:
+                found[name if name not in found else f"{name} {len(found)}"] = columns.ravel()
         return found
 
     @cached_property
-    def _is_weight(self) -> Array:
-        return np.isin(np.arange(self.layout.size), self.weight_columns)
-
-    def _trades(self) -> list[Lone]:
-        """Equalities such as `w - held == buy - sell`, read with the trades at zero."""
-        probe, ours = Probe(Layout(self.weights)), {variable.id for variable in self.weights}
-        found = []
-        for s in self.statements:
-            if s.sense == "==" and s.size == len(self.weight_columns) and not s.lone:
-                others = [v for v in s.level.variables() if v.id not in ours]
-                if others and (lone := probe.lone(s.level, s.shape)).everywhere:
-                    columns = self.weight_columns[lone.columns]
-                    found.append(Lone(columns, lone.scale, lone.offset - s.limit))
-        return found
-
-    @cached_property
-    def held(self) -> Array:
-        """The centre of an L1 distance, if possible not the benchmark; or else a second prior."""
-        centres = [lone for _, lone in self._distances] + self._trades()
-        apart = [one for one in centres if not self._is_benchmark(one)]
-        held = np.full(self.layout.size, np.nan)
-        for lone in apart or centres:
-            _fill(held, lone.columns, lone.centre)
-        return held if np.nan_to_num(held).any() else self.priors[1]
-
-    def _is_benchmark(self, lone: Lone) -> bool:
-        return np.allclose(lone.centre, self.benchmark[lone.columns], rtol=1e-12, atol=0.0)
-
-    @cached_property
-    def caps(self) -> Array:
-        """The tightest upper bound that is stated for each column."""
-        caps = np.full(self.layout.size, np.inf)
-        for s in self.statements:
-            lone, name = s.lone, kind(s.level)
-            if name in ("max", "norm_inf") and s.size == 1 and s.level.args[0].is_affine():
-                lone = self._probe.lone(s.level.args[0])
-            if lone is not None and lone.everywhere and s.sense != "==":
-                scale = np.abs(lone.scale) if name in ("abs", "norm_inf") else lone.scale
-                above = (scale > 0) == (s.sense == "<=")
-                np.minimum.at(caps, lone.columns[above], (lone.centre + s.limit / scale)[above])
-        return caps
-
-    def is_turnover(self, level: Any) -> bool:
-        """Whether an expression is the plain L1 distance of all the weights from the holdings."""
-        if level is None or level.size > 1 or kind(level) not in ("sum", "norm1"):
-            return False
-        inner = level.args[0] if kind(level) == "sum" else level
-        return kind(inner) in ("abs", "norm1") and any(
-            node is inner
-            and len(lone.columns) == len(self.weight_columns)
-            and (np.abs(lone.scale) == 1).all()
-            and np.array_equal(lone.centre, self.held[lone.columns])
-            for node, lone in self._distances
-        )
+    def subjects(self) -> Subjects:
+        return Subjects(self.layout, self.weights, list(self.books.values()), self.aliases)
 
 
-def _fill(target: Array, columns: Array, values: Array) -> None:
+def fill(target: Array, columns: Array, values: Array) -> None:
+    """Set those of the columns that are still NaN."""
     vacant = np.isnan(target[columns])
     target[columns[vacant]] = values[vacant]

@@ -22,7 +22,7 @@ ENTROPIES = ("entr", "rel_entr", "kl_div")
 # These hold a problem or an expression of their own, which their `copy` cannot rebuild.
 _SEALED = ("partialproblem", "indicator", "perspective", "suppfuncatom")
 # At this distance from the origin an expression's constant is lost in rounding, exactly.
-_FAR = 2.0**200
+FAR = 2.0**200
 
 
 def new_problem(objective: Any, constraints: Sequence[Any] = ()) -> cp.Problem:
@@ -163,7 +163,7 @@ class Probe:
         n = layout.size
         self._noise = np.random.default_rng(0).uniform(1.0, 2.0, n)
         directions = np.zeros(n), np.ones(n), np.arange(1.0, n + 1), self._noise
-        self._points = [Point(layout, _FAR * moving * direction) for direction in directions]
+        self._points = [Point(layout, FAR * moving * direction) for direction in directions]
 
     def lone(self, node: Any, shape: tuple[int, ...] | None = None) -> Lone:
         offset, ones, numbered, noisy = (point.flat(node, shape).real for point in self._points)
@@ -173,7 +173,7 @@ class Probe:
             columns = np.where(found, columns, -1).astype(int)
             if found.any():
                 found &= np.abs(noisy / ones - self._noise[columns]) < 1e-14
-        return Lone(np.where(found, columns, -1), np.where(found, ones / _FAR, 1.0), offset)
+        return Lone(np.where(found, columns, -1), np.where(found, ones / FAR, 1.0), offset)
 
 
 def substitute(roots: Sequence[Any], replacements: dict[int, Any]) -> list[Any]:

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.comparing import validation
+from cvxkl._analysis.provenance import note_axes
 from cvxkl._solve.options import parse
 from cvxkl._solve.pipeline import solve_with
 
@@ -16,7 +17,7 @@ def kl(w: Any, b: Any) -> cp.Expression:
     `b` is a scalar, or has the shape of `w`. Lists, arrays, pandas objects (taken by position)
     and Parameters all work. Shapes that `cp.rel_entr` would broadcast raise `ValueError`.
     """
-    w, b = (v if isinstance(v, cp.Expression) else cp.Constant(_numbers(v)) for v in (w, b))
+    w, b = (v if isinstance(v, cp.Expression) else _constant(v) for v in (w, b))
     if b.shape not in ((), w.shape):
         raise ValueError(
             f"kl(w, b) got shapes {w.shape} and {b.shape}. They must be equal, or b a scalar: "
@@ -25,9 +26,11 @@ def kl(w: Any, b: Any) -> cp.Expression:
     return cp.sum(cp.rel_entr(w, b))
 
 
-def _numbers(data: Any) -> Any:
+def _constant(data: Any) -> cp.Constant:
     # Through NumPy first, because CVXPY would transpose a nested list.
-    return np.asarray(data.toarray() if hasattr(data, "toarray") else data, dtype=float)
+    constant = cp.Constant(np.asarray(data.toarray() if hasattr(data, "toarray") else data, float))
+    note_axes(constant, data)
+    return constant
 
 
 def solve(

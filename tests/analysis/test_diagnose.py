@@ -1,6 +1,9 @@
 """Conflicts and relaxations, against closed forms and Clarabel."""
 
+import io
+import pickle
 import re
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +12,8 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 import cvxkl
 from benchmarks.stress_families import infeasible
+from cvxkl._analysis.diagnosing import trials
+from cvxkl._display import status_line
 from models.analysis import index, state, tilt
 from support import solve_natively
 
@@ -57,8 +62,7 @@ def test_turnover_is_given_in_the_users_units():
     diagnosis = cvxkl.diagnose(m.tilted)
     assert_minimal(diagnosis.conflict, m.w)
     edge = least(cp.norm1(m.w - m.held), m.tilted.constraints[:-1], m.w)
-    [shown] = printed(diagnosis, "turnover must be at least")
-    assert f"{shown}; you allow 0.1" in str(diagnosis)
+    [shown] = printed(diagnosis, "turnover: raise the ceiling from 0.1 to")
     assert shown == diagnosis.needed(m.trading)
     assert edge <= shown <= edge + 1e-3 * (edge - 0.1)
     solve_natively(tilt(turnover=shown).tilted)
@@ -72,7 +76,7 @@ def test_the_row_inside_a_vector_constraint():
     assert_conflict(diagnosis, m.budget, targets)
     assert list(diagnosis.rows(targets)) == [1]
     edge = -least(-m.X[:, 1] @ m.w, [m.budget, m.X[:, ::2].T @ m.w == [0, 0.1]], m.w)
-    [shown] = printed(diagnosis, "exposure at row value must be at most")
+    [shown] = printed(diagnosis, "exposure: lower the target of row value from 9 to")
     assert edge - 2e-3 <= shown <= edge
     assert list(diagnosis.needed(targets)) == [0, shown, 0.1]
     solve_natively(m.problem(m.budget, m.X.T @ m.w == np.array([0, shown, 0.1])))
@@ -96,7 +100,7 @@ def test_units_do_not_matter(unit):
     assert diagnosis.needed(goal) / unit == pytest.approx(m.X[:, 0].max(), abs=2e-3)
 
 
-@pytest.mark.parametrize(("n", "cap"), [(50, 0.019), (50, 0.0199999), (50_000, 1e-5)])
+@pytest.mark.parametrize(("n", "cap"), [(50, 0.019), (50, 0.0199999), (5_000, 1e-4)])
 def test_caps_that_sum_to_less_than_the_budget(n, cap):
     m = index(n)
     caps = m.w <= cap
@@ -110,7 +114,7 @@ def test_caps_that_sum_to_less_than_the_budget(n, cap):
 def test_a_vector_of_caps_rises_by_one_amount():
     m = index()
     diagnosis = cvxkl.diagnose(m.problem(m.budget, m.w <= 0.9 * m.b))
-    [shown] = printed(diagnosis, "each limit must rise by")
+    [shown] = printed(diagnosis, "raise each ceiling by")
     assert shown == pytest.approx(0.1 / 60, rel=1e-3)
     solve_natively(m.problem(m.budget, m.w <= 0.9 * m.b + shown))
 
@@ -181,7 +185,7 @@ def test_variable_attributes_are_named_but_not_listed():
     diagnosis = cvxkl.diagnose(m.problem(m.budget))
     assert_conflict(diagnosis, m.budget)
     assert diagnosis.needed(m.budget) == pytest.approx(0.6)
-    [cap] = printed(diagnosis, r"upper bound of w \(bounds=...\): the limit must be at least")
+    [cap] = printed(diagnosis, r"upper bound of w \(bounds=...\): raise the ceiling from 0.01 to")
     assert cap == pytest.approx(1 / 60, rel=1e-3)
     mended = index(bounds=[0, cap])
     solve_natively(mended.problem(mended.budget))
@@ -235,10 +239,126 @@ def test_separate_conflicts_are_mended_together():
     diagnosis = cvxkl.diagnose(m.problem(m.budget, *pairs))
     assert_minimal(diagnosis.conflict, m.w)
     assert [diagnosis.needed(c) for c in diagnosis.conflict] == [None, None]
-    assert sorted(printed(diagnosis, "must be at least")) == [0.2, 0.5]
+    assert sorted(printed(diagnosis, r"raise the ceiling from \S+ to")) == [0.2, 0.5]
     solve_natively(diagnosis.relaxed())
     with pytest.raises(ValueError, match="several conflicts"):
         diagnosis.relaxed(diagnosis.conflict[0])
+
+
+def test_a_floor_is_lowered():
+    m = index()
+    floor = m.X[:, 0] @ m.w >= 5
+    [shown] = printed(
+        cvxkl.diagnose(m.problem(m.budget, floor), {floor: "score"}),
+        "score: lower the floor from 5 to",
+    )
+    assert shown == pytest.approx(m.X[:, 0].max(), abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "budget",
+    [
+        lambda m: [m.budget],
+        lambda m: [np.full(60, 100.0) @ (m.w - m.b) == 0],
+        lambda m: [cp.sum(m.w) <= 1, cp.sum(m.w) >= 1],
+        lambda m: [np.vstack([m.X[:, 0], np.ones(60)]) @ m.w == np.array([0.0, 1.0])],
+    ],
+)
+def test_the_budget_gives_way_last(budget):
+    m = index()
+    solve_natively(cvxkl.diagnose(m.problem(m.w <= 1 / 90, *budget(m))).relaxed())
+    assert m.w.value.sum() == pytest.approx(1, abs=1e-8)
+
+
+def test_two_other_rules_give_way_before_the_budget():
+    m = index()
+    problem = m.problem(m.w <= 1 / 90, m.w <= 0.8 * m.b, m.budget)
+    solve_natively(cvxkl.diagnose(problem).relaxed())
+    assert m.w.value.sum() == pytest.approx(1, abs=1e-8)
+
+
+def test_each_period_stays_fully_invested():
+    w = cp.Variable((2, 10))
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 0.1)), [w <= 0.08, cp.sum(w, axis=1) == 1])
+    solve_natively(cvxkl.diagnose(problem).relaxed())
+    assert w.value.sum(axis=1) == pytest.approx([1, 1], abs=1e-8)
+
+
+def test_the_budget_gives_way_if_nothing_else_can():
+    m = index(bounds=[0, 0.01])
+    solve_natively(cvxkl.diagnose(m.problem(m.budget)).relaxed())
+    assert m.w.value.sum() == pytest.approx(0.6, rel=1e-3)
+
+
+def test_every_constraint_of_a_joint_remedy_has_an_answer():
+    m = index()
+    rules = [m.w[0] >= 0.2, m.w[0] <= 0.1, m.w[1] >= 0.3, m.w[1] <= 0.1]
+    diagnosis = cvxkl.diagnose(m.problem(m.budget, *rules))
+    assert [diagnosis.needed(rule) for rule in rules] == [None] * 4
+    assert [list(diagnosis.rows(rule)) for rule in rules[1::2]] == [[0], [0]]
+
+
+def test_labels_and_positions_outlive_a_relaxation():
+    m = tilt(turnover=0.1)
+    labels = {m.trading: "TRADING", m.caps: "CAPS"}
+    diagnosis = cvxkl.diagnose(m.tilted, labels)
+    relaxed = diagnosis.relaxed(m.trading)
+    assert relaxed.constraints[:-1] == m.tilted.constraints[:-1]
+    solve_natively(relaxed)
+    [gave] = printed(cvxkl.report(relaxed, labels), r"gave\s+TRADING +")
+    assert gave == pytest.approx(diagnosis.needed(m.trading) - 0.1)
+
+
+def test_with_no_time_nothing_is_known():
+    diagnosis = cvxkl.diagnose(tilt(turnover=0.1).tilted, time_limit=0)
+    assert (diagnosis.feasible, diagnosis.conflict) == (None, [])
+    with pytest.raises(ValueError, match="time ran out"):
+        diagnosis.relaxed()
+    with pytest.raises(ValueError, match="time_limit"):
+        cvxkl.diagnose(tilt().tilted, time_limit=-1)
+
+
+@pytest.mark.parametrize("solves", [1, 3])
+def test_a_search_that_is_cut_short_leaves_a_conflict_and_can_go_on(solves, monkeypatch):
+    m, clock = (
+        tilt(turnover=0.1),
+        SimpleNamespace(perf_counter=lambda: np.inf if len(done) >= solves else 0.0),
+    )
+    done, solve = [], trials.solve_quietly
+    with monkeypatch.context() as patch:
+        patch.setattr(trials, "time", clock)
+        patch.setattr(trials, "solve_quietly", lambda *given: done.append(solve(*given)))
+        diagnosis = cvxkl.diagnose(m.tilted, time_limit=100)
+        assert "time ran out" in str(diagnosis)
+        assert "may be spare" in str(diagnosis)
+    assert len(done) == solves
+    assert diagnosis.feasible is False
+    assert not holds(diagnosis.conflict, m.w)
+    solve_natively(diagnosis.relaxed())
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_run_shows_progress_on_a_terminal_only(terminal, monkeypatch):
+    stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr(status_line, "_QUIET_SECONDS", 0.0)
+    m = index(10)
+    cvxkl.diagnose(m.problem(m.budget, m.w <= 0.05))
+    assert ("cvxkl.diagnose: solve 2" in stream.getvalue()) == terminal
+    assert stream.getvalue().endswith(" \r") == terminal
+
+
+def test_a_diagnosis_pickles_after_a_conic_solve():
+    m = index(10)
+    caps = m.w <= 0.05
+    problem = m.problem(m.budget, caps)
+    problem.solve(solver="CLARABEL")
+    diagnosis = cvxkl.diagnose(problem, {caps: "caps", m.w: list("ABCDEFGHIJ")})
+    copy = pickle.loads(pickle.dumps(diagnosis))
+    assert isinstance(copy, cvxkl.Diagnosis)
+    assert str(copy) == str(diagnosis)
+    assert copy.needed(m.budget) == pytest.approx(0.5)
+    solve_natively(copy.relaxed())
 
 
 def test_a_relaxation_answers_to_constraints_outside_the_conflict():

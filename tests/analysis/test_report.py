@@ -1,6 +1,7 @@
 """The report's figures, against the same quantities computed by hand."""
 
 import pickle
+import re
 import sys
 
 import cvxpy as cp
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import rel_entr
 
 import cvxkl
-from models.analysis import index, state, tilt
+from models.analysis import index, long_short, plan, state, tilt
 from support import solve_natively
 
 
@@ -149,6 +150,148 @@ def test_caps_are_counted_in_any_spelling(caps):
     assert report.capped == np.sum(m.w.value > 0.03 - 1e-12) > 0
 
 
+@pytest.mark.parametrize(
+    "band",
+    [
+        lambda active, mask: cp.abs(active)[mask] <= 0.004,
+        lambda active, mask: cp.abs(active[mask]) <= 0.004,
+        lambda active, mask: cp.multiply(mask, cp.abs(active)) <= 0.004,
+        lambda active, mask: 100 * cp.abs(active)[mask] - 0.4 <= 0,
+        lambda active, mask: cp.norm_inf(active[mask]) <= 0.004,
+        lambda active, mask: cp.max(cp.abs(active)[mask]) <= 0.004,
+    ],
+)
+def test_a_masked_band_caps_and_floors_its_names(band):
+    pytest.importorskip("pandas")
+    m, mask = index(), np.arange(60) % 3 > 0
+    limit, names = band(m.w - m.b, mask), np.array([f"N{i}" for i in range(60)])
+    problem = m.problem(m.budget, m.X[:, 0] @ (m.w - m.b) >= 0.3, limit)
+    report = reported(problem, {m.w: names, limit: "band"})
+    over, under = (mask & (sign * (m.w.value - m.b) > 0.004 - 1e-9) for sign in (1, -1))
+    assert report.capped == over.sum() > 0
+    assert report.turnover is None
+    assert list(report.weights().state) == list(
+        np.select([over, under], ["capped", "floored"], "free")
+    )
+    if limit.size > 1:
+        rows = report.to_pandas().query("constraint == 'band' and binding").row
+        assert set(rows) == set(names[over | under])
+
+
+def test_a_band_shows_its_sign(solved):
+    labels = {solved.bands: "band"}
+    bands = frame(solved.tilted, labels).query("constraint == 'band'").sort_values("row")
+    active = solved.sectors @ (solved.w.value - solved.b)
+    assert_allclose(bands["signed level"], active, atol=1e-9)
+    assert re.search(
+        rf"band +\d +{active.min():.4g} +\+/- +0.015", str(cvxkl.report(solved.tilted, labels))
+    )
+
+
+def test_names_outside_the_benchmark_are_not_counted():
+    m, member = index(), np.arange(60) % 3 > 0
+    b, held = (x * member / (x @ member) for x in (m.b, m.held))
+    rules = [m.X[:, 0] @ (m.w - b) >= 0.2, m.w <= 1.4 * b, cp.norm1(m.w - held) <= 0.22]
+    report = reported(m.problem(m.budget, *rules, prior=b))
+    assert report.capped == np.sum(member & (m.w.value > 1.4 * b - 1e-12)) > 0
+    assert report.untraded == np.sum(member & (np.abs(m.w.value - held) < 1e-12))
+    assert f"{report.capped} of 60" in str(report)
+    assert "40 names, and 20 outside the benchmark" in str(report)
+
+
+def test_each_period_has_its_own_figures():
+    m = plan()
+    report = reported(m.planned, [f"N{i}" for i in range(30)])
+    w = m.w.value
+    trades = np.diff(w, axis=0, prepend=m.held[None])
+    assert_allclose(report.turnover, np.abs(trades).sum(axis=1))
+    assert_allclose(report.untraded, (np.abs(trades) < 1e-11).sum(axis=1))
+    assert_allclose(report.capped, (w > 1.8 * m.b - 1e-11).sum(axis=1))
+    assert_allclose(report.effective_names, 1 / (w**2).sum(axis=1))
+    assert_allclose(report.kl, rel_entr(w, m.b).sum(axis=1), rtol=1e-6)
+    pytest.importorskip("pandas")
+    assert report.weights().loc[(2, "N7"), "trade"] == pytest.approx(trades[2, 7])
+
+
+def test_periods_as_separate_variables():
+    m = index()
+    later = cp.Variable(60, name="later")
+    rules = [m.budget, cp.sum(later) == 1, m.X[:, 0] @ (later - m.b) >= 0.3]
+    rules += [cp.norm1(m.w - m.held) <= 0.1, cp.norm1(later - m.w) <= 0.2]
+    report = reported(cp.Problem(cp.Minimize(cvxkl.kl(m.w, m.b) + cvxkl.kl(later, m.b)), rules))
+    trades = np.diff([m.held, m.w.value, later.value], axis=0)
+    assert_allclose(report.turnover, np.abs(trades).sum(axis=1))
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_long_short_book_is_described_net(named):
+    m, names = long_short(named=named), [f"N{i}" for i in range(40)]
+    report = reported(m.book, {m.w: names} if named else names)
+    w = m.w.value
+    assert report.active_share == pytest.approx(np.abs(w - m.b).sum() / 2)
+    assert report.effective_names == pytest.approx(np.abs(w).sum() ** 2 / (w @ w))
+    assert report.turnover == pytest.approx(np.abs(w - m.held).sum())
+    assert report.capped == np.sum(m.long.value > 2 * m.b - 1e-11)
+    assert re.search(r"total weight +1.3 +0.3 +1\n", str(report))
+    assert str(report).split("Largest")[1].splitlines()[2].split()[0] == names[np.argmax(w - m.b)]
+    pytest.importorskip("pandas")
+    assert_allclose(report.weights().loc["short"].loc[names, "weight"], m.short.value)
+
+
+def test_a_missing_budget_is_pointed_out():
+    m = index()
+    text = str(reported(m.problem(m.w <= 1)))
+    assert re.search(r"total weight +0.3679", text)
+    assert "No budget" in text
+    for rule in (m.budget, m.sectors @ m.w == m.sectors @ m.b):
+        assert "No budget" not in str(reported(m.problem(rule)))
+
+
+def test_the_table_of_weights(solved):
+    pytest.importorskip("pandas")
+    table, w = cvxkl.report(solved.tilted).weights(), solved.w.value
+    assert list(table) == ["benchmark", "weight", "active", "trade", "state"]
+    assert_allclose(table.iloc[:, :4].T, [solved.b, w, w - solved.b, w - solved.held], atol=1e-15)
+    states = [w > 1.5 * solved.b - 1e-12, np.abs(w - solved.held) < 1e-12]
+    assert list(table.state) == list(np.select(states, ["capped", "untraded"], "free"))
+
+
+def test_names_come_from_pandas_data_given_to_kl():
+    pandas = pytest.importorskip("pandas")
+    m, names = index(), [f"N{i}" for i in range(60)]
+    series = pandas.Series(m.b, names)
+    problem = m.problem(m.budget, prior=series)
+    assert list(reported(problem).weights().index) == names
+    assert list(cvxkl.report(problem, names).weights().index) == names
+    with pytest.raises(ValueError, match="position 0 is 'N59' in one and 'N0' in the other"):
+        cvxkl.report(problem, names[::-1])
+    with pytest.warns(UserWarning, match="disagree"):
+        assert cvxkl.report(problem, range(60)).weights().index[5] == 5
+    twice = cp.Problem(cp.Minimize(cvxkl.kl(m.w, series) + cvxkl.kl(m.w, series[::-1])), [m.budget])
+    with pytest.warns(UserWarning, match="two Series"):
+        reported(twice)
+
+    w, frame = cp.Variable((2, 60)), pandas.DataFrame([m.b, m.b], [2030, 2031], names)
+    for objective, first in [
+        (cvxkl.kl(w, frame), 2030),
+        (sum(cvxkl.kl(row, series) for row in w), 0),
+    ]:
+        table = reported(cp.Problem(cp.Minimize(objective), [cp.sum(w, axis=1) == 1])).weights()
+        assert table.index[3] == (first, "N3")
+
+
+def test_a_labelled_report_pickles_after_a_conic_solve(solved):
+    solved.tilted.solve(solver="CLARABEL")
+    report = cvxkl.report(
+        solved.tilted, {solved.w: [f"N{i}" for i in range(60)], solved.caps: "cap"}
+    )
+    copy = pickle.loads(pickle.dumps(report))
+    assert isinstance(copy, cvxkl.Report)
+    assert str(copy) == str(report)
+    pytest.importorskip("pandas")
+    assert copy.tilts().equals(report.tilts())
+
+
 def test_largest_moves_are_named(solved):
     names = [f"N{i}_" for i in range(60)]
     text = str(cvxkl.report(solved.tilted, labels=names)).split("Largest")[1].splitlines()
@@ -239,30 +382,41 @@ def test_labels_stay_text_in_a_notebook(solved):
     assert "AT&T" in str(report)
 
 
-def test_plot_shows_weights_and_limits(solved, pyplot):
+def test_plot_shows_weights_drivers_and_what_binds(solved, pyplot):
+    idle = solved.X[:, 1] @ solved.w <= 9
     # As TeX, these labels would not even parse.
-    labels = {solved.w: ["$^^$"] * 60, solved.exposures: "$__$"}
-    figure = cvxkl.report(solved.tilted, labels).plot()
+    labels = {solved.w: ["$^^$"] * 60, solved.exposures: "$__$", idle: "idle"}
+    figure = reported(solved.problem(*solved.tilted.constraints, idle), labels).plot()
     figure.canvas.draw()
-    left, right = figure.axes
+    left, middle, right = figure.axes
     drawn = np.vstack([line.get_xydata() for line in left.lines[1:]])
     assert_allclose(drawn[np.argsort(drawn[:, 0]), 1], solved.w.value[np.argsort(solved.b)])
+    stacked = np.sum([bars.datavalues for bars in middle.containers], axis=0)
+    active = np.sort(solved.w.value - solved.b)[::-1]
+    assert_allclose(stacked, [*active[:6], *active[-6:]], atol=1e-6)
+    drivers = [text.get_text() for text in middle.get_legend().get_texts()]
+    assert "$__$" in drivers
+    assert "idle" not in drivers
     names = [label.get_text() for label in right.get_yticklabels()]
-    assert len(names) == 9
-    assert names[1] == "$__$: 0"
-    assert sum("in [-0.015, 0.015]" in text.get_text() for text in right.texts) == 4
+    binding = np.count_nonzero(solved.bands.dual_value)
+    assert len(names) == 3 + binding + 1
+    assert names[0] == "$__$: 0"
+    assert sum("in [-0.015, 0.015]" in text.get_text() for text in right.texts) == binding
 
 
 def test_plot_joins_the_two_sides_of_a_band(pyplot):
     m = index()
     exposure = m.X.T @ m.w
-    figure = reported(m.problem(m.budget, exposure >= 0.1, exposure <= 0.3)).plot()
-    assert sum("in [0.1, 0.3]" in text.get_text() for text in figure.axes[1].texts) == 3
+    figure = reported(m.problem(m.budget, exposure >= 0.5, exposure <= 0.7)).plot()
+    assert sum("in [0.5, 0.7]" in text.get_text() for text in figure.axes[-1].texts) == 3
 
 
 @pytest.mark.parametrize(
     ("module", "method", "extra"),
-    [("pandas", "to_pandas", "pandas"), ("matplotlib.pyplot", "plot", "plot")],
+    [
+        *(("pandas", name, "pandas") for name in ("to_pandas", "weights", "tilts")),
+        ("matplotlib.pyplot", "plot", "plot"),
+    ],
 )
 def test_a_missing_extra_is_named(solved, monkeypatch, module, method, extra):
     monkeypatch.setitem(sys.modules, module, None)

@@ -48,7 +48,7 @@ def test_a_sorted_copy_with_semicolons_gives_the_same_report(run, tmp_path):
 def test_too_small_a_budget_is_diagnosed_and_the_remedy_works(run):
     with pytest.raises(SystemExit) as stop:
         run("--turnover", 0.1)
-    needed = re.search(r"turnover must be at least (\S+); you allow 0.1", str(stop.value))[1]
+    needed = re.search(r"turnover: raise the ceiling from 0.1 to (\S+)", str(stop.value))[1]
     assert "(optimal," in run("--turnover", needed)
 
 

@@ -40,6 +40,34 @@ def tilt(n=60, turnover=0.25):
     return m
 
 
+def plan(n=30, periods=3):
+    """Several periods in one matrix, each with a budget, a score, caps and a turnover limit."""
+    m = index(n)
+    m.w = w = cp.Variable((periods, n), name="w")
+    m.prior = np.tile(m.b, (periods, 1))
+    m.score = (w - m.prior) @ m.X[:, 0] >= 0.15 * np.arange(1, periods + 1)
+    m.caps = w <= 1.8 * m.prior
+    m.trading = [
+        cp.norm1(w[t] - (w[t - 1] if t else m.held)) <= (0.13 if t else 0.2) for t in range(periods)
+    ]
+    rules = [cp.sum(w, axis=1) == 1, m.score, m.caps, *m.trading]
+    m.planned = cp.Problem(cp.Minimize(cvxkl.kl(w, m.prior)), rules)
+    return m
+
+
+def long_short(n=40, named=True):
+    """130/30. The net position `w` is a Variable if it is `named`, and else an expression."""
+    m = index(n)
+    m.long, m.short = cp.Variable(n, name="long"), cp.Variable(n, name="short")
+    rules = [m.w == m.long - m.short] if named else []
+    m.w = m.w if named else m.long - m.short
+    rules += [cp.sum(m.long) == 1.3, cp.sum(m.short) == 0.3, m.X[:, 0] @ (m.w - m.b) >= 0.5]
+    rules += [m.long <= 2 * m.b, cp.norm1(m.w - m.held) <= 0.48]
+    objective = cvxkl.kl(m.long, 1.3 * m.b) + cvxkl.kl(m.short, 0.3 * m.b)
+    m.book = cp.Problem(cp.Minimize(objective), rules)
+    return m
+
+
 def state(problem):
     """Objects that an analysis must leave in place, and the bytes that they hold."""
     kept = memory(problem)

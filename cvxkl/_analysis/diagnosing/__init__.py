@@ -1,1 +1,1 @@
-"""`diagnose`."""
+"""Infeasible problems: `diagnose` and `relax`, and the trial solves on which both rest."""

@@ -7,26 +7,41 @@ are tried first and all at once; the others go in batches that grow while they s
 import numpy as np
 
 from cvxkl._analysis.diagnosing.trials import Trials
-from cvxkl._analysis.twin import Sides
+from cvxkl._analysis.diagnosing.twin import Sides
 from cvxkl._model.arrays import Array
 
-# The work allowed for single rows, a few seconds' worth. Whole constraints have no limit.
-_ROW_WORK = 2e7
+# Single rows get as many trials as pass over this many coordinates in all, a second's worth.
+# Whole constraints get as many as they need. Unlike seconds, such a count is reproducible.
+_ROW_WORK = 1e5
+# The fixed cost of a trial, in coordinates; and how many checks of a point cost as much as one.
+_OVERHEAD, _CHECKS_PER_TRIAL = 400, 200
+# Rows such as factors and sectors are worth this many trials at any size.
+_FEWEST_TRIALS = 8
 _MOST_MISSES = 12
 
 
 class Conflict:
-    """`sides` stays infeasible throughout. `minimal` is False if some trial settled nothing."""
+    """`sides` stays infeasible throughout, so a search that is cut short leaves a conflict too."""
 
     def __init__(self, trials: Trials, sides: Sides, support: Array) -> None:
         self._trials, self.sides, self._support = trials, sides, support
         self.twin = twin = trials.twin
-        self.minimal = self.rows_minimal = True
-        self._work_left = np.inf
-        # The user's constraints are minimal given all that the Variables and priors imply.
+        # Whether it is certain that no constraint, and no row, can be spared.
+        self.minimal = self.rows_minimal = False
+        self._trials_left = np.inf
         self._stated = np.array([s.is_constraint for s in twin.statements], bool)[twin.owners]
-        for chosen in (self._stated, ~self._stated):
-            self.minimal &= self._prune(twin.owners, chosen)
+
+    def pruned(self) -> "Conflict":
+        twin, stated = self.twin, self._stated
+        # The user's constraints are minimal given all that the Variables and priors imply.
+        sure = [self._prune(twin.owners, chosen) for chosen in (stated, ~stated)]
+        self.minimal = all(sure)
+        several = (np.diff(twin.starts) > 1)[twin.owners] & stated
+        for chosen in (twin.columns < 0, twin.columns >= 0):
+            self._trials_left = max(_ROW_WORK / (_OVERHEAD + twin.layout.size), _FEWEST_TRIALS)
+            sure.append(self._prune(np.arange(len(chosen)), chosen & several))
+        self.rows_minimal = all(sure)
+        return self
 
     @property
     def members(self) -> list[int]:
@@ -39,20 +54,11 @@ class Conflict:
         used = active & (self._stated[span] | (self._support[span] > 0))
         return np.flatnonzero(used if used.any() else active)
 
-    def narrow_to_rows(self) -> None:
-        twin = self.twin
-        several = (np.diff(twin.starts) > 1)[twin.owners] & self._stated
-        for chosen in (twin.columns < 0, twin.columns >= 0):
-            # A few dozen rows, such as factors and sectors, are worth trying at any size.
-            few = np.count_nonzero(chosen & several & self.sides.active) <= 50
-            self._work_left = np.inf if few else _ROW_WORK
-            self.rows_minimal &= self._prune(np.arange(len(chosen)), chosen & several)
-
     def _prune(self, units: Array, chosen: Array) -> bool:
         """Drop what can be dropped of the chosen rows, a unit at a time. True if that is sure."""
         pending = np.unique(units[chosen & self.sides.active])
         batch, fresh, sure = 1, True, True
-        while len(pending) and self._work_left > 0:
+        while len(pending) and self._trials_left > 0:
             idle = 0
             if fresh:
                 weights = np.bincount(units, self._support)[pending]
@@ -61,7 +67,7 @@ class Conflict:
             dropped = pending[: idle or batch]
             sides = self.sides.lifted(np.isin(units, dropped))
             trial = self._trials.attempt(sides)
-            self._work_left -= min(trial.work, _ROW_WORK / 10)
+            self._trials_left -= 1
             if trial.support is not None:
                 self.sides, self._support, fresh = sides, trial.support, True
                 pending, batch = pending[len(dropped) :], batch if idle else 2 * batch
@@ -72,7 +78,7 @@ class Conflict:
                 if trial.x is not None and len(pending) > _MOST_MISSES:
                     needed = self._needed_alike(units, int(dropped[0]), pending, trial.x)
                     pending = pending[~np.isin(pending, needed)]
-                if len(pending) * trial.work > 10 * self._work_left:
+                if len(pending) > 10 * self._trials_left:
                     break
         return sure and not len(pending)
 
@@ -105,13 +111,13 @@ class Conflict:
         for row in rows[twin.columns[rows] != column]:
             other, moved = twin.columns[row], base.copy()
             moved[other] += excess
-            self._work_left -= 500 + len(x) / 10
+            self._trials_left -= 1 / _CHECKS_PER_TRIAL
             if lower[other] <= moved[other] <= upper[other] and self._hold(general, moved):
                 needed.append(int(units[row]))
                 misses = 0
             else:
                 misses += 1
-            if misses >= _MOST_MISSES or self._work_left <= 0:
+            if misses >= _MOST_MISSES or self._trials_left <= 0:
                 break
         return needed
 

@@ -1,18 +1,19 @@
 """The smallest move of a constraint's limits that makes a problem feasible.
 
-It is found by bisection over round numbers, so that the number printed is one that was solved.
+The move is rounded outwards, and the number printed is one with which the problem was solved.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
 
 from cvxkl._analysis.diagnosing.conflict import Conflict
-from cvxkl._analysis.diagnosing.trials import Trial, Trials
-from cvxkl._analysis.twin import ZERO_PRIOR, Sides
+from cvxkl._analysis.diagnosing.trials import Trials
+from cvxkl._analysis.diagnosing.twin import ZERO_PRIOR, Sides
+from cvxkl._analysis.diagnosing.widening import Bracket, Widening
 from cvxkl._model.arrays import Array
 
 # More rows than this cannot be listed, so all the limits of an inequality move together.
@@ -33,11 +34,18 @@ class Relaxation:
     sides: Sides
 
 
-def relax(trials: Trials, sides: Sides, statement: int, rows: Array) -> Relaxation | None:
-    """Loosen one statement, at these rows if that is enough. None if nothing is enough."""
+def loosen(
+    trials: Trials, sides: Sides, statement: int, rows: Array, movable: Array
+) -> Relaxation | None:
+    """Loosen one statement, at these rows if that is enough. None if nothing is enough.
+
+    `movable` is a mask over the rows of all statements.
+    """
     twin = trials.twin
     s, span = twin.statements[statement], twin.rows(statement)
-    every = np.flatnonzero(twin.sides.active[span])
+    every = np.flatnonzero((twin.sides.active & movable)[span])
+    if not len(rows := np.intersect1d(rows, every)):
+        return None
     loose = s.sense != "==" and s.origin != ZERO_PRIOR
     for tries in count():
         if tries > _MOST_TRIES or (
@@ -50,39 +58,44 @@ def relax(trials: Trials, sides: Sides, statement: int, rows: Array) -> Relaxati
             break
         if trial.support is None or len(rows) == len(every):
             return None
-        further = Conflict(trials, lifted, trial.support)
-        if statement not in further.members:
+        further = Conflict(trials, lifted, trial.support).pruned()
+        more = np.intersect1d(further.rows(statement), every)
+        if not len(more):
             return None
-        further.narrow_to_rows()
-        rows = np.union1d(rows, further.rows(statement))
+        rows = np.union1d(rows, more)
     assert trial.x is not None
     if s.level is None or s.origin == ZERO_PRIOR:
         return Relaxation(statement, rows, np.inf, s.limit, lifted)
-    return _Search(trials, sides, statement, rows).run(trial.x)
+    return _Rounding(trials, sides, statement, rows).run(trial.x)
 
 
-def relax_jointly(trials: Trials, first: Conflict) -> list[Relaxation]:
-    """Lift a constraint from each conflict, then bring each back as far as the others allow."""
+def loosen_jointly(trials: Trials, first: Conflict, movable: Array) -> list[Relaxation]:
+    """Lift a constraint from each conflict, then bring each back as far as the others allow.
+
+    Rows outside the mask `movable` move only in a conflict that has no others.
+    """
     twin = trials.twin
     sides, conflict, lifted = twin.sides, first, []
     while True:
         stated = [i for i in conflict.members if twin.statements[i].is_constraint]
         if not stated:
             return []
+        willing = [i for i in stated if movable[twin.rows(i)][conflict.rows(i)].any()]
         # The constraint written last is the likeliest to be the experiment.
-        lifted.append((stated[-1], conflict.rows(stated[-1])))
-        sides = sides.lifted(twin.rows(stated[-1]))
+        chosen = (willing or stated)[-1]
+        mask = (twin.owners == chosen) & (movable | (not willing))
+        lifted.append((chosen, conflict.rows(chosen), mask))
+        sides = sides.lifted(mask)
         trial = trials.attempt(sides)
         if trial.support is None:
             break
-        conflict = Conflict(trials, sides, trial.support)
-        conflict.narrow_to_rows()
+        conflict = Conflict(trials, sides, trial.support).pruned()
     found = []
-    for statement, rows in lifted:
-        span = twin.rows(statement)
-        sides = sides.moved(span, twin.sides.low[span], twin.sides.high[span])
+    # What comes back first moves least.
+    for statement, rows, mask in sorted(lifted, key=lambda entry: movable[entry[2]].all()):
+        sides = sides.moved(mask, twin.sides.low[mask], twin.sides.high[mask])
         if not trials.attempt(sides).feasible:
-            relaxation = relax(trials, sides, statement, rows)
+            relaxation = loosen(trials, sides, statement, rows, mask)
             if relaxation is None:
                 return []
             found.append(relaxation)
@@ -90,23 +103,52 @@ def relax_jointly(trials: Trials, first: Conflict) -> list[Relaxation]:
     return found
 
 
-class _Search:
+class _Rounding:
+    """Finds the least move of some rows of one statement, among round numbers."""
+
     def __init__(self, trials: Trials, sides: Sides, statement: int, rows: Array) -> None:
         self.trials, self.sides, self.index, self.rows = trials, sides, statement, rows
         self.twin = twin = trials.twin
         self.statement = twin.statements[statement]
         self.limit = self.statement.limit[rows]
         self.places = rows + twin.rows(statement).start
+        self.widening = Widening(trials, sides, np.bincount(self.places, None, len(sides.low)))
+        self.sign = -1.0 if self.statement.sense == ">=" else 1.0
 
     def run(self, x: Array) -> Relaxation | None:
         """`x` satisfies everything but the rows."""
-        enough = self._enough(x)
-        if enough is None:
+        bracket = self.widening.bracket(x)
+        if bracket is None:
             return None
-        amount, decimals = self._bisect(enough)
-        # So close to the edge, the user's own objective may be harder than that of a trial.
-        feasible, others = None, self.sides.active == self.twin.sides.active
-        final = self.statement.is_constraint and others.all()
+        if found := self._confirm(*self._bisect(bracket)):
+            return found
+        # The solver's least amount was too little, by more than its stated accuracy.
+        wide = self.widening.wide_bracket(x)
+        return self._confirm(*self._bisect(replace(wide, short=bracket.short))) if wide else None
+
+    def _bisect(self, bracket: Bracket) -> tuple[float, int]:
+        """The least round amount that is enough, and its number of decimals."""
+        short, enough = bracket.short, bracket.enough
+        for _ in range(16):
+            if short >= enough / 10 or not self.widening.attempt(enough / 10).feasible:
+                break
+            enough /= 10
+        short = max(short, enough / 10)
+        decimals = _DIGITS - 1 - math.floor(math.log10(short))
+        # If the rows share their limit, it is the new limit that should be round.
+        shared = self.statement.sense != "==" and not np.ptp(self.limit)
+        start, step = self.sign * float(self.limit[0]) * shared, 10.0**-decimals
+        low, high = math.floor((start + short) / step), math.ceil((start + enough) / step - 1e-4)
+        while high - low > 1:
+            middle = (low + high) // 2
+            feasible = self.widening.attempt(round(middle * step, decimals) - start).feasible
+            low, high = (low, middle) if feasible else (middle, high)
+        return round(high * step, decimals) - start, decimals
+
+    def _confirm(self, amount: float, decimals: int) -> Relaxation | None:
+        """So close to the edge, the user's own objective may be harder than that of a trial."""
+        alone = np.array_equal(self.sides.active, self.twin.sides.active)
+        final, feasible = self.statement.is_constraint and alone, None
         for steps in (0, 1, 10, 100):
             for candidate in self._candidates(amount + steps * 10.0**-decimals, decimals):
                 if final and self.trials.solves(candidate.sides):
@@ -117,59 +159,19 @@ class _Search:
                 break
         return feasible
 
-    def _bisect(self, enough: float) -> tuple[float, int]:
-        """The least round amount that is enough, and its number of decimals."""
-        for _ in range(16):
-            if not self._attempt(enough / 10).feasible:
-                break
-            enough /= 10
-        short = enough / 10
-        while True:
-            decimals = _DIGITS - 1 - math.floor(math.log10(short))
-            hair = 1e-2 * 10.0**-decimals
-            rounded = (self._round_up(a, decimals) for a in ((short + enough) / 2, short + hair))
-            middle = next((a for a in rounded if short < a < enough - hair), None)
-            if middle is None:
-                return self._round_up(enough, decimals), decimals
-            short, enough = (short, middle) if self._attempt(middle).feasible else (middle, enough)
-
-    def _enough(self, x: Array) -> float | None:
-        """An amount that is large enough, unless a level is infinite at every feasible point."""
-        excess = self.statement.excess(self.twin.activity(self.index, x))[self.rows].max()
-        guess = 2 * float(excess) if 0 < excess < np.inf else 1.0
-        amounts = (guess * factor for factor in (1, 1e2, 1e4, 1e6))
-        return next((amount for amount in amounts if self._attempt(amount).feasible), None)
-
-    def _attempt(self, amount: float) -> Trial:
-        low, high = self.sides.low[self.places] - amount, self.sides.high[self.places] + amount
-        return self.trials.attempt(self.sides.moved(self.places, low, high))
-
-    def _round_up(self, amount: float, decimals: int) -> float:
-        """The next amount that is a round number, or that makes a shared limit one."""
-        shared = self.statement.sense != "==" and (self.limit == self.limit[0]).all()
-        start = self._sign * float(self.limit[0]) if shared else 0.0
-        return float(_ceil(start + amount, decimals)) - start
-
-    @property
-    def _sign(self) -> float:
-        return -1.0 if self.statement.sense == ">=" else 1.0
-
     def _candidates(self, amount: float, decimals: int) -> Iterator[Relaxation]:
         """New limits for the rows, the roundest first."""
         if self.statement.sense != "==":
-            limit = self.limit + self._sign * amount
+            limit = self.limit + self.sign * amount
             yield self._settle(amount, limit if np.ptp(limit) else np.round(limit, decimals))
             return
         # Targets move to where a solution has them. Other equalities may pin that to the digit.
-        x = self._attempt(amount).x
+        x = self.widening.attempt(amount).x
         if x is None:
             return
         activity = self.twin.activity(self.index, x)[self.rows]
         if len(activity) <= LISTED_ROWS:
-            away, kept = (
-                np.sign(activity - self.limit),
-                np.isclose(activity, self.limit, 1e-10, 0.0),
-            )
+            away, kept = np.sign(activity - self.limit), np.isclose(activity, self.limit, 1e-10, 0)
             nearest = [np.round(activity, decimals + more) for more in (0, 2, 4, 6)]
             for rounded in (away * _ceil(away * activity, decimals), *nearest):
                 yield self._settle(amount, np.where(kept, self.limit, rounded + 0.0))
@@ -183,6 +185,6 @@ class _Search:
         return Relaxation(self.index, self.rows, float(f"{amount:.12g}"), limit, sides)
 
 
-def _ceil(values: Array | float, decimals: int) -> Array:
+def _ceil(values: Array, decimals: int) -> Array:
     """Round up, but not for the sake of a rounding error."""
     return np.round(np.ceil(values * 10.0**decimals - 1e-4) * 10.0**-decimals, decimals)

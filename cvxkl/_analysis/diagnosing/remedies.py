@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from cvxkl._analysis.diagnosing.relaxation import LISTED_ROWS, Relaxation
+from cvxkl._analysis.diagnosing.twin import ZERO_PRIOR
 from cvxkl._analysis.labels import Labels
 from cvxkl._analysis.outline import Outline
-from cvxkl._analysis.twin import ZERO_PRIOR
 from cvxkl._expressions.evaluation import prior_of
 from cvxkl._expressions.spelling import position, shorten, spelled
 from cvxkl._expressions.statements import SIGNS, Statement
@@ -26,46 +26,37 @@ def subject(statement: Statement, labels: Labels) -> str:
 
 def remedy(statement: Statement, found: Relaxation, labels: Labels) -> str:
     """What to change. Each number is printed in full, for a shorter one might not solve."""
-    name = labels.given_title(statement)
+    name = subject(statement, labels)
     if statement.is_constraint:
-        name = name or f"{shorten(labels.title(statement), 36)}:"
-    else:
-        name = f"{subject(statement, labels)}:"
+        name = labels.given_title(statement) or shorten(labels.title(statement), 36)
     if statement.origin == ZERO_PRIOR:
         rows = labels.rows(statement, found.rows, LISTED_ROWS)
-        return (
-            f"{name} they hold their weights at 0; make the prior positive{rows and ' at '}{rows}"
-        )
+        where = rows and f" at {rows}"
+        return f"{name}: they hold their weights at 0; make the prior positive{where}"
     if np.isinf(found.amount):
-        return f"{name} must be removed"
+        return f"{name}: remove it"
 
     old, new = statement.limit[found.rows], found.limit[found.rows]
-    equal, whole = statement.sense == "==", len(found.rows) == statement.size
-    if len(old) == 1 or (not equal and np.ptp(old) == 0):
-        row = "" if whole else labels.rows(statement, found.rows, LISTED_ROWS)
-        part = f"the {'target' if equal else 'limit'}" if name.endswith(":") else ""
-        direction = "at least" if new[0] > old[0] else "at most"
-        verb = "ask for" if equal or statement.sense == ">=" else "allow"
-        words = [name, part, row and f"at row {row}", "must be", direction]
-        return (
-            f"{' '.join(filter(None, words))} {_full(new[0])}; you {verb} {_beside(old[0], new[0])}"
-        )
-    name = name.rstrip(":")
+    noun = {"==": "target", "<=": "ceiling", ">=": "floor"}[statement.sense]
+    verb = "raise" if new[0] > old[0] else "lower"
+    if len(old) == 1 or (noun != "target" and np.ptp(old) == 0):
+        whole = len(found.rows) == statement.size
+        row = "" if whole else f" of row {labels.rows(statement, found.rows, LISTED_ROWS)}"
+        return f"{name}: {verb} the {noun}{row} from {_beside(old[0], new[0])} to {_full(new[0])}"
     if len(old) <= LISTED_ROWS:
         moves = [
             f"row {labels.row(statement, int(row))} from {_beside(before, after)} to {_full(after)}"
             for row, before, after in zip(found.rows, old, new)
             if after != before
         ]
-        return f"{name}: move {', '.join(moves)}"
-    if equal:
+        verb = "move" if noun == "target" else verb
+        return f"{name}: {verb} the {noun} of {', '.join(moves)}"
+    if noun == "target":
         return (
-            f"{name}: {len(old):,} targets must each be allowed to miss by {_full(found.amount)}; "
+            f"{name}: let {len(old):,} targets each miss by {_full(found.amount)}; "
             "`.needed()` has new ones"
         )
-    return (
-        f"{name}: each limit must {'rise' if new[0] > old[0] else 'fall'} by {_full(found.amount)}"
-    )
+    return f"{name}: {verb} each {noun} by {_full(found.amount)}"
 
 
 def _full(number: float) -> str:

@@ -1,22 +1,31 @@
-"""Whether a variant of a problem is feasible: by Newton's method, or else by a conic solver."""
+"""Solves of a problem's variants: by cvxkl's own algorithms, or else by a conic solver."""
 
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._analysis.diagnosing.twin import Sides, Twin
 from cvxkl._analysis.probing import solve_quietly
-from cvxkl._analysis.twin import Sides, Twin
-from cvxkl._canon.cache import Solved, memory
 from cvxkl._canon.write_back import preserved
+from cvxkl._display.status_line import StatusLine
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions.evaluation import new_problem
 from cvxkl._model.arrays import Array
-from cvxkl._solve.options import Options, parse
+from cvxkl._solve.options import parse
 from cvxkl._solve.pipeline import plan
 
-_MOST_STEPS = 300
+_NATIVE: dict[str, Any] = {"fallback": False, "max_iters": 300}
+# SciPy's solver takes linear and integer programs.
+_CONIC: list[dict[str, Any]] = [{"algorithm": "conic"}, {"algorithm": "conic", "solver": "SCIPY"}]
+
+
+class OutOfTimeError(Exception):
+    pass
 
 
 @dataclass
@@ -25,8 +34,6 @@ class Trial:
 
     x: Array | None = None
     support: Array | None = None
-    # Roughly what it cost, in passes over one coordinate. Unlike seconds, it is reproducible.
-    work: float = 0.0
 
     @property
     def feasible(self) -> bool:
@@ -40,41 +47,87 @@ class Trial:
 class Trials:
     def __init__(self, twin: Twin) -> None:
         self.twin = twin
-        # The last native optimum, from which the next variant of the same shape starts.
-        self._last: Solved | None = None
+        # What the status line says that the solves are for.
+        self.purpose = "testing feasibility"
+        self._count, self._deadline = 0, np.inf
+        self._line: StatusLine | None = None
+        self._native = True
+
+    @contextmanager
+    def running(self, name: str, deadline: float = np.inf) -> Iterator[None]:
+        """Show progress inside, and raise OutOfTimeError for a solve after the deadline."""
+        self._deadline, self._line = deadline, (line := StatusLine(name))
+        try:
+            yield
+        finally:
+            line.wipe()
+            self._deadline, self._line = np.inf, None
 
     def attempt(self, sides: Sides, objective: Any = None) -> Trial:
         """Without an `objective`, each solver gets the one that it copes with best."""
-        twin, variant = self.twin, self.twin.variant(sides)
-        native = objective or variant.divergence
-        conic = objective or cp.Minimize(0)
-        # SciPy's solver takes linear and integer programs.
-        routes = [
-            (native, parse("newton", fallback=False, max_iters=_MOST_STEPS)),
-            (conic, parse("conic")),
-            (conic, parse("conic", solver="SCIPY")),
-        ]
-        rows, work = np.count_nonzero(sides.active & (twin.columns < 0)), 0.0
-        for goal, options in routes[native is None :]:
+        variant = self.twin.variant(sides)
+        routes = [(objective or variant.divergence, _NATIVE)]
+        routes += [(objective or cp.Minimize(0), options) for options in _CONIC]
+        for goal, options in routes[routes[0][0] is None :]:
             problem = new_problem(goal, variant.constraints)
-            memory(problem).solved = self._last
-            status = _status(problem, options)
-            steps = (problem.solver_stats.num_iters or 0) if status else 10
-            weight = 30 if options.algorithm == "conic" else 1
-            work += (5 + steps) * (2000 + weight * (twin.layout.size + 20 * rows))
+            status, self._native = self._status(problem, options), options is _NATIVE
             if status == "infeasible":
-                return Trial(support=variant.support(), work=work)
+                return Trial(support=variant.support())
             if status == "optimal":
-                self._last = memory(problem).solved
-                values = {v.id: np.zeros(v.size) for v in twin.layout.variables}
-                return Trial(x=twin.layout.join(values | problem.solution.primal_vars), work=work)
-        return Trial(work=work)
+                return Trial(x=self._point(problem))
+        return Trial()
+
+    def whole(self) -> Trial:
+        """The problem as it is stated. Raises if no solver can settle it."""
+        for objective in (None, self.twin.objective):
+            trial = self.attempt(self.twin.sides, objective)
+            if trial.feasible or trial.infeasible:
+                return trial
+        raise cp.SolverError(
+            "No solver could tell whether this problem is feasible. It may lie on the very "
+            "edge, or need a solver that is not installed: try it with a limit loosened."
+        )
+
+    def least(self, sides: Sides, scale: Array, unit: float) -> tuple[float, Array] | None:
+        """The least `t` with which the rows hold if widened by `t * scale`, and a point there.
+
+        `unit` is the order of `t`. None means that no solver found one.
+        """
+        problem = self.twin.elastic(sides, scale, unit)
+        # One conic solve costs more than a whole bisection by our own algorithms.
+        conic = not self._native or problem.is_mixed_integer()
+        for options in [_NATIVE, *_CONIC * conic]:
+            status = self._status(problem, options)
+            if status == "optimal":
+                return unit * float(problem.value), self._point(problem)
+            if status == "infeasible":
+                break
+        return None
 
     def solves(self, sides: Sides) -> bool:
         """Whether the problem solves with these sides, in the user's own spelling and objective."""
         problem = self.twin.restated(sides)
         with preserved(problem):
-            return _status(problem, parse(fallback=not _is_native(problem))) == "optimal"
+            return self._status(problem, {"fallback": not _is_native(problem)}) == "optimal"
+
+    def _point(self, problem: cp.Problem) -> Array:
+        values = {variable.id: np.zeros(variable.size) for variable in self.twin.layout.variables}
+        return self.twin.layout.join(values | problem.solution.primal_vars)
+
+    def _status(self, problem: cp.Problem, options: dict[str, Any]) -> str | None:
+        left = self._deadline - time.perf_counter()
+        if left <= 0:
+            raise OutOfTimeError
+        self._count += 1
+        if self._line:
+            self._line.show(f"solve {self._count}, {self.purpose}")
+        try:
+            solve_quietly(problem, parse(**options, time_limit=left if left < np.inf else None))
+        except cp.SolverError:
+            return None
+        if problem.status == "user_limit" and time.perf_counter() >= self._deadline:
+            raise OutOfTimeError
+        return problem.status
 
 
 def _is_native(problem: cp.Problem) -> bool:
@@ -83,11 +136,3 @@ def _is_native(problem: cp.Problem) -> bool:
     except NotRecognizedError:
         return False
     return True
-
-
-def _status(problem: cp.Problem, options: Options) -> str | None:
-    try:
-        solve_quietly(problem, options)
-    except cp.SolverError:
-        return None
-    return problem.status

@@ -11,12 +11,12 @@ from cvxkl._expressions.evaluation import Point
 from cvxkl._expressions.statements import Statement, row_sizes
 from cvxkl._model.arrays import TINY, Array
 
-_FEW, _GAUGES = 5, 36
+_FEW, _GAUGES = 5, 24
 
 
 @dataclass(eq=False)
 class Account:
-    """The rows of one statement."""
+    """The rows of one statement. `signed` is a band's level with its sign, or else None."""
 
     statement: Statement
     level: Array
@@ -24,6 +24,12 @@ class Account:
     price: Array
     binding: Array
     size: Array
+    signed: Array | None
+    per_weight: bool
+
+    @property
+    def shown(self) -> Array:
+        return self.level if self.signed is None else self.signed
 
     @cached_property
     def order(self) -> Array:
@@ -38,21 +44,27 @@ def accounts(outline: Outline, x: Array, duals: dict[int, Any], exact: bool) -> 
     scale = max(abs(float(point.flat(outline.problem.objective.expr)[0])), 1e-3)
     sizes = row_sizes(outline.statements, outline.layout, x)
     for statement, size in zip(outline.statements, sizes):
-        level, price, size = (
-            statement.activity(point),
-            statement.duals(duals),
-            np.maximum(size, TINY),
-        )
+        level, price = statement.activity(point), statement.duals(duals)
+        size = np.maximum(size, TINY)
         slack = -statement.excess(level)
         with np.errstate(all="ignore"):
             room = slack / size
             # An interior point leaves both small, and the one that vanishes is the smaller.
             pressed = price > 0 if exact else (room < 1e-3) & (room < price * size / scale)
-        binding = pressed | (room <= (1e-12 if exact else 1e-6))
+        # A row with no price has only its slack to show that it binds.
+        binding = pressed | (room <= (np.where(np.isnan(price), 1e-8, 1e-12) if exact else 1e-6))
         # A level of 1e-17 beside a limit of 0 is only noise.
         met = binding & (np.abs(room) <= 1e-8)
         level, slack = np.where(met, statement.limit, level), np.where(met, 0.0, slack)
-        found.append(Account(statement, level, slack, price, binding, size))
+        bound, band = outline.subjects.bound(statement), outline.subjects.signed(statement)
+        if bound and len(bound.columns) == statement.size:
+            # The prior holds a name outside the benchmark at zero, and a masked row holds nothing.
+            binding &= (bound.columns >= 0) & (outline.benchmark[bound.columns] != 0)
+        signed = (
+            None if band is None else np.copysign(level, point.flat(band, statement.shape)) + 0.0
+        )
+        per_weight = bool(statement.lone or bound)
+        found.append(Account(statement, level, slack, price, binding, size, signed, per_weight))
     return found
 
 
@@ -60,7 +72,7 @@ def select(listed: list[Account], lines: int) -> list[tuple[Account, int]]:
     """At most `lines` rows, binding ones first. Each constraint has one, if there is room."""
     crowded, offers = len(listed) > lines, []
     for place, account in enumerate(listed):
-        per_weight = account.statement.lone is not None
+        per_weight = account.per_weight
         # The rows of a long bound on each weight are alike, so one stands for them all.
         rows = account.order[: 1 if per_weight and len(account.level) > _FEW else lines]
         for rank, row in enumerate(rows.tolist()):
@@ -84,29 +96,37 @@ class Gauge:
     passive: float
     low: float
     high: float
-    binding: bool
 
 
-def gauges(listed: list[Account], solution: Point, passive: Point) -> tuple[list[Gauge], bool]:
-    """The rows that are not about one weight, and whether there was room for them all.
+def gauges(outline: Outline, listed: list[Account], passive: Point) -> tuple[list[Gauge], int]:
+    """The binding rows that are neither budgets nor about one weight, and how many there are."""
+    shared = [a for a in listed if a.statement.level is not None and not a.per_weight]
+    binding = [
+        (rank, a, int(row))
+        for a in shared
+        for skipped in [outline.budgets.rows.get(a.statement, False) | ~a.binding]
+        for rank, row in enumerate(a.order[~skipped[a.order]])
+    ]
+    chosen = sorted(binding, key=lambda entry: entry[0])[:_GAUGES]
+    found = []
+    for _, account, row in sorted(chosen, key=lambda entry: (shared.index(entry[1]), entry[2])):
+        s = account.statement
+        # A band is one gauge, however it was written.
+        sides = [a for a in shared if a.statement.size == s.size and _same_level(a, account)]
+        lows, highs = zip(*(_interval(a, row) for a in sides))
+        node = s.level if account.signed is None else outline.subjects.signed(s)
+        before = passive.flat(node, s.shape)[row]
+        found.append(Gauge(s, row, account.shown[row], before, max(lows), min(highs)))
+    return found, len(binding)
 
-    A band is one gauge, however it was written.
-    """
-    shared = [a for a in listed if a.statement.level is not None and not a.statement.lone]
-    chosen = select(shared, _GAUGES)
-    found: dict[tuple[float, float], Gauge] = {}
-    for account, row in sorted(chosen, key=lambda pair: (pair[0].statement.origin, pair[1])):
-        s, limit = account.statement, float(account.statement.limit[row])
-        low, high = -np.inf if s.sense == "<=" else limit, np.inf if s.sense == ">=" else limit
-        node, low = s.signed, low if s.signed is s.level else -high
-        level, before = (float(point.flat(node, s.shape)[row]) for point in (solution, passive))
-        shown = level if node is not s.level else float(account.level[row])
-        new = Gauge(s, row, shown, before, low, high, bool(account.binding[row]))
-        key = (level, before)
-        old = found.get(key)
-        if old and np.isinf([old.low, high] if s.sense == ">=" else [old.high, low]).all():
-            old.low, old.high = max(old.low, low), min(old.high, high)
-            old.binding |= new.binding
-        else:
-            found[(len(found), np.nan) if old else key] = new
-    return list(found.values()), len(chosen) == sum(len(account.level) for account in shared)
+
+def _same_level(one: Account, other: Account) -> bool:
+    opposite = {one.statement.sense, other.statement.sense} == {"<=", ">="}
+    return one is other or (opposite and np.allclose(one.level, other.level, rtol=1e-7, atol=0.0))
+
+
+def _interval(account: Account, row: int) -> tuple[float, float]:
+    sense, limit = account.statement.sense, float(account.statement.limit[row])
+    if account.signed is not None:
+        return -limit, limit
+    return -np.inf if sense == "<=" else limit, np.inf if sense == ">=" else limit

@@ -1,6 +1,7 @@
 """What binds at a solution and at what price, and how far the weights have moved."""
 
 from collections import Counter
+from functools import cached_property
 from itertools import zip_longest
 from typing import Any
 
@@ -8,11 +9,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.arguments import require_problem, require_unchanged
-from cvxkl._analysis.figures import effective_number, kl_of_shares
 from cvxkl._analysis.labels import Labels
 from cvxkl._analysis.outline import Outline
+from cvxkl._analysis.provenance import lineage_of
 from cvxkl._analysis.reporting import report_plot
 from cvxkl._analysis.reporting.ledger import Account, accounts, gauges, select
+from cvxkl._analysis.reporting.portfolio import Portfolio
+from cvxkl._analysis.reporting.tilts import Optimum, split_tilts
 from cvxkl._canon.cache import memory
 from cvxkl._canon.write_back import SOLVER_PREFIX
 from cvxkl._display.extras import require
@@ -22,14 +25,35 @@ from cvxkl._expressions.spelling import shorten
 from cvxkl._model.arrays import Array
 
 _COLUMNS = ("constraint", "row", "level", "sense", "limit", "slack", "shadow price", "binding")
-_LINES, _MOVERS = 22, 5
+_LINES, _MOVERS, _BOOKS = 22, 5, 6
 
 
 def report(problem: cp.Problem, labels: Any = None) -> "Report":
     """Summarise the last solution of `problem`, whichever solver found it.
 
-    `labels` lists the names of the weights. It may instead be a dict, from a Variable to the
-    names of its entries, and from a constraint to its name or to the names of its rows.
+    Parameters
+    ----------
+    problem
+        A solved problem. It is left as it is.
+    labels
+        The names of the weights. Or a dict: from a Variable to the names of its entries, from a
+        constraint to its name or the names of its rows, and from a term of the objective to its
+        name. The index of a Series given to `kl` names the weights too.
+
+    Returns
+    -------
+    Report
+        Prints what binds and at what price, and has tables of the weights and their tilts.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxkl
+    >>> w = cp.Variable(3)
+    >>> problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.6, 0.3, 0.1])), [cp.sum(w) == 1, w <= 0.5])
+    >>> _ = problem.solve(method="cvxkl")
+    >>> report = cvxkl.report(problem, labels=["AAA", "BBB", "CCC"])
+    >>> report.capped, round(report.active_share, 6)
+    (1, 0.1)
     """
     require_problem(problem, "report")
     if problem.status in cp.settings.INF_OR_UNB:
@@ -46,17 +70,29 @@ def report(problem: cp.Problem, labels: Any = None) -> "Report":
 class Report(Tabular):
     """A snapshot of one solution. A figure that the problem gives no meaning to is None.
 
+    With several periods or accounts, each figure is an array with an entry for each. Those of a
+    long-short book describe the net position, but `kl`, `turnover` and the counts cover both legs.
+
     Attributes
     ----------
-    kl, active_share
+    kl, active_share : float, ndarray or None
         The divergence from the benchmark and half the L1 distance, with both scaled to sum to 1.
-    effective_names
+    effective_names : float, ndarray or None
         One over the sum of the squared shares.
-    turnover
+    turnover : float, ndarray or None
         The L1 distance from the holdings: purchases plus sales.
-    capped, untraded
-        How many weights are at an upper bound, and how many equal their holding.
+    capped : int or ndarray
+        How many members of the benchmark are at an upper bound.
+    untraded : int, ndarray or None
+        How many weights equal their holding.
     """
+
+    kl: float | Array | None
+    active_share: float | Array | None
+    effective_names: float | Array | None
+    turnover: float | Array | None
+    capped: int | Array
+    untraded: int | Array | None
 
     def __init__(self, problem: Any, labels: Any) -> None:
         outline, solution = Outline(problem), problem.solution
@@ -66,44 +102,53 @@ class Report(Tabular):
         value = problem.value if np.isfinite(problem.value) else solution.opt_val
         self._heading = f"{problem.status}, objective {value:.6g}, by {solver}"
         self._labels = Labels(outline, labels)
+        self._optimum = Optimum.of(outline, x, exact)
         self._accounts = accounts(outline, x, solution.dual_vars, exact)
-        self._columns = columns = outline.weight_columns
-        self._weights = weights = x[columns]
-        near = (1e-9 if exact else 1e-4) * np.abs(weights).mean()
-        self._capped = weights >= outline.caps[columns] - near
-        self.capped = int(self._capped.sum())
-        self.effective_names = effective_number(weights)
-        self._compare_with(outline.benchmark[columns])
-        passive = x.copy()
-        if self._benchmark is not None:
-            passive[columns] = np.where(np.isnan(self._benchmark), weights, self._benchmark)
-        self._gauges = gauges(
-            self._accounts, Point(outline.layout, x), Point(outline.layout, passive)
-        )
+        self._portfolio = portfolio = Portfolio(outline, x, exact)
+        self._has_budget = outline.budgets.fix_total or not outline.entropies
 
-        moves = np.abs(weights - outline.held[columns])
-        traded = not np.isnan(moves).all()
-        self._untraded = moves <= near
-        self.turnover = float(np.nansum(moves)) if traded else None
-        self.untraded = int(self._untraded.sum()) if traded else None
+        passive, compared = x.copy(), ~np.isnan(portfolio.comparable)
+        passive[portfolio.columns[compared]] = portfolio.comparable[compared]
+        self._gauges = gauges(outline, self._accounts, Point(outline.layout, passive))
 
-    def _compare_with(self, benchmark: Array) -> None:
-        self.kl: float | None = None
-        self.active_share: float | None = None
-        self._benchmark: Array | None = None
-        self._rescaled = False
-        known = ~np.isnan(benchmark)
-        weights, prior = np.maximum(self._weights[known], 0.0), benchmark[known]
-        if weights.sum() > 0 and prior.sum() > 0:
-            shares, reference = weights / weights.sum(), prior / prior.sum()
-            self.kl = kl_of_shares(weights, prior)
-            self.active_share = float(np.abs(shares - reference).sum() / 2)
-            self._rescaled = not np.isclose(weights.sum(), prior.sum(), rtol=1e-6, atol=0.0)
-            self._benchmark = benchmark * (weights.sum() / prior.sum() if self._rescaled else 1.0)
+        self._figures = portfolio.figures()
+        books = list(self._figures.values())[-1 if portfolio.legs else 0 :]
+        for name in ("kl", "active_share", "effective_names", "turnover", "capped", "untraded"):
+            setattr(self, name, _gathered([getattr(figures, name) for figures in books]))
+
+    def weights(self) -> Any:
+        """A DataFrame with a row for each weight, indexed by its name.
+
+        The columns are `benchmark`, `weight`, `active`, `trade` if there are holdings, and `state`:
+        "capped", "floored", "fixed" by an equality, "untraded" or "free".
+        """
+        own = self._portfolio
+        columns = {"benchmark": own.benchmark, "weight": own.weights}
+        columns["active"] = own.weights - own.benchmark
+        if not np.isnan(own.trades).all():
+            columns["trade"] = own.trades
+        return self._frame(columns | {"state": own.states})
+
+    def tilts(self) -> Any:
+        """A DataFrame that splits each `log(weight / benchmark)` among the constraints and terms.
+
+        It has the index of `weights()`, and a column for each constraint and term, named by its
+        label. KL's constant is in the budget's column, or in one of its own if there is no budget.
+        """
+        require("pandas")
+        return self._frame(self._tilts)
+
+    @cached_property
+    def _tilts(self) -> dict[str, Array]:
+        return split_tilts(self._optimum, self._accounts, self._portfolio, self._labels)
+
+    def _frame(self, columns: dict[str, Array]) -> Any:
+        pandas = require("pandas")
+        return pandas.DataFrame(columns, index=pandas.Index(self._labels.index()), copy=True)
 
     def _tables(self) -> list[Table]:
-        movers = [self._movers_table()] if self._benchmark is not None else []
-        return [self._constraints_table(), self._figures_table(), *movers]
+        tables = [self._constraints_table(), self._relaxed_table(), self._figures_table()]
+        return [table for table in (*tables, self._movers_table()) if table]
 
     def _constraints_table(self) -> Table:
         chosen = select(self._accounts, _LINES)
@@ -113,7 +158,9 @@ class Report(Tabular):
         longest = [max((len(line[i]) for line in lines), default=0) for i in (0, 1)]
         width = min(max(longest[1], 3), max(18, 42 - longest[0]))
         rows = []
-        for (account, _), (title, name, *cells, binding) in zip(chosen, lines):
+        for (account, row), (title, name, *cells, binding) in zip(chosen, lines):
+            if account.signed is not None:
+                cells[:2] = account.signed[row], "+/-"
             if shown[account] < len(account.level):
                 count = f"{account.binding.sum():,} of {len(account.level):,}"
                 binding = count if binding or not account.binding.any() else False
@@ -138,65 +185,110 @@ class Report(Tabular):
             bool(account.binding[row]),
         ]
 
+    def _relaxed_table(self) -> Table | None:
+        rows = []
+        for account in self._accounts:
+            if lineage := lineage_of(account.statement.owner):
+                given, title = lineage.given, shorten(self._labels.title(account.statement), 42)
+                rows.append([title, given.max(), "at most, by row" if np.ptp(given) else ""])
+        return Table("Relaxed", ("constraint", "gave", ""), rows, digits=5) if rows else None
+
     def _figures_table(self) -> Table:
-        before = None if self._benchmark is None else effective_number(self._benchmark)
-        figures = [
-            ("KL to the benchmark", self.kl, ""),
+        books, own = list(self._figures.items()), self._portfolio
+        shown = [figures for _, figures in books[:_BOOKS]]
+        before = shown[-1].benchmark_names if len(books) == 1 or own.legs else None
+        lines = [
+            ("total weight", "total", ""),
+            ("KL to the benchmark", "kl", ""),
             (
                 "effective number of names",
-                self.effective_names,
+                "effective_names",
                 before and f"benchmark {before:,.{int(before < 1e3)}f}",
             ),
-            ("active share", self.active_share, ""),
-            ("turnover", self.turnover, "purchases plus sales"),
-            ("capped names", self.capped, ""),
-            ("untraded names", self.untraded, ""),
+            ("active share", "active_share", ""),
+            ("turnover", "turnover", "purchases plus sales"),
+            ("capped names", "capped", ""),
+            ("untraded names", "untraded", ""),
         ]
-        rows = [figure for figure in figures if figure[1] is not None]
-        return Table(f"Weights ({len(self._weights):,} names)", ("", "", ""), rows)
+        rows = [[text, *(getattr(f, name) for f in shown), note] for text, name, note in lines]
+        rows = [row for row in rows if any(cell is not None for cell in row[1:-1])]
+        first = next(iter(own.books.values()))
+        outside = int(np.count_nonzero(~own.members[first]))
+        title = (
+            f"{len(first) - outside:,} names"
+            + f", and {outside:,} outside the benchmark" * bool(outside)
+        )
+        names = [shorten(name, 14) if len(books) > 1 else "" for name, _ in books[:_BOOKS]]
+        notes = [f"... and {len(books) - _BOOKS:,} more books."] * (len(books) > _BOOKS)
+        if not self._has_budget:
+            notes.append("No budget fixes the total weight. Is `cp.sum(w) == 1` missing?")
+        return Table(f"Weights ({title})", ("", *names, ""), rows, notes)
 
-    def _movers(self, sign: int, count: int) -> Array:
-        assert self._benchmark is not None
-        active = np.nan_to_num(sign * (self._weights - self._benchmark))
-        # In single precision, so that ties go to the larger weight and not to rounding.
-        rounded, place = active.astype(np.float32), max(len(active) - count, 0)
-        top = np.flatnonzero(rounded >= np.partition(rounded, place)[place])
-        top = top[np.lexsort((-self._weights[top], -rounded[top]))[:count]]
-        return top[active[top] > 1e-9 * np.abs(self._weights).mean()]
+    def _name(self, place: int, qualified: bool = True) -> str:
+        return shorten(self._labels.weight(int(self._portfolio.columns[place]), qualified), 18)
 
-    def _name(self, place: int) -> str:
-        return shorten(self._labels.weight(int(self._columns[place])), 18)
-
-    def _movers_table(self) -> Table:
-        assert self._benchmark is not None
+    def _movers_table(self) -> Table | None:
+        own = self._portfolio
+        if np.isnan(own.comparable).all():
+            return None
+        weights, active = own.net(own.weights), own.net(own.weights - own.comparable)
         sides = [
             [
-                [self._name(i), self._weights[i], self._weights[i] - self._benchmark[i]]
-                for i in self._movers(sign, _MOVERS)
+                [self._name(i, not own.legs), weights[i], active[i]]
+                for i in own.movers(active, sign, _MOVERS)
             ]
             for sign in (1, -1)
         ]
         rows = [over + under for over, under in zip_longest(*sides, fillvalue=[None] * 3)]
         columns = ("overweight", "weight", "active", "underweight", "weight", "active")
-        notes = ["The benchmark is scaled to the weights' total."] if self._rescaled else []
-        title = "Largest over- and underweights" if rows else "The weights equal the benchmark."
-        return Table(title, columns, rows, notes)
+        scaled = not np.array_equal(own.comparable, own.benchmark, equal_nan=True)
+        notes = ["The benchmark is scaled to the weights' total."] if scaled else []
+        title = "Largest over- and underweights" + ", net" * bool(own.legs)
+        return Table(title if rows else "The weights equal the benchmark.", columns, rows, notes)
 
     def to_pandas(self) -> Any:
-        """Every row of every constraint as a DataFrame, with the binding ones first."""
+        """Every row of every constraint as a DataFrame, with the binding ones first.
+
+        If there are bands, `signed level` has each level with its sign. In a relaxed problem,
+        `gave` has how far each row has given way.
+        """
         pandas, lines = require("pandas"), []
-        for account in self._accounts:
+        lineages = [lineage_of(account.statement.owner) for account in self._accounts]
+        for account, lineage in zip(self._accounts, lineages):
             title = self._labels.title(account.statement)
-            lines += [self._line(account, row, title) for row in range(len(account.level))]
-        return pandas.DataFrame(sorted(lines, key=lambda line: not line[-1]), columns=_COLUMNS)
+            given = lineage.given if lineage else np.zeros(len(account.level))
+            lines += [
+                [*self._line(account, row, title), account.shown[row], given[row]]
+                for row in range(len(account.level))
+            ]
+        lines.sort(key=lambda line: not line[len(_COLUMNS) - 1])
+        extra = {
+            "signed level": any(a.signed is not None for a in self._accounts),
+            "gave": any(lineages),
+        }
+        frame = pandas.DataFrame(lines, columns=[*_COLUMNS, *extra])
+        return frame.drop(columns=[name for name, wanted in extra.items() if not wanted])
 
     def plot(self) -> Any:
-        """A matplotlib Figure of the weights against the benchmark, and levels against limits."""
-        named = [] if self._benchmark is None else [*self._movers(1, 3), *self._movers(-1, 3)]
-        weights = report_plot.Weights(
-            self._weights,
-            self._benchmark,
-            {"capped": self._capped, "untraded": self._untraded & ~self._capped},
-            {int(place): self._name(place) for place in named},
-        )
-        return report_plot.draw(weights, *self._gauges, self._labels)
+        """A matplotlib Figure: the weights, what drives the largest active ones, and what binds."""
+        require("matplotlib.pyplot")
+        own = self._portfolio
+        active = own.weights - own.benchmark
+        largest = np.concatenate([own.movers(active, 1, 6), own.movers(active, -1, 6)[::-1]])
+        try:
+            tilts = (
+                {title: tilt[largest] for title, tilt in self._tilts.items()}
+                if len(largest)
+                else {}
+            )
+        except (ValueError, cp.SolverError):
+            tilts = {}
+        names = {int(place): self._name(place) for place in largest}
+        return report_plot.draw(own, names, tilts, *self._gauges, self._labels)
+
+
+def _gathered(values: list[Any]) -> Any:
+    """One book's figure as it is, and several books' as an array."""
+    if len(values) == 1 or all(value is None for value in values):
+        return values[0]
+    return np.array([np.nan if value is None else value for value in values])

@@ -1,48 +1,52 @@
-"""The report's picture: weights against the benchmark, and levels against their limits."""
+"""The report's picture: the weights, what drives the largest active ones, and what binds."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cvxkl._analysis.labels import Labels
 from cvxkl._analysis.reporting.ledger import Gauge
+from cvxkl._analysis.reporting.portfolio import Portfolio
 from cvxkl._display.extras import require
 from cvxkl._expressions.spelling import shorten
 from cvxkl._model.arrays import Array
 
 _BLUE, _RED, _GREY, _AMBER = "#2166ac", "#b2182b", "#737373", "#e69f00"
-_MOST_POINTS = 20_000
+_STATES = {"free": _BLUE, "untraded": _AMBER, "capped": _RED, "floored": "#1b7837", "fixed": _GREY}
+_MOST_POINTS, _MOST_DRIVERS = 20_000, 7
 # Smaller weights than this share of the largest would squeeze the rest into a corner.
 _RANGE = 1e-12
 
 
-@dataclass
-class Weights:
-    values: Array
-    benchmark: Array | None
-    groups: dict[str, Array]
-    names: dict[int, str]
-
-
-def draw(weights: Weights, gauges: list[Gauge], complete: bool, labels: Labels) -> Any:
-    pyplot = require("matplotlib.pyplot")
-    size = (12.5 if gauges else 6.0, max(5.0, 1.4 + 0.24 * len(gauges)))
-    widths = [4, 3] if gauges else [1]
-    figure, axes = pyplot.subplots(
-        1, len(widths), figsize=size, width_ratios=widths, layout="constrained", squeeze=False
-    )
-    _draw_weights(axes[0, 0], weights)
+def draw(
+    portfolio: Portfolio,
+    names: dict[int, str],
+    tilts: dict[str, Array],
+    gauges: list[Gauge],
+    binding: int,
+    labels: Labels,
+) -> Any:
+    """`names` has the largest active weights by their places, and `tilts` has their tilts."""
+    pyplot, count = require("matplotlib.pyplot"), 1 + bool(tilts) + bool(gauges)
+    size = (5.6 * count, max(5.2, 1.4 + 0.24 * len(gauges)))
+    figure, grid = pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)
+    _draw_weights(grid[0, 0], portfolio)
+    if tilts:
+        _draw_drivers(grid[0, 1], portfolio, names, tilts)
     if gauges:
-        _draw_gauges(axes[0, 1], gauges, labels)
-        scope = "Levels against limits" if complete else f"The {len(gauges)} tightest rows"
-        axes[0, 1].set_title(f"{scope}, each on its own scale")
+        _draw_gauges(grid[0, -1], gauges, labels)
+        scope = (
+            "Binding rows"
+            if len(gauges) == binding
+            else f"{len(gauges)} of {binding:,} binding rows"
+        )
+        grid[0, -1].set_title(f"{scope}, each on its own scale")
     return figure
 
 
-def _draw_weights(axes: Any, weights: Weights) -> None:
-    values, benchmark = weights.values, weights.benchmark
-    axes.margins(y=0.15)  # room for the names
+def _draw_weights(axes: Any, portfolio: Portfolio) -> None:
+    values = portfolio.weights
+    benchmark = None if np.isnan(portfolio.comparable).all() else portfolio.comparable
     # Against a uniform benchmark, every point would lie on one vertical line.
     if ranked := benchmark is None or np.nanmin(benchmark) == np.nanmax(benchmark):
         across, visible = np.argsort(np.argsort(-values)) + 1.0, np.ones(len(values), bool)
@@ -61,8 +65,9 @@ def _draw_weights(axes: Any, weights: Weights) -> None:
         if visible.any():
             ends = [0.7 * across[visible].min(), 2.0 * across[visible].max()]
             axes.loglog(ends, ends, color=_GREY, linewidth=0.8, zorder=0)
-    groups = {"free": ~np.logical_or.reduce(list(weights.groups.values())), **weights.groups}
-    for (name, members), colour in zip(groups.items(), (_BLUE, _RED, _AMBER)):
+    states = portfolio.states
+    for name, colour in _STATES.items():
+        members = states == name
         places = np.flatnonzero(members & visible)
         if len(places):
             label = f"{name} ({members.sum():,})"
@@ -70,39 +75,59 @@ def _draw_weights(axes: Any, weights: Weights) -> None:
             axes.plot(across[places], values[places], ".", color=colour, alpha=0.7, label=label)
     if visible.any():
         axes.legend(loc="upper right" if ranked else "upper left", frameon=False)
-    if not ranked:
-        _name_points(axes, {i: n for i, n in weights.names.items() if visible[i]}, across, values)
 
 
-def _name_points(axes: Any, names: dict[int, str], across: Array, values: Array) -> None:
-    """Overweights are named to the left and underweights below, fanned out in order."""
-    for side in (1, -1):
-        places = [i for i in names if side * (values[i] - across[i]) > 0]
-        for rank, i in enumerate(sorted(places, key=lambda i: -values[i])):
-            axes.annotate(
-                names[i],
-                (across[i], values[i]),
-                xytext=(-30, 24 - 12 * rank) if side > 0 else (12 - 4 * rank, -24 - 12 * rank),
-                textcoords="offset points",
-                ha="right" if side > 0 else "left",
-                fontsize=8,
-                parse_math=False,
-                arrowprops={"arrowstyle": "-", "color": _GREY, "linewidth": 0.5},
-            )
+def _draw_drivers(
+    axes: Any, portfolio: Portfolio, names: dict[int, str], tilts: dict[str, Array]
+) -> None:
+    """Each active weight is split in proportion to its tilts. An exclusion takes all of it."""
+    places, table = list(names), np.array(list(tilts.values()))
+    active = (portfolio.weights - portfolio.benchmark)[places]
+    table = np.where(np.isinf(table).any(axis=0), -1.0 * np.isinf(table), table)
+    parts = np.nan_to_num(table * active / table.sum(axis=0))
+    sizes = np.abs(parts).max(axis=1)
+    order = [i for i in np.argsort(-sizes) if sizes[i] > 1e-4 * sizes.max()]
+    drivers = [(shorten(list(tilts)[i], 26), parts[i]) for i in order[:_MOST_DRIVERS]]
+    if rest := order[_MOST_DRIVERS:]:
+        drivers.append((f"{len(rest):,} more", parts[rest].sum(axis=0)))
+    lines, (right, left), handles = np.arange(len(places)), np.zeros((2, len(places))), []
+    for _, part in drivers:
+        handles.append(axes.barh(lines, part, 0.65, np.where(part > 0, right, left)))
+        right, left = right + np.maximum(part, 0.0), left + np.minimum(part, 0.0)
+    handles += axes.plot(active, lines, "D", color="black", markersize=4)
+    axes.axvline(0.0, color=_GREY, linewidth=0.8)
+    axes.set_yticks(lines, list(names.values()), parse_math=False, fontsize=9)
+    axes.set(title="What drives the largest active weights", ylim=(len(places) - 0.4, -0.6))
+    axes.use_sticky_edges = False
+    axes.locator_params(axis="x", nbins=6)
+    titles = [*(title for title, _ in drivers), "active weight"]
+    for text in _legend_below(axes, -0.06, 2, handles, titles).get_texts():
+        text.set_parse_math(False)
+
+
+def _legend_below(axes: Any, height: float, columns: int, *entries: Any) -> Any:
+    return axes.legend(
+        *entries,
+        loc="upper center",
+        bbox_to_anchor=(0.5, height),
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        columnspacing=0.8,
+        handletextpad=0.3,
+    )
 
 
 def _draw_gauges(axes: Any, gauges: list[Gauge], labels: Labels) -> None:
     places = np.array([_places(gauge) for gauge in gauges])
     level, passive, low, high = places.T
-    lines, binding = np.arange(len(gauges)), np.array([gauge.binding for gauge in gauges])
+    lines = np.arange(len(gauges))
     axes.barh(lines, high - low, 0.6, low, color="#d9e7f3", label="allowed")
     limits = np.where((places[:, 2:] > 0) & (places[:, 2:] < 1), places[:, 2:], np.nan).T.ravel()
     axes.plot(limits, np.tile(lines, 2), "|", color="black", markersize=14, label="limit")
     if (passive != level).any():
         axes.plot(passive, lines, "o", color=_GREY, fillstyle="none", label="benchmark")
-    for chosen, colour, label in ((binding, _RED, "binding"), (~binding, _BLUE, "slack")):
-        if chosen.any():
-            axes.plot(level[chosen], lines[chosen], "o", color=colour, label=label)
+    axes.plot(level, lines, "o", color=_RED, label="solution")
     names = [
         shorten(labels.title(g.statement), 24) + (f": {shorten(row, 24)}" if row else "")
         for g in gauges
@@ -113,10 +138,7 @@ def _draw_gauges(axes: Any, gauges: list[Gauge], labels: Labels) -> None:
     axes.set_ylim(max(len(gauges), 6) - 0.4, -0.6)
     for line, gauge in enumerate(gauges):
         axes.text(1.02, line, _reading(gauge), va="center", fontsize=9)
-    axes.legend(
-        loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, frameon=False, fontsize=9,
-        columnspacing=0.8, handletextpad=0.3,
-    )  # fmt: skip
+    _legend_below(axes, 0.0, 4)
 
 
 def _places(gauge: Gauge) -> Array:

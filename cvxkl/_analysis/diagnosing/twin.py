@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.outline import Entropic, Outline
+from cvxkl._analysis.provenance import note_relaxation
 from cvxkl._expressions.evaluation import (
     Layout,
     Point,
@@ -60,9 +61,10 @@ class Variant:
 
 
 class Twin:
-    def __init__(self, outline: Outline) -> None:
-        self._problem = problem = outline.problem
-        domain = outline.entropies_in([problem.objective.expr])
+    """`domain` lists the entropies whose domains hold in every variant."""
+
+    def __init__(self, outline: Outline, domain: list[Entropic]) -> None:
+        self._outline, problem = outline, outline.problem
         self.statements = outline.statements + [s for e in domain for s in _zero_prior(e)]
         self._index_rows()
 
@@ -71,6 +73,7 @@ class Twin:
         leaves, (objective, *trees) = _copied(problem, [problem.objective.expr, *trees])
         self.layout = Layout(leaves[id(variable)] for variable in outline.layout.variables)
         self._x = _joined(self.layout.variables)
+        self._amount = cp.Variable(name="amount")
         self.objective = type(problem.objective)(objective)
         self._general = {
             i: replace(s, owner=tree) if s.level is None else replace(s, level=tree)
@@ -129,7 +132,7 @@ class Twin:
         return lower, upper
 
     def general(self, sides: Sides) -> list[int] | None:
-        """The statements in force that are no bounds; None if `levels` cannot test them all."""
+        """The statements in force that are no bounds; None if `activity` cannot test them all."""
         active = sides.active
         found = [i for i in self._general if active[self.rows(i)].any()]
         special = any(any(v.attributes.values()) for v in self.layout.variables)
@@ -139,14 +142,38 @@ class Twin:
     def restated(self, sides: Sides) -> cp.Problem:
         """The user's problem, with a new constraint for each whose sides have moved."""
         moved = (sides.low != self.sides.low) | (sides.high != self.sides.high)
-        active, changed = sides.active, {}
+        problem, changed = self._outline.problem, {}
         for i in np.unique(self.owners[moved]):
             s, rows = self.statements[i], self.rows(i)
-            limit = (sides.low if s.sense == ">=" else sides.high)[rows]
             if s.is_constraint:
-                changed[s.owner.id] = s.restated(limit) if active[rows].any() else None
-        constraints = [changed.get(old.id, old) for old in self._problem.constraints]
-        return new_problem(self._problem.objective, [c for c in constraints if c is not None])
+                limit = (sides.low if s.sense == ">=" else sides.high)[rows]
+                # A cone that has to go leaves a truism in its place.
+                new = cp.Constant(0.0) <= np.inf if s.level is None else s.restated(limit)
+                given = np.subtract(limit, s.limit, out=np.zeros(s.size), where=moved[rows])
+                note_relaxation(new, s.owner, np.where(np.isnan(given), np.inf, np.abs(given)))
+                changed[s.owner] = new
+        return new_problem(problem.objective, [changed.get(c, c) for c in problem.constraints])
+
+    def elastic(self, sides: Sides, scale: Array, unit: float) -> cp.Problem:
+        """Minimise `t`, where each row may be off by `t * unit * scale`."""
+        giving, t = (scale > 0) & sides.active, self._amount
+        constraints = [t >= 0, *self.variant(sides.lifted(giving)).constraints]
+        levels = [
+            (np.arange(rows.start, rows.stop), _flat(s.level, s.shape))
+            for i, s in self._general.items()
+            if giving[rows := self.rows(i)].any()
+        ]
+        if len(bounds := np.flatnonzero(giving & (self.columns >= 0))):
+            coordinates = self._x[self.columns[bounds]]
+            levels += [
+                (bounds, cp.multiply(self._scale[bounds], coordinates) + self._offset[bounds])
+            ]
+        for places, level in levels:
+            for sign, limits in ((1.0, sides.high[places]), (-1.0, sides.low[places])):
+                if len(own := np.flatnonzero(giving[places] & np.isfinite(limits))):
+                    excess = (sign / unit) * (_take(level, own) - limits[own])
+                    constraints.append(excess <= t * scale[places[own]])
+        return new_problem(cp.Minimize(t), constraints)
 
     def variant(self, sides: Sides) -> Variant:
         lower, upper = self.box(sides)
