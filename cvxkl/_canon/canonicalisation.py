@@ -2,18 +2,17 @@
 
 import math
 import operator
-import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxkl._canon.building.assembly import Assembly
 from cvxkl._canon.building.multipliers import Multipliers, share_out
+from cvxkl._canon.edits import checksums
 from cvxkl._canon.rules.atoms import expand
-from cvxkl._canon.rules.constraints import Imposed, impose
+from cvxkl._canon.rules.constraints import CanonConstraint, impose
 from cvxkl._canon.rules.table import read_atom
 from cvxkl._canon.walker import Walker
 from cvxkl._errors import NotRecognizedError
@@ -58,11 +57,11 @@ class Canonicalisation:
         self.columns, self.user_size = walker.columns, walker.builder.user_size
         self.tape, self.slots = constants.tape, assembly.slots
         self.parameters = {leaf.id: (leaf, node) for leaf, node in constants.parameters.items()}
-        self._model, self._bounds = assembly.model, assembly.stated_bounds
-        self._claims = {-1: walker.builder.floors, 1: walker.builder.caps}
+        self._model, self._tightest = assembly.model, assembly.stated_bounds
+        self._bounds = {-1: walker.builder.floors, 1: walker.builder.caps}
         self._constants = constants.leaves
         # Checksums cost a pass over the data, which only a parametrised problem repays.
-        self._checksums = list(self._editable()) if self.parameters else None
+        self._checksums = checksums(self._constants, self.variables) if self.parameters else None
 
     @property
     def model(self) -> Model:
@@ -75,21 +74,13 @@ class Canonicalisation:
             return False
         if not all(map(operator.is_, constraints, self.constraints)):
             return False
-        if self._checksums is None or self._checksums != list(self._editable()):
+        if self._checksums is None or self._checksums != checksums(self._constants, self.variables):
             return False
         try:
             self.tape.replay()
         except StructureChangedError:
             return False
         return True
-
-    def _editable(self) -> Iterator[Any]:
-        """A summary of all that a user can edit in place, other than the Parameters' values."""
-        for constant in self._constants:
-            yield _checksum(constant.value)
-        for variable in self.variables:
-            yield [(name, _checksum(setting)) for name, setting in variable.attributes.items()]
-            yield _checksum(variable.bounds)
 
     def values(self, x: Array, copy: bool = True) -> dict[int, Array]:
         x = x[: self.user_size].copy() if copy else x
@@ -98,19 +89,13 @@ class Canonicalisation:
     def multipliers(self, y: Array, activity: Array, lower: Array, upper: Array) -> Multipliers:
         """`lower` has the multipliers of floors, which are negative, and `upper` those of caps."""
         shares = {}
-        for side, bound_multipliers, bound in zip((-1, 1), (lower, upper), self._bounds):
-            claims = self._claims[side]
-            if any(claim.has_dual for claim in claims):
-                shares.update(
-                    share_out(
-                        claims,
-                        current(bound),
-                        bound_multipliers > 0 if side > 0 else bound_multipliers < 0,
-                    )
-                )
+        for side, found, tightest in zip((-1, 1), (lower, upper), self._tightest):
+            if any(bound.has_dual for bound in self._bounds[side]):
+                pressed = found > 0 if side > 0 else found < 0
+                shares.update(share_out(self._bounds[side], current(tightest), pressed))
         return Multipliers(y, activity, {-1: lower, 1: upper}, shares)
 
-    def dual(self, imposed: Imposed, multipliers: Multipliers) -> Value:
+    def dual(self, imposed: CanonConstraint, multipliers: Multipliers) -> Value:
         """A constraint's dual as a flat vector or one number. Copies of a constraint share it."""
         return op.divide(imposed.dual(multipliers), float(self._copies[imposed.constraint]))
 
@@ -136,17 +121,3 @@ def _require_distinct_ids(nodes: Iterable[Any], noun: str) -> None:
                 f"it shares its id with another {noun}, as a copy or an unpickled one may. "
                 "Build it anew, or use `copy.deepcopy`",
             )
-
-
-def _checksum(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return value.shape, zlib.crc32(np.ravel(value, "K").data)
-    if isinstance(value, list | tuple):
-        return list(map(_checksum, value))
-    if isinstance(value, cp.Expression):
-        # In a set it is compared by identity, where `==` would build a constraint.
-        return {value}
-    if value is not None and op.is_sparse(value):
-        value = value if value.format in ("csc", "csr") else value.tocsr()
-        return _checksum([value.data, value.indices, value.indptr])
-    return value

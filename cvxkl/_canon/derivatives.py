@@ -16,7 +16,7 @@ ByParameter = dict[int, Array]
 ByNode = dict[Traced, Array]
 
 
-def push(canon: Canonicalisation, deltas: ByParameter) -> ByNode:
+def jvp(canon: Canonicalisation, deltas: ByParameter) -> ByNode:
     return canon.tape.jvp(_by_node(canon, deltas))
 
 
@@ -24,7 +24,7 @@ def by_slot(canon: Canonicalisation, tangents: ByNode) -> dict[Slot, Array]:
     return {slot: tangents[node] for slot, node in canon.slots if node in tangents}
 
 
-def pull(canon: Canonicalisation, slots: dict[Slot, Array], direct: ByNode) -> ByParameter:
+def vjp(canon: Canonicalisation, slots: dict[Slot, Array], direct: ByNode) -> ByParameter:
     """The Parameters' gradients, from those of the slots and of any other recorded values."""
     cotangents = dict(direct)
     for slot, node in canon.slots:
@@ -38,7 +38,7 @@ def pull(canon: Canonicalisation, slots: dict[Slot, Array], direct: ByNode) -> B
 def slots_after(canon: Canonicalisation, step: ByParameter, sign: int) -> dict[Slot, Array] | None:
     """The slots other than the rows' that a step changes, or None if it changes the structure.
 
-    Leaves the reading as it is.
+    Leaves the canonicalisation as it is.
     """
     slots = [(slot, node) for slot, node in canon.slots if slot.field not in ("block", "entries")]
     # Decisions are the recorded steps that have no value.
@@ -63,7 +63,7 @@ def _by_node(canon: Canonicalisation, arrays: ByParameter) -> ByNode:
 
 
 class TracedDual:
-    """A constraint's dual as a function of the multipliers, the levels, the forces and the data."""
+    """A constraint's dual as a function of the multipliers, the rows' activity and the data."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class TracedDual:
     ):
         self._tape = Tape()
         self._inputs = [self._leaf(values) for values in (y, activity, bound_multipliers)]
-        # Copies of the reading's recorded values, which keep these steps off its tape.
+        # Copies of the problem's recorded values, which keep these steps off its tape.
         self._data: dict[Traced, Traced] = {}
         shares = canon.multipliers(y, activity, bound_multipliers, bound_multipliers).shares
         traced_y, traced_activity, traced_bound_multipliers = self._inputs
@@ -96,13 +96,13 @@ class TracedDual:
             self._data[value] = self._leaf(value.value)
         return self._data[value]
 
-    def push(self, inputs: list[Array], data: ByNode) -> Array:
+    def jvp(self, inputs: list[Array], data: ByNode) -> Array:
         tangents = {copy: data[node] for node, copy in self._data.items() if node in data}
         tangents = self._tape.jvp(tangents | dict(zip(self._inputs, inputs)))
         moves = type(self._dual) is Traced and self._dual in tangents
         return tangents[self._dual] if moves else np.zeros(self.shape)
 
-    def pull(self, seed: Array) -> tuple[list[Array], ByNode]:
+    def vjp(self, seed: Array) -> tuple[list[Array], ByNode]:
         found = self._tape.vjp({self._dual: seed}) if type(self._dual) is Traced else {}
         inputs = [found.get(leaf, np.zeros(leaf.shape)) for leaf in self._inputs]
         return inputs, {node: found[copy] for node, copy in self._data.items() if copy in found}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._canon.building.builder import Claim, RowGroup
+from cvxkl._canon.building.builder import Bound, RowGroup
 from cvxkl._canon.forms.pieces import Piece
 from cvxkl._canon.rules.atoms import expand
 from cvxkl._canon.rules.constraints import impose
@@ -97,8 +97,8 @@ def _terms(pieces: list[Piece]) -> list[str]:
     return [f"{name} of {_counted(size, 'value{}')}" for name, size in sizes.items()]
 
 
-def _stated(claims: list[Claim]) -> int:
-    return sum(count(claim.columns) for claim in claims if claim.has_dual)
+def _stated(bounds: list[Bound]) -> int:
+    return sum(count(bound.columns) for bound in bounds if bound.has_dual)
 
 
 def _helpers(coordinates: int, groups: list[RowGroup]) -> str:

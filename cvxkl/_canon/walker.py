@@ -39,11 +39,11 @@ class Walker:
             if setting is None or setting is False or (np.isscalar(setting) and not setting):
                 continue
             if name in SIGNS:
-                builder.claim(1 if SIGNS[name] == "<=" else -1, columns, 0.0)
+                builder.add_bound(1 if SIGNS[name] == "<=" else -1, columns, 0.0)
             elif name == "bounds":
                 for side, bound in zip((-1, 1), variable.bounds or ()):
                     if bound is not None:
-                        builder.claim(side, columns, self._bound(bound, variable.shape))
+                        builder.add_bound(side, columns, self._bound(bound, variable.shape))
             elif name in ("integer", "boolean"):
                 raise decline(variable, f"it is {name}, and KL projections are continuous")
             else:
@@ -85,10 +85,10 @@ class Walker:
                 self.read(argument)
 
     def spread(self, form: Affine, size: int) -> Affine:
-        """Name a few long rows before they are copied into many, as in `w - mean(w)`."""
+        """Give a few long rows coordinates of their own before they are copied: `w - mean(w)`."""
         if size <= 4 * form.size:
             return form
         length = form.stored / max(form.size, 1)
         if length > 8 and length * size > 1e5 and form.linear:
-            return Affine.of(None, self.builder.name(form)[0].start, form.size)
+            return Affine.of(None, self.builder.auxiliary(form)[0].start, form.size)
         return form

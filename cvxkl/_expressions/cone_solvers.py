@@ -1,19 +1,25 @@
 """Which of CVXPY's solvers can take an entropy."""
 
+import warnings
+from functools import cache
+
 import cvxpy as cp
-from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 
 def exponential_cone_solvers(installed: tuple[str, ...]) -> list[str]:
     """Leaves out the wrappers of other solvers, for derivatives and for integers."""
-    return [
-        name
-        for name in installed
-        if name in SOLVER_MAP_CONIC
-        and name not in ("DIFFCP", "ECOS_BB")
-        and cp.ExpCone in SOLVER_MAP_CONIC[name].SUPPORTED_CONSTRAINTS
-    ]
+    return [name for name in installed if name not in ("DIFFCP", "ECOS_BB") and _compiles(name)]
+
+
+@cache
+def _compiles(name: str) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            cp.Problem(cp.Maximize(cp.entr(cp.Variable()))).get_problem_data(name)
+    except cp.SolverError:
+        return False
+    return True
 
 
 def is_known_solver(name: str) -> bool:
-    return name in cp.settings.SOLVERS or name in SOLVER_MAP_CONIC
+    return name in cp.settings.SOLVERS or getattr(cp, name, None) == name

@@ -95,8 +95,8 @@ def _kind(cls: type) -> str:
     for leaf in (cp.Variable, cp.Parameter, cp.Constant):
         if issubclass(cls, leaf):
             return leaf.__name__.lower()
-    ours = cls.__module__.startswith("cvxpy.")
-    unknown = cls.__name__.lower() if ours else f"{cls.__module__}.{cls.__name__}"
+    cvxpys = cls.__module__.startswith("cvxpy.")
+    unknown = cls.__name__.lower() if cvxpys else f"{cls.__module__}.{cls.__name__}"
     return _own_name(cls) or _kinds_by_meaning().get(_meaning(cls), unknown)
 
 

@@ -13,6 +13,7 @@ from cvxkl._model.arrays import Array
 
 # A float, an array, or a Traced one.
 Value = Any
+# A Jacobian-vector product (jvp) or a vector-Jacobian product (vjp) in one argument:
 # (which argument, its tangent or the result's cotangent, *argument values) -> the other one
 Derivative = Callable[..., Array]
 

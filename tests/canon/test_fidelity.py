@@ -103,6 +103,26 @@ def test_moving_a_sparse_entry_to_another_column_is_noticed():
     assert_allclose(w.value, CAPPED)
 
 
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda a: a.put(5, np.nextafter(a.flat[5], 9)),
+        lambda a: a.put([5, 9], -a.take([5, 9])),
+        lambda a: a.put([5, 9], a.take([9, 5])),
+        lambda a: a.put(a.size - 1, 7.0),
+        lambda a: np.negative(a, out=a),
+    ],
+)
+def test_any_edit_of_a_large_matrix_is_noticed(edit):
+    w, matrix = cp.Variable(4), cp.Constant(np.random.default_rng(0).normal(size=(600, 4)))
+    matrix.value[0, 0] = 1e12
+    problem = tilt(w, matrix @ w <= 5)
+    first = recognise(problem)
+    assert recognise(problem) is first
+    edit(matrix.value)
+    assert recognise(problem) is not first
+
+
 def test_an_edited_series_is_read_as_the_tree_holds_it():
     caps = pytest.importorskip("pandas").Series(np.ones(4))
     w = cp.Variable(4)

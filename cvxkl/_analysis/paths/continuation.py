@@ -68,7 +68,7 @@ class Continuation:
     def _tangent(self, canon: Canonicalisation, outcome: Outcome) -> Array:
         optimum = Optimum(canon.model, outcome.x, outcome.y)
         self._inverse, self._sizes = optimum.conditions.newton_inverse(), optimum.active.sizes
-        return optimum.push(derivatives.by_slot(canon, derivatives.push(canon, self._step))).y
+        return optimum.jvp(derivatives.by_slot(canon, derivatives.jvp(canon, self._step))).y
 
     def _extend(self) -> Array:
         """Add backward differences for as long as they shrink; kinks make the high ones noise."""

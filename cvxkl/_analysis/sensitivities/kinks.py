@@ -123,7 +123,7 @@ def _suspect(here: SolutionMap, step: ByParameter) -> bool:
         return True
     if not conditions.independent and active.has_limits:
         # Of limits that say the same, one may have to let go; reverse mode would not notice.
-        here.push(step)
+        here.jvp(step)
         if not conditions.exact:
             return True
     ahead, behind = (derivatives.slots_after(canon, step, sign) for sign in (1, -1))

@@ -41,7 +41,7 @@ class Optimum:
         for mark in self.active.marks:
             self._held[mark.key] = np.append(self._held.get(mark.key, mark.held[:0]), mark.held)
 
-    def push(self, tangents: dict[Slot, Array], *, duals: bool = False) -> Motion:
+    def jvp(self, tangents: dict[Slot, Array], *, duals: bool = False) -> Motion:
         """How the solution moves. Levels and forces are left at zero unless `duals` need them."""
         m, n, conditions = self.model.m, self.model.n, self.conditions
         moved = _Disturbance(np.zeros(n), np.zeros(n), np.zeros(m), np.zeros(m))
@@ -55,7 +55,7 @@ class Optimum:
             dx, dy, conditions.lin.forward(dx) + moved.activity, self._on_bounds(bound_multipliers)
         )
 
-    def pull(self, seed: Motion, slots: list[Slot]) -> dict[Slot, Array]:
+    def vjp(self, seed: Motion, slots: list[Slot]) -> dict[Slot, Array]:
         """The gradient, with respect to each slot, of the solution's inner product with `seed`."""
         conditions, lin = self.conditions, self.conditions.lin
         force = seed.x + lin.backward(seed.activity) if seed.activity.any() else seed.x

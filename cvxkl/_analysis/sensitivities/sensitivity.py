@@ -59,7 +59,7 @@ def backward(problem: cp.Problem) -> None:
         seed = np.zeros(at.canon.model.n)
         for key, values in seeds.items():
             seed[at.canon.columns[key]] = values
-        found = at.pull(seed)
+        found = at.vjp(seed)
         return {p.id: found.get(p.id, 0.0) + np.zeros(p.shape) for p in parameters}
 
     sides = ("the Parameters increase", "the Parameters decrease")
@@ -81,7 +81,7 @@ def derivative(problem: cp.Problem) -> None:
     deltas = {key: delta for key, delta in given.items() if delta.any()}
 
     def changes(at: SolutionMap) -> Results:
-        return at.canon.values(at.push(deltas))
+        return at.canon.values(at.jvp(deltas))
 
     sides = ("the Parameters move by their deltas", "the Parameters move against their deltas")
     with np.errstate(all="ignore"):

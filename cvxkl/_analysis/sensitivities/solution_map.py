@@ -32,27 +32,27 @@ class SolutionMap:
     def dual_is_unique(self) -> bool:
         """Whether redundant rows leave the dual no freedom. Ask before anything else is solved."""
         if self.dual is not None:
-            self.pull(uneven(self.dual.shape), [])
+            self.vjp(uneven(self.dual.shape), [])
         return self.optimum.conditions.exact
 
-    def push(self, deltas: ByParameter) -> Array:
-        tangents = derivatives.push(self.canon, deltas)
+    def jvp(self, deltas: ByParameter) -> Array:
+        tangents = derivatives.jvp(self.canon, deltas)
         slots = derivatives.by_slot(self.canon, tangents)
-        moved = self.optimum.push(slots, duals=self.dual is not None)
+        moved = self.optimum.jvp(slots, duals=self.dual is not None)
         if self.dual is None:
             return moved.x
-        return self.dual.push([moved.y, moved.activity, moved.bound_multipliers], tangents)
+        return self.dual.jvp([moved.y, moved.activity, moved.bound_multipliers], tangents)
 
-    def pull(self, seed: Array, slots: list[Slot] | None = None) -> ByParameter:
+    def vjp(self, seed: Array, slots: list[Slot] | None = None) -> ByParameter:
         m, n = self.canon.model.rows.shape
         direct: ByNode = {}
         if self.dual is None:
             motion = Motion(seed, np.zeros(m), np.zeros(m), np.zeros(n))
         else:
-            inputs, direct = self.dual.pull(seed)
+            inputs, direct = self.dual.vjp(seed)
             motion = Motion(np.zeros(n), *inputs)
         slots = [slot for slot, _ in self.canon.slots] if slots is None else slots
-        return derivatives.pull(self.canon, self.optimum.pull(motion, slots), direct)
+        return derivatives.vjp(self.canon, self.optimum.vjp(motion, slots), direct)
 
     def jacobian(self, of: Any, wrt: cp.Parameter) -> Array:
         """By columns or by rows, whichever are fewer. Both are counted in column-major order."""
@@ -64,14 +64,14 @@ class SolutionMap:
         matrix = np.zeros((len(outputs), wrt.size))
         if wrt.size <= len(outputs):
             for column, index in enumerate(_column_major(wrt.shape)):
-                matrix[:, column] = np.ravel(self.push({wrt.id: _unit(wrt.shape, index)}))[outputs]
+                matrix[:, column] = np.ravel(self.jvp({wrt.id: _unit(wrt.shape, index)}))[outputs]
             return matrix
         # One column shows which slots move, and whether the rows let every entry move alone.
         probe = {wrt.id: uneven(wrt.shape)}
-        self.push(probe)
-        slots = list(derivatives.by_slot(self.canon, derivatives.push(self.canon, probe)))
+        self.jvp(probe)
+        slots = list(derivatives.by_slot(self.canon, derivatives.jvp(self.canon, probe)))
         for row, index in enumerate(outputs):
-            matrix[row] = np.ravel(self.pull(_unit(shape, index), slots).get(wrt.id, 0.0), "F")
+            matrix[row] = np.ravel(self.vjp(_unit(shape, index), slots).get(wrt.id, 0.0), "F")
         return matrix
 
 

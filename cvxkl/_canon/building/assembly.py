@@ -1,12 +1,12 @@
-"""Turn a draft into a model. What depends on Parameters is recorded, so a replay rebuilds it."""
+"""From a builder to a model. What depends on Parameters is recorded, so a replay rebuilds it."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxkl._canon.building.blocks import compose, lay_out, pair_up
-from cvxkl._canon.building.builder import Claim, ModelBuilder, Placed
+from cvxkl._canon.building.builder import Bound, ModelBuilder, PlacedTerm
 from cvxkl._canon.building.multipliers import share_out
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.forms.pieces import Dense, Diagonal, Piece
@@ -23,15 +23,23 @@ from cvxkl._model.terms import Absolute, Entropy, Length, Square, Term
 _OBJECTIVE = -1
 
 
+class _RowWeights(NamedTuple):
+    rows: Array
+    columns: Index
+    values: Value
+    # Whether `values` is a matrix over all rows and columns, or a list of entries.
+    outer: bool
+
+
 @dataclass
 class _Layer:
-    """Placed terms of one kind that share no coordinate (or, for entropies, share the shift)."""
+    """Terms of one kind that share no coordinate (or, for entropies, share the shift)."""
 
     kind: type[Term]
     used: Array
     centres: list[tuple[Index, Value]] = field(default_factory=list)
     costs: list[tuple[Index, Value]] = field(default_factory=list)
-    row_weights: list[tuple[Array, Index, Value, bool]] = field(default_factory=list)
+    row_weights: list[_RowWeights] = field(default_factory=list)
 
 
 class Assembly:
@@ -61,13 +69,13 @@ class Assembly:
             Slot("high"), op.scatter((builder.m,), [(g.rows, g.high) for g in builder.groups])
         )
         self.stated_bounds = lower, upper
-        if any(claim.has_dual for claim in builder.floors + builder.caps):
+        if any(bound.has_dual for bound in builder.floors + builder.caps):
             lower = record(_uncrossed, lower, upper)
 
-        limits = _loaded_rows([load for layer in self._layers for load in layer.row_weights])
+        nonlinear = _rows_of([one for layer in self._layers for one in layer.row_weights])
         in_rows = [item for item in linear if item[0] != _OBJECTIVE]
         blocks = lay_out((builder.m, builder.n), in_rows, self._slot)
-        rows = record(Rows, (builder.m, builder.n), limits, *blocks)
+        rows = record(Rows, (builder.m, builder.n), nonlinear, *blocks)
         parts = self._parts(lower, upper)
         self.model = record(_model, cost, objective.offset, lower, upper, rows, low, high, *parts)
 
@@ -76,7 +84,7 @@ class Assembly:
             self.slots.append((slot, value))
         return value
 
-    def _find_layer(self, placed: Placed) -> _Layer:
+    def _find_layer(self, placed: PlacedTerm) -> _Layer:
         for layer in self._layers:
             shared = placed.kind is Entropy
             if layer.kind is placed.kind is not Length and (
@@ -103,13 +111,12 @@ class Assembly:
             layer.costs.append((compose(columns, own), weights))
         elif isinstance(piece, Dense):
             layer.row_weights.append(
-                (piece.rows + first, compose(columns, piece.columns), piece.matrix, True)
+                _RowWeights(piece.rows + first, compose(columns, piece.columns), piece.matrix, True)
             )
         else:
             listed = piece.entries()
-            layer.row_weights.append(
-                (listed.rows + first, compose(columns, listed.columns), listed.values, False)
-            )
+            rows, own = listed.rows + first, compose(columns, listed.columns)
+            layer.row_weights.append(_RowWeights(rows, own, listed.values, False))
 
     def _parts(self, lower: Value, upper: Value) -> list[Value]:
         order = [Entropy, Square, Absolute, Length]
@@ -134,7 +141,7 @@ class Assembly:
         return parts
 
     def _term(self, layer: _Layer, columns: Index, part: int, term: int) -> Value:
-        n, rows = self.builder.n, _loaded_rows(layer.row_weights)
+        n, rows = self.builder.n, _rows_of(layer.row_weights)
         items = [
             (pair_up(rows.searchsorted(where), own, outer), values)
             for where, own, values, outer in layer.row_weights
@@ -155,14 +162,10 @@ class Assembly:
         return record(layer.kind, centre, cost, rows, row_weights)
 
 
-def _loaded_rows(row_weights: list[tuple[Array, Index, Value, bool]]) -> Array:
-    if len(row_weights) == 1 and row_weights[0][3]:
-        return row_weights[0][0]
-    return (
-        np.unique(np.concatenate([load[0] for load in row_weights]))
-        if row_weights
-        else np.arange(0)
-    )
+def _rows_of(weights: list[_RowWeights]) -> Array:
+    if len(weights) == 1 and weights[0].outer:
+        return weights[0].rows
+    return np.unique(np.concatenate([one.rows for one in weights])) if weights else np.arange(0)
 
 
 def _any_negative(*weights: Array) -> bool:
@@ -196,40 +199,43 @@ def _as_row(piece: Piece) -> tuple[Index, Value]:
     return listed.columns, listed.values
 
 
-def _tightest(n: int, claims: list[Claim], side: int) -> Value:
-    """The bound that the claims amount to."""
+def _tightest(n: int, bounds: list[Bound], side: int) -> Value:
+    """On each coordinate, the tightest of the floors (side -1) or of the caps (side 1)."""
     tighter = np.minimum if side > 0 else np.maximum
-    everywhere = all(isinstance(c.columns, slice) and count(c.columns) == n for c in claims)
+    everywhere = all(isinstance(c.columns, slice) and count(c.columns) == n for c in bounds)
 
     def merge(*values: Any) -> Array:
         if everywhere:
-            bound: Any = side * np.inf
+            found: Any = side * np.inf
             for value in values:
-                bound = value if is_scalar(bound, side * np.inf) else tighter(bound, value)
-            return op.broadcast(bound, (n,))
+                found = value if is_scalar(found, side * np.inf) else tighter(found, value)
+            return op.broadcast(found, (n,))
         merged = np.full(n, side * np.inf)
-        for claim, value in zip(claims, values):
-            if isinstance(claim.columns, slice):
-                merged[claim.columns] = tighter(merged[claim.columns], value)
+        for bound, value in zip(bounds, values):
+            if isinstance(bound.columns, slice):
+                merged[bound.columns] = tighter(merged[bound.columns], value)
             else:
-                tighter.at(merged, claim.columns, value)
+                tighter.at(merged, bound.columns, value)
         return merged
 
-    memo: dict[str, Any] = {}
+    # The derivatives in all the bounds share one pass over them.
+    shared_at: tuple[Any, ...] = (None,)
+    shares: dict[Bound, Array] = {}
 
     def share(i: int, values: tuple[Any, ...]) -> Any:
-        if not all(a is b for a, b in zip(memo.get("values", [None]), values)):
+        nonlocal shared_at, shares
+        if not all(a is b for a, b in zip(shared_at, values)):
             merged = merge(*values)
-            memo.update(values=values, shares=share_out(claims, merged, np.isfinite(merged)))
-        return memo["shares"].get(claims[i], np.zeros(count(claims[i].columns)))
+            shared_at, shares = values, share_out(bounds, merged, np.isfinite(merged))
+        return shares.get(bounds[i], np.zeros(count(bounds[i].columns)))
 
     def jvp(i: int, change: Array, *values: Any) -> Array:
-        return op.scatter((n,), [(claims[i].columns, change * share(i, values))])
+        return op.scatter((n,), [(bounds[i].columns, change * share(i, values))])
 
     def vjp(i: int, change: Array, *values: Any) -> Array:
-        return change[claims[i].columns] * share(i, values)
+        return change[bounds[i].columns] * share(i, values)
 
-    return record(merge, *(claim.values for claim in claims), jvp=jvp, vjp=vjp)
+    return record(merge, *(bound.values for bound in bounds), jvp=jvp, vjp=vjp)
 
 
 def _uncrossed(lower: Array, upper: Array) -> Array:

@@ -10,12 +10,12 @@ from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.forms.pieces import Piece
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced, Value, current, decide
-from cvxkl._model.arrays import Array, Index, count
+from cvxkl._model.arrays import Array, Index, count, is_scalar
 from cvxkl._model.terms import Term
 
 
 @dataclass(eq=False)
-class Placed:
+class PlacedTerm:
     """A model term on distinct coordinates; as the source of a piece it gains weights."""
 
     kind: type[Term]
@@ -27,8 +27,8 @@ class Placed:
 
 
 @dataclass(eq=False)
-class Claim:
-    """One statement of a bound. The tightest claim on a coordinate receives its multiplier."""
+class Bound:
+    """Floors or caps, as stated. The tightest on a coordinate receives its multiplier."""
 
     columns: Index
     values: Value
@@ -42,15 +42,15 @@ class RowGroup:
     pieces: list[Piece]
     low: Value
     high: Value
-    # These rows only tie coordinates of ours to the user's.
+    # These rows only define auxiliary coordinates.
     defines: bool = False
     # One constraint gave `low`, and another `high`.
     shared: bool = False
 
 
 @dataclass(eq=False)
-class Stated:
-    """One statement of linear rows, which are stored divided by `factor`."""
+class LinearRows:
+    """The rows of one linear constraint, which are stored divided by `factor`."""
 
     group: RowGroup
     factor: float
@@ -68,13 +68,13 @@ class Stated:
 class ModelBuilder:
     n: int = 0
     m: int = 0
-    # The user's variables come first; the coordinates after them are ours.
+    # The user's variables come first; the coordinates after them are auxiliary.
     user_size: int = 0
     groups: list[RowGroup] = field(default_factory=list)
-    floors: list[Claim] = field(default_factory=list)
-    caps: list[Claim] = field(default_factory=list)
-    placed: list[Placed] = field(default_factory=list)
-    limits: int = 0
+    floors: list[Bound] = field(default_factory=list)
+    caps: list[Bound] = field(default_factory=list)
+    placed: list[PlacedTerm] = field(default_factory=list)
+    nonlinear_rows: int = 0
     # How many constraints the problem has, read or not.
     constraints: int = 0
     norms: int = 0
@@ -82,7 +82,7 @@ class ModelBuilder:
     closed: int = 0
     # Rows with one open side, which a later constraint may close.
     _half_open: dict[Hashable, RowGroup] = field(default_factory=dict)
-    _first_entropy: Placed | None = None
+    _first_entropy: PlacedTerm | None = None
     _shifts: Array | None = None
 
     def coordinates(self, size: int) -> Affine:
@@ -102,7 +102,7 @@ class ModelBuilder:
         self.groups.append(RowGroup(slice(self.m - form.size, self.m), form.pieces, low, high))
         return self.groups[-1]
 
-    def state(self, form: Affine, low: Value, high: Value) -> Stated:
+    def add_linear_rows(self, form: Affine, low: Value, high: Value) -> LinearRows:
         """As `add_rows`, for a linear form. It may close the open side of earlier rows."""
         factor, form = form.unscaled()
         if factor != 1:
@@ -112,7 +112,7 @@ class ModelBuilder:
         low, high = _less_offset(form, low, high)
         side = _open(low, -1) - _open(high, 1)
         if not side:
-            return Stated(self._append(form, low, high), factor, side)
+            return LinearRows(self._append(form, low, high), factor, side)
         key = form.size, bands.fingerprint(form.pieces)
         other = self._half_open.get((-side, key))
         if other and bands.same(other.pieces, form.pieces):
@@ -121,43 +121,39 @@ class ModelBuilder:
             if decide(_in_order, bottom, top):
                 other.low, other.high, other.shared = bottom, top, True
                 self.closed += form.size
-                return Stated(self._half_open.pop((-side, key)), factor, side)
+                return LinearRows(self._half_open.pop((-side, key)), factor, side)
         group = self._half_open[side, key] = self._append(form, low, high)
-        return Stated(group, factor, side)
+        return LinearRows(group, factor, side)
 
-    def name(self, form: Affine) -> tuple[slice, Stated]:
-        """New coordinates equal to a linear form: their columns, and the rows that tie them."""
+    def auxiliary(self, form: Affine) -> tuple[slice, LinearRows]:
+        """New coordinates equal to a linear form: their columns, and the rows that define them."""
         ties = self.tie(form - self.coordinates(form.size))
         return self.last(form.size), ties
 
-    def tie(self, form: Affine) -> Stated:
-        """Require `form == 0`, as the definition of coordinates of ours."""
-        stated = self.state(form, 0.0, 0.0)
+    def tie(self, form: Affine) -> LinearRows:
+        """Require `form == 0`, as the definition of auxiliary coordinates."""
+        stated = self.add_linear_rows(form, 0.0, 0.0)
         stated.group.defines = True
         return stated
 
-    def claim(self, side: int, columns: Index, values: Value, has_dual: bool = False) -> Claim:
-        claim = Claim(columns, values, has_dual)
-        (self.caps if side > 0 else self.floors).append(claim)
-        return claim
+    def add_bound(self, side: int, columns: Index, values: Value, has_dual: bool = False) -> Bound:
+        bound = Bound(columns, values, has_dual)
+        (self.caps if side > 0 else self.floors).append(bound)
+        return bound
 
-    def place(self, kind: type[Term], columns: Index, centre: Value = 0.0) -> Placed:
-        self.placed.append(Placed(kind, columns, centre))
+    def place(self, kind: type[Term], columns: Index, centre: Value = 0.0) -> PlacedTerm:
+        self.placed.append(PlacedTerm(kind, columns, centre))
         return self.placed[-1]
 
     def admit_entropy(self, columns: Index, shift: Value) -> Array | bool:
         """Where an entropy with this shift can go: a coordinate takes only one shift."""
-        ours = (
-            columns.stop > self.user_size
-            if isinstance(columns, slice)
-            else (columns >= self.user_size).any()
-        )
-        if ours:
+        last = columns.stop - 1 if isinstance(columns, slice) else columns.max()
+        if last >= self.user_size:
             return False
         # Traced shifts may come to differ, so as infinities they are equal to nothing.
         shift = np.inf if type(shift) is Traced else shift
         if self._first_entropy is None:
-            self._first_entropy = Placed(Term, columns, shift)
+            self._first_entropy = PlacedTerm(Term, columns, shift)
             return True
         if self._shifts is None:
             self._shifts = np.full(self.user_size, np.nan)
@@ -169,8 +165,8 @@ class ModelBuilder:
         return admitted
 
 
-def _open(bound: Value, side: int) -> bool:
-    return isinstance(bound, float) and bool(bound == side * np.inf)
+def _open(value: Value, side: int) -> bool:
+    return bool(is_scalar(value, side * np.inf))
 
 
 def _less_offset(form: Affine, low: Value, high: Value) -> tuple[Value, Value]:

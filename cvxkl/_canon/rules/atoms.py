@@ -54,7 +54,7 @@ class Atom:
         rest = direct.others(self.size)
         rest, constants = self._constants(found, rest)
         if len(rest):
-            columns, _ = self.builder.name(self.argument.take(rest))
+            columns, _ = self.builder.auxiliary(self.argument.take(rest))
             parts.append((rest, self._term(rest, Singles(None, columns, 1.0, 0.0))))
         if len(parts) == 1 and len(parts[0][0]) == self.size:
             return parts[0][1]
@@ -143,7 +143,7 @@ class LengthAtom(Atom):
         self.builder.norms += 1
         if self.builder.norms > MOST_NORMS:
             raise NotRecognizedError(f"a conic solver is faster on more than {MOST_NORMS} norms")
-        columns, self.ties = self.builder.name(self.argument)
+        columns, self.ties = self.builder.auxiliary(self.argument)
         return self.builder.place(Length, columns).form().total()
 
 
@@ -190,7 +190,7 @@ class EntropyAtom(Atom):
         for side in (1, -1):
             edge = found.keep(signs == -side)
             if count(edge.columns):
-                self.builder.claim(side, edge.columns, edge.centre)
+                self.builder.add_bound(side, edge.columns, edge.centre)
         return direct
 
     def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
@@ -204,10 +204,10 @@ class EntropyAtom(Atom):
 
     def _term(self, entries: Array | None, at: Singles) -> Affine:
         prior = self.prior if entries is None else op.take(self.prior, entries)
-        self.builder.claim(-1, at.columns, at.centre)
+        self.builder.add_bound(-1, at.columns, at.centre)
         positive = decide(lambda values: not least(values) <= 0, prior)
         if not positive:
-            self.builder.claim(1, at.columns, _prior_cap(prior, at.centre))
+            self.builder.add_bound(1, at.columns, _prior_cap(prior, at.centre))
         slope = _slope(op.add(op.log(at.scale), self.tilt), prior, positive)
         form = self.builder.place(Entropy, at.columns, at.centre).form()
         return (form if is_scalar(slope, 0.0) else form + _distance(at).scale(slope)).scale(

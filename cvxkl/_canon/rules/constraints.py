@@ -17,14 +17,14 @@ from cvxkl._expressions.tape import Value
 
 
 @dataclass
-class Imposed:
+class CanonConstraint:
     constraint: Any
     dual: Dual
     # The shape in which CVXPY expects the dual.
     shape: tuple[int, ...]
 
 
-def impose(walker: Walker, constraint: Any) -> Imposed:
+def impose(walker: Walker, constraint: Any) -> CanonConstraint:
     shape = constraint.shape
     if kind(constraint) == "soc":
         dual, shape = _cones(walker, constraint), (sum(arg.size for arg in constraint.args),)
@@ -32,7 +32,7 @@ def impose(walker: Walker, constraint: Any) -> Imposed:
         dual = _comparison(walker, constraint)
         if shape == () and _becomes_a_vector(constraint):
             shape = (1,)
-    return Imposed(constraint, dual, shape)
+    return CanonConstraint(constraint, dual, shape)
 
 
 def _comparison(walker: Walker, constraint: Any) -> Dual:

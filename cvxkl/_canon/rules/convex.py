@@ -142,7 +142,7 @@ def _top(builder: ModelBuilder, form: Affine, members: Array, k: float) -> Affin
         return MaxAtom(builder, form, members).form().scale(k)
     owner = np.repeat(np.arange(len(members)), members.shape[1])
     threshold, excess = builder.coordinates(len(members)), builder.coordinates(form.size)
-    builder.claim(-1, builder.last(form.size), 0.0)
+    builder.add_bound(-1, builder.last(form.size), 0.0)
     at_most_zero(builder, form.take(members.ravel()) - threshold.take(owner) - excess)
     return threshold.scale(k) + excess.regroup(owner, len(members))
 

@@ -1,6 +1,7 @@
 """Rules that turn a condition on a form into rows and bounds. Each returns its dual."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,12 @@ def between(builder: ModelBuilder, form: Affine, low: Value, high: Value) -> Dua
         return _rows(builder, form, low, high)
     signs = decide(_finite_sign, found.scale)
     if found.entries is None and not op.shape_of(signs) and abs(signs) == 1:
-        return _bounds(builder, found, int(signs), low, high)
+        return _as_bounds(builder, found, int(signs), low, high)
     parts: list[tuple[Array | None, Dual]] = []
     for sign in (1, -1):
         if np.any(signs == sign):
             chosen = found.keep(signs == sign)
-            parts.append((chosen.entries, _bounds(builder, chosen, sign, low, high)))
+            parts.append((chosen.entries, _as_bounds(builder, chosen, sign, low, high)))
     if parts and parts[0][0] is None:
         return parts[0][1]
     settled = np.abs(signs) == 1
@@ -52,23 +53,23 @@ def _finite_sign(scale: Any) -> Any:
 
 
 def _rows(builder: ModelBuilder, form: Affine, low: Value, high: Value) -> Dual:
-    stated = builder.state(form, low, high)
+    stated = builder.add_linear_rows(form, low, high)
     return lambda found: stated.multiplier(found.y)
 
 
-def _bounds(builder: ModelBuilder, at: Singles, sign: int, low: Value, high: Value) -> Dual:
-    claims = []
-    for side, limit in ((sign, high), (-sign, low)):
-        if not is_scalar(limit, side * sign * np.inf):
-            limit = limit if at.entries is None else op.take(limit, at.entries)
-            room = 0.0 if is_scalar(limit, 0.0) else op.divide(limit, at.scale)
-            claims.append((side, builder.claim(side, at.columns, op.add(at.centre, room), True)))
+def _as_bounds(builder: ModelBuilder, at: Singles, sign: int, low: Value, high: Value) -> Dual:
+    bounds = []
+    for side, edge in ((sign, high), (-sign, low)):
+        if not is_scalar(edge, side * sign * np.inf):
+            edge = edge if at.entries is None else op.take(edge, at.entries)
+            room = 0.0 if is_scalar(edge, 0.0) else op.divide(edge, at.scale)
+            bounds.append(
+                (side, builder.add_bound(side, at.columns, op.add(at.centre, room), True))
+            )
 
     def dual(found: Multipliers) -> Value:
-        force: Value = 0.0
-        for side, claim in claims:
-            force = op.add(force, found.force(side, claim))
-        return op.divide(force, found.data(at.scale))
+        total = reduce(op.add, (found.of_bound(*bound) for bound in bounds), 0.0)
+        return op.divide(total, found.data(at.scale))
 
     return dual
 
@@ -80,7 +81,7 @@ def at_most_zero(builder: ModelBuilder, form: Affine) -> Dual:
     lone = _lone_atom(form)
     dual = _unfold(builder, *lone) if lone else _by_kind(builder, form)
     dual = dual or _vanishing_squares(builder, form) or _through_epigraphs(builder, form)
-    return dual or _limit(builder, form)[0]
+    return dual or _nonlinear_rows(builder, form)[0]
 
 
 def _by_kind(builder: ModelBuilder, form: Affine) -> Dual | None:
@@ -103,10 +104,9 @@ def _by_kind(builder: ModelBuilder, form: Affine) -> Dual | None:
 def _through_epigraphs(builder: ModelBuilder, form: Affine) -> Dual | None:
     """Many L1 limits, as on turnover in small groups, are cheaper as linear rows."""
     kinked: list[Any] = [piece for piece in form.pieces if piece.source is not None]
-    # A loop that has made this many limits is likely to go on.
-    expected = max(
-        builder.limits + form.size, builder.constraints * (builder.limits >= FEW_NONLINEAR_ROWS)
-    )
+    # A loop that has made this many such rows is likely to go on.
+    made = builder.nonlinear_rows
+    expected = max(made + form.size, builder.constraints * (made >= FEW_NONLINEAR_ROWS))
     if beat_sparse_rows(expected, builder.n):
         return None
     if not all(isinstance(piece.source, AbsAtom) for piece in kinked):
@@ -124,10 +124,10 @@ def _gathered(size: int, parts: list[tuple[Any, Dual]]) -> Dual:
     return lambda found: op.scatter((size,), [(where, dual(found)) for where, dual in parts])
 
 
-def _limit(builder: ModelBuilder, form: Affine) -> tuple[Dual, slice, Value]:
-    builder.limits += form.size
-    if not fit_in_memory(builder.limits, builder.n):
-        raise NotRecognizedError(f"{builder.limits:,} nonlinear limits are too many for memory")
+def _nonlinear_rows(builder: ModelBuilder, form: Affine) -> tuple[Dual, slice, Value]:
+    builder.nonlinear_rows += form.size
+    if not fit_in_memory(rows_so_far := builder.nonlinear_rows, builder.n):
+        raise NotRecognizedError(f"{rows_so_far:,} nonlinear rows are too many for memory")
     form = expand(form)
     rows = builder.add_rows(form, -np.inf, 0.0)
     return (lambda found: op.take(found.y, rows)), rows, form.offset
@@ -197,7 +197,7 @@ def _ball(builder: ModelBuilder, atom: LengthAtom, radius: Value, weight: Value)
         )
     squares = SquareAtom(builder, atom.argument)
     bound = op.multiply(radius, op.absolute(radius))
-    dual, rows, offset = _limit(builder, squares.form().total().shift(op.negate(bound)))
+    dual, rows, offset = _nonlinear_rows(builder, squares.form().total().shift(op.negate(bound)))
 
     def norm_dual(found: Multipliers) -> Value:
         if not np.any(current(dual(found))):

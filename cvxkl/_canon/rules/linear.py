@@ -10,6 +10,7 @@ from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.forms.pieces import Entries
 from cvxkl._canon.walker import Rule, Walker
 from cvxkl._expressions import operations as op
+from cvxkl._expressions.evaluation import FAR
 from cvxkl._expressions.nodes import REARRANGING, kind
 from cvxkl._expressions.quoting import decline, quote
 from cvxkl._expressions.tape import Traced, Value, current, decide, record
@@ -17,8 +18,6 @@ from cvxkl._model.arrays import Array
 
 _MOST_ENTRIES = 1e8
 _MOST_PROBING = 2e9
-# A power of two, so far out that an atom's constant cannot round its coefficients away.
-_PROBE = 2.0**200
 
 
 def _add(walker: Walker, node: Any) -> Affine:
@@ -153,8 +152,8 @@ def by_probing(walker: Walker, node: Any) -> Affine:
     for i, form in forms.items():
         rows, entries = [], []
         for j in range(form.size):
-            values[i].flat[j] = _PROBE
-            column = (evaluate() - origin) / _PROBE
+            values[i].flat[j] = FAR
+            column = (evaluate() - origin) / FAR
             values[i].flat[j] = 0.0
             rows.append(np.flatnonzero(column))
             entries.append(column[rows[-1]])
