@@ -392,8 +392,9 @@ def test_plot_shows_weights_drivers_and_what_binds(solved, pyplot):
     drawn = np.vstack([line.get_xydata() for line in left.lines[1:]])
     assert_allclose(drawn[np.argsort(drawn[:, 0]), 1], solved.w.value[np.argsort(solved.b)])
     stacked = np.sum([bars.datavalues for bars in middle.containers], axis=0)
-    active = np.sort(solved.w.value - solved.b)[::-1]
-    assert_allclose(stacked, [*active[:6], *active[-6:]], atol=1e-6)
+    order = np.argsort(solved.b - solved.w.value)
+    wanted = np.log(solved.w.value / solved.b)[[*order[:6], *order[-6:]]]
+    assert_allclose(stacked, wanted, atol=1e-3)
     drivers = [text.get_text() for text in middle.get_legend().get_texts()]
     assert "$__$" in drivers
     assert "idle" not in drivers

@@ -244,7 +244,11 @@ class Report(Tabular):
         scaled = not np.array_equal(own.comparable, own.benchmark, equal_nan=True)
         notes = ["The benchmark is scaled to the weights' total."] if scaled else []
         title = "Largest over- and underweights" + ", net" * bool(own.legs)
-        return Table(title if rows else "The weights equal the benchmark.", columns, rows, notes)
+        if not rows:
+            return Table(
+                f"The weights {'are in proportion to' if scaled else 'equal'} the benchmark."
+            )
+        return Table(title, columns, rows, notes)
 
     def to_pandas(self) -> Any:
         """Every row of every constraint as a DataFrame, with the binding ones first.

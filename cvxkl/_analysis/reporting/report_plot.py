@@ -15,7 +15,7 @@ _BLUE, _RED, _GREY, _AMBER = "#2166ac", "#b2182b", "#737373", "#e69f00"
 _STATES = {"free": _BLUE, "untraded": _AMBER, "capped": _RED, "floored": "#1b7837", "fixed": _GREY}
 _MOST_POINTS, _MOST_DRIVERS = 20_000, 7
 # Smaller weights than this share of the largest would squeeze the rest into a corner.
-_RANGE = 1e-12
+_RANGE = 1e-8
 
 
 def draw(
@@ -74,17 +74,18 @@ def _draw_weights(axes: Any, portfolio: Portfolio) -> None:
             places = places[:: -(-len(places) // _MOST_POINTS)]
             axes.plot(across[places], values[places], ".", color=colour, alpha=0.7, label=label)
     if visible.any():
-        axes.legend(loc="upper right" if ranked else "upper left", frameon=False)
+        axes.legend(loc="upper right" if ranked else "lower right", frameon=False)
 
 
 def _draw_drivers(
     axes: Any, portfolio: Portfolio, names: dict[int, str], tilts: dict[str, Array]
 ) -> None:
-    """Each active weight is split in proportion to its tilts. An exclusion takes all of it."""
-    places, table = list(names), np.array(list(tilts.values()))
-    active = (portfolio.weights - portfolio.benchmark)[places]
-    table = np.where(np.isinf(table).any(axis=0), -1.0 * np.isinf(table), table)
-    parts = np.nan_to_num(table * active / table.sum(axis=0))
+    """Each name's tilts, stacked. A weight that has vanished runs off the left edge."""
+    places, parts = list(names), np.nan_to_num(list(tilts.values()), neginf=-np.inf)
+    lengths = np.maximum(np.maximum(parts, 0).sum(axis=0), -np.minimum(parts, 0).sum(axis=0))
+    finite = lengths[np.isfinite(lengths) & (lengths > 0)]
+    reach = 1.05 * min(finite.max(), 4 * np.median(finite)) if len(finite) else 1.0
+    parts = np.where(np.isinf(parts), -3 * reach, parts)
     sizes = np.abs(parts).max(axis=1)
     order = [i for i in np.argsort(-sizes) if sizes[i] > 1e-4 * sizes.max()]
     drivers = [(shorten(list(tilts)[i], 26), parts[i]) for i in order[:_MOST_DRIVERS]]
@@ -94,14 +95,15 @@ def _draw_drivers(
     for _, part in drivers:
         handles.append(axes.barh(lines, part, 0.65, np.where(part > 0, right, left)))
         right, left = right + np.maximum(part, 0.0), left + np.minimum(part, 0.0)
-    handles += axes.plot(active, lines, "D", color="black", markersize=4)
+    handles += axes.plot(parts.sum(axis=0), lines, "D", color="black", markersize=4)
     axes.axvline(0.0, color=_GREY, linewidth=0.8)
-    axes.set_yticks(lines, list(names.values()), parse_math=False, fontsize=9)
+    active = (portfolio.weights - portfolio.benchmark)[places]
+    ticks = [f"{name}  {value:+.3g}" for name, value in zip(names.values(), active)]
+    axes.set_yticks(lines, ticks, parse_math=False, fontsize=9)
     axes.set(title="What drives the largest active weights", ylim=(len(places) - 0.4, -0.6))
-    axes.use_sticky_edges = False
-    axes.locator_params(axis="x", nbins=6)
-    titles = [*(title for title, _ in drivers), "active weight"]
-    for text in _legend_below(axes, -0.06, 2, handles, titles).get_texts():
+    axes.set(xlabel="tilt", xlim=(-reach, reach))
+    titles = [*(title for title, _ in drivers), "log(weight / benchmark)"]
+    for text in _legend_below(axes, -0.12, 2, handles, titles).get_texts():
         text.set_parse_math(False)
 
 
