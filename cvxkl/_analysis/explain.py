@@ -18,20 +18,20 @@ class Explanation(Tabular):
 
     Attributes
     ----------
-    algorithm
+    algorithm : str
         What `algorithm="auto"` tries first; "conic" if the problem goes to the fallback.
-    reason
+    reason : str
         Why. For the fallback, this quotes the subexpression to blame.
     """
 
     algorithm: str
     reason: str
-    _readings: list[tuple[str, str, str]]
+    _parts: list[tuple[str, str, str]]
     _notes: list[str]
 
     def _tables(self) -> list[Table]:
         title = f"Algorithm: {self.algorithm}, because {self.reason}."
-        return [Table(title, ("part", "as written", "read as"), self._readings, self._notes)]
+        return [Table(title, ("part", "as written", "read as"), self._parts, self._notes)]
 
 
 def explain(problem: cp.Problem) -> Explanation:
@@ -39,6 +39,26 @@ def explain(problem: cp.Problem) -> Explanation:
 
     A problem that cvxkl does not recognise is explained too. One that no solver could take (not
     DCP, a Parameter without a value, NaN in the data) raises the error that `solve` would.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Its Parameters must have values.
+
+    Returns
+    -------
+    Explanation
+        The algorithm and the reason for it. It prints how each term and constraint was read.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxkl
+    >>> w, prior = cp.Variable(3), [0.6, 0.3, 0.1]
+    >>> constraints = [cp.sum(w) == 1, w @ [1.0, 2.0, 4.0] == 2]
+    >>> cvxkl.explain(cp.Problem(cp.Minimize(cvxkl.kl(w, prior)), constraints)).algorithm
+    'newton'
+    >>> cvxkl.explain(cp.Problem(cp.Minimize(cvxkl.kl(prior, w)), constraints)).algorithm
+    'conic'
     """
     require_any_problem(problem, "explain")
     try:

@@ -45,6 +45,8 @@ def _attempt(read: Callable[[], str]) -> str:
         return f"not recognised: {str(reason).rpartition('`: ')[2]}"
     except RecursionError:
         return "not recognised: it is nested too deeply"
+    except Exception as error:
+        return f"not recognised: reading it raised {error!r}"
 
 
 def _term(walker: Walker, term: Any) -> str:

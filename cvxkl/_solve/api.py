@@ -14,8 +14,31 @@ from cvxkl._solve.pipeline import solve_with
 def kl(w: Any, b: Any) -> cp.Expression:
     """The KL divergence `sum(w * log(w / b))`, as a scalar CVXPY expression.
 
-    `b` is a scalar, or has the shape of `w`. Lists, arrays, pandas objects (taken by position)
-    and Parameters all work. Shapes that `cp.rel_entr` would broadcast raise `ValueError`.
+    Parameters
+    ----------
+    w : cvxpy.Expression
+        The weights, usually a Variable.
+    b : array_like or cvxpy.Expression
+        The prior: a scalar, or of the shape of `w`. Lists, arrays, pandas objects (taken by
+        position) and Parameters all work.
+
+    Returns
+    -------
+    cvxpy.Expression
+        `cp.sum(cp.rel_entr(w, b))`, which is convex.
+
+    Raises
+    ------
+    ValueError
+        For shapes that `cp.rel_entr` would broadcast.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxkl
+    >>> w = cp.Variable(2)
+    >>> w.value = [1.0, 0.0]
+    >>> print(f"{cvxkl.kl(w, [0.5, 0.5]).value:.4f}")  # log 2
+    0.6931
     """
     w, b = (v if isinstance(v, cp.Expression) else _constant(v) for v in (w, b))
     if b.shape not in ((), w.shape):
@@ -51,26 +74,45 @@ def solve(
 
     Parameters
     ----------
-    solver
-        The conic solver of the fallback and of `validate`. Clarabel by default.
-    warm_start
+    problem : cvxpy.Problem
+        Its status, value, Variables and duals are set as CVXPY's own solvers set them.
+    solver : str or solver object, optional
+        The solver of the fallback and of `validate`. By default that is Clarabel where it can
+        take the problem, and CVXPY's own choice elsewhere.
+    warm_start : bool
         Start from this problem's last optimum.
-    verbose
+    verbose : bool
         Print the route and an iteration log.
-    algorithm
+    algorithm : str
         "auto", "newton", "ipf", "dykstra", "proxgrad", "mirror" or "conic".
-    fallback
+    fallback : bool
         Hand what cvxkl cannot solve to `solver`, with a `FallbackWarning`. If False, raise
         `NotRecognizedError` for what is not recognised, and report the status of the rest.
-    validate
+    validate : bool
         Also solve by `solver`, keep the comparison in `solver_stats.extra_stats["validation"]`,
         and warn if the two disagree.
-    tol
+    tol : float
         The bound on scaled residuals and on the relative duality gap.
-    max_iters, time_limit
-        Limits on each algorithm's iterations, and on seconds.
-    solver_options
-        Passed to CVXPY and the conic solver.
+    max_iters : int, optional
+        The most iterations for each algorithm.
+    time_limit : float, optional
+        The most seconds for the whole call, a fallback included.
+    **solver_options
+        Passed to CVXPY and to `solver`.
+
+    Returns
+    -------
+    float
+        The optimal value. It is infinite if the problem is infeasible or unbounded.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxkl
+    >>> w = cp.Variable(3)
+    >>> objective = cp.Minimize(cvxkl.kl(w, [0.6, 0.3, 0.1]))
+    >>> problem = cp.Problem(objective, [cp.sum(w) == 1, w <= 0.5])
+    >>> print(f"{cvxkl.solve(problem):.4f}", problem.status, w.value.round(4))
+    0.0204 optimal [0.5   0.375 0.125]
     """
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"cvxkl.solve takes a cvxpy.Problem, not a {type(problem).__name__}.")

@@ -12,7 +12,6 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxkl._canon.constants import parameter_value
 from cvxkl._canon.write_back import borrowed, forget_solver, set_value
 from cvxkl._solve.options import Options
 
@@ -42,7 +41,9 @@ class Compiled:
         self._problem, self._options = problem, options
         for parameter in problem.parameters():
             if parameter.value is None:
-                parameter_value(parameter)  # raises CVXPY's ParameterError
+                raise cp.error.ParameterError(
+                    f"The Parameter {parameter.name()} does not have a value. Set it, then solve."
+                )
         keywords = {key: options.passed_on.get(key) for key in _COMPILER_KEYWORDS}
         keywords = {key: value for key, value in keywords.items() if value}
         keywords |= {"verbose": options.verbose, "solver_opts": options.settings}

@@ -1,6 +1,8 @@
+import gc
 import multiprocessing
 import pickle
 import warnings
+import weakref
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import cvxpy as cp
@@ -153,6 +155,39 @@ def test_a_generator_may_move_a_parameter_between_yields(executor):
     np.testing.assert_allclose(cap.dual_value, dual, atol=1e-6)
 
 
+def test_a_generator_may_change_what_a_callback_reads(executor):
+    totals, state = np.array([0.5, 2.0, 3.0]), {}
+    w, total = cp.Variable(4), cp.CallbackParam(lambda: state["total"])
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 0.25)), [cp.sum(w) == total])
+
+    def sweep():
+        for state["total"] in totals:
+            yield problem
+
+    assert cvxkl.solve_many(sweep(), executor) == pytest.approx(totals * np.log(totals))
+
+
+@pytest.mark.filterwarnings("ignore:.*problems failed")
+def test_a_long_sweep_keeps_few_problems_alive(executor, monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    alive, counts = weakref.WeakSet(), []
+
+    def sweep():
+        for index in range(60):
+            w = cp.Variable(3)
+            total = np.nan if index % 2 else 1.0
+            problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 0.5)), [cp.sum(w) == total])
+            alive.add(problem)
+            yield problem
+        gc.collect()
+        counts.append(len(alive))
+
+    results = cvxkl.solve_many(sweep(), executor)
+    assert results[::2] == pytest.approx([np.log(2 / 3)] * 30)
+    assert all(isinstance(error, ValueError) for error in results[1::2])
+    assert counts[0] <= 14
+
+
 @pytest.mark.parametrize("algorithm", ["ipf", "dykstra", "proxgrad", "conic"])
 def test_options_reach_the_workers(executor, algorithm):
     problem, reference = MODELS["exposures"](), MODELS["exposures"]()
@@ -217,6 +252,8 @@ def test_progress_shows_only_when_asked(capsys):
     lines = capsys.readouterr().out.splitlines()
     assert 10 <= len(lines) <= 20
     assert "20/20, optimal" in lines[-1]
+    cvxkl.solve_many(iter(problems), verbose=True)
+    assert "16/?, optimal" in capsys.readouterr().out
 
 
 def test_bad_arguments_are_refused_before_anything_is_solved():

@@ -31,11 +31,28 @@ def compare(
 
     Parameters
     ----------
-    solvers
+    problem : cvxpy.Problem
+        It need not have been solved, nor be one that cvxkl recognises.
+    solvers : list, optional
         Names of cvxkl's algorithms and of CVXPY's solvers, or CVXPY solver objects. By default,
         each algorithm that applies and each installed solver that has the exponential cone.
-    time_limit
+    time_limit : float or None
         Seconds for each solver.
+
+    Returns
+    -------
+    Comparison
+        Whether the solvers agree, and which is best. It prints a row for each.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxkl
+    >>> w = cp.Variable(3)
+    >>> objective = cp.Minimize(cvxkl.kl(w, [0.6, 0.3, 0.1]))
+    >>> problem = cp.Problem(objective, [cp.sum(w) == 1, w <= 0.5])
+    >>> comparison = cvxkl.compare(problem, ["newton", "CLARABEL"])
+    >>> comparison.agree, comparison.best, comparison.wrong
+    (True, 'newton', {})
     """
     require_problem(problem, "compare")
     parse(time_limit=time_limit)
@@ -95,13 +112,17 @@ class Comparison(Tabular):
 
     Attributes
     ----------
-    agree
+    agree : bool
         True if at least two solvers gave an answer, all with the same status, and none is wrong.
-    best
+    best : str or None
         The name of the most accurate solver that is not wrong, or None.
-    wrong
+    wrong : dict
         For each solver whose answer the check refutes, the reason.
     """
+
+    agree: bool
+    best: str | None
+    wrong: dict[str, str]
 
     def __init__(
         self, problem: Any, answers: list[Answer], time_limit: float | None, notes: list[str]

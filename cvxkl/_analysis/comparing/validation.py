@@ -31,9 +31,9 @@ def _second_opinion(problem: Any, options: Options, first: str) -> Options:
     """The conic solver; or, if the answer is already its own, some other solver."""
     limit = options.stopping.time_limit
     # `max_iters` counts the first solver's iterations, which say nothing of the second's.
-    conic = replace(
-        options, algorithm="conic", verbose=False, stopping=parse(time_limit=limit).stopping
-    )
+    stopping = parse(time_limit=limit).stopping
+    solver = options.solver or "CLARABEL"
+    conic = replace(options, algorithm="conic", solver=solver, verbose=False, stopping=stopping)
     if solver_name(conic) != first:
         return conic
     modes = {mode: True for mode in CONIC_ONLY[:3] if options.passed_on.get(mode)}

@@ -149,6 +149,10 @@ def _no_first_point(parameter: cp.Parameter, outcome: Outcome) -> Exception:
             f"The problem is infeasible at `start`. Start {parameter.name()} from a feasible "
             "value, and the path will find the edge; cvxkl.diagnose(problem) names the conflict."
         )
+    if outcome.status == "unbounded":
+        return ValueError(
+            f"The problem is unbounded at `start`. Start {parameter.name()} elsewhere."
+        )
     return cp.SolverError(
         f"The solve at `start` ended with status {outcome.status}. Loosen `tol`, or start "
         f"{parameter.name()} elsewhere."
@@ -157,6 +161,8 @@ def _no_first_point(parameter: cp.Parameter, outcome: Outcome) -> Exception:
 
 def _ending(line: _Line, good: float, bad: float, outcome: Outcome, start: Start) -> Ending:
     """Find the last feasible value of the Parameter by bisection."""
+    if outcome.status == "unbounded":
+        return Ending(f"The problem is unbounded at {_describe(line, bad)}.")
     # A solve may fail right on the edge, so only a proof from just beyond makes it one.
     beyond = min(2 * bad - good, 1.0)
     if outcome.status != "infeasible" and line.solve(beyond, None).status != "infeasible":

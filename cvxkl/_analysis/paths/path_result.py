@@ -140,7 +140,7 @@ class Path(Tabular):
 
     def __getitem__(self, key: Any) -> Array:
         first = self._points[0]
-        if key is self._parameter:
+        if isinstance(key, cp.Parameter) and key.id == self._parameter.id:
             return np.array([point.parameter for point in self._points])
         if isinstance(key, cp.Variable) and key.id in first.variables:
             return np.array([point.variables[key.id] for point in self._points])
