@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._errors import unforeseen
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.quoting import decline
@@ -112,8 +113,16 @@ class Point(Evaluator):
         self.layout, self.x, self.trespass = layout, x, 0.0
 
     def flat(self, node: Any, shape: tuple[int, ...] | None = None) -> Array:
-        with np.errstate(all="ignore"):
-            return spread(self.value(node), node.shape if shape is None else shape)
+        """An atom that cannot be evaluated gives NaN, so that the rest can still be measured."""
+        try:
+            with np.errstate(all="ignore"):
+                value = self.value(node)
+        except cp.error.ParameterError:
+            raise
+        except Exception as error:
+            unforeseen(error)
+            value = np.nan
+        return spread(value, node.shape if shape is None else shape)
 
     def evaluate(self, node: Any) -> Any:
         if kind(node) == "variable":

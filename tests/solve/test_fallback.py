@@ -23,6 +23,11 @@ def nested_problem(w):
     return partial_optimize(cp.Problem(cp.Minimize(ceiling), [w <= ceiling]), [ceiling])
 
 
+def affine_perspective(_):
+    x, scale = cp.Variable(), cp.Variable(nonneg=True)
+    return cp.perspective(x + 1, scale) + cp.square(x) + cp.square(scale - 2)
+
+
 LOOK_ALIKES = [
     (lambda w: cp.sum(cp.kl_div(PRIOR, w)), "kl_div(", "reverse KL"),
     (lambda w: cp.sum(cp.rel_entr(w[:2], w[2:])), "rel_entr(w[0:2], w[2:4])", "both arguments"),
@@ -33,6 +38,7 @@ LOOK_ALIKES = [
     (lambda w: cp.quad_over_lin(w[0], w[1]), "quad_over_lin(w[0], w[1])", "divides"),
     (lambda w: 2 * cp.log_sum_exp(w), "log_sum_exp(w)", "no rule"),
     (lambda w: cp.transforms.indicator([w <= 0.33]), "Indicator", "holds constraints"),
+    (affine_perspective, "perspective(", "of its own"),
     (nested_problem, "PartialProblem", "nested problem"),
 ]
 

@@ -41,6 +41,35 @@ def path(
     Each point is predicted by the sensitivity ODE, corrected by Newton's method, and optimal to
     `tol`. If the line leaves the feasible set, the result keeps the points so far and locates the
     edge, with a warning. The Parameter and the problem are left as they were.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        One that cvxkl's own algorithms take. It need not have been solved.
+    parameter : cvxpy.Parameter
+        What moves.
+    start, stop : array_like
+        Its first and last values. A scalar fills its shape.
+    num : int
+        The number of points.
+    tol : float
+        As in `solve`.
+    verbose : bool
+        Show progress.
+
+    Returns
+    -------
+    Path
+        Index it by a Variable, a constraint or the Parameter for their values at each point.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxkl
+    >>> w, cap = cp.Variable(3), cp.Parameter(value=0.5)
+    >>> problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.6, 0.3, 0.1])), [cp.sum(w) == 1, w <= cap])
+    >>> print(cvxkl.path(problem, cap, 0.5, 0.4, num=2)[w].round(4))
+    [[0.5   0.375 0.125]
+     [0.4   0.4   0.2  ]]
     """
     require_problem(problem, "path")
     require_parameter(problem, parameter, "parameter")

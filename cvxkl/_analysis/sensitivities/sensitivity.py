@@ -24,8 +24,30 @@ _SOLVE = 'Call problem.solve(method="cvxkl")'
 def jacobian(problem: cp.Problem, of: cp.Variable | cp.Constraint, wrt: cp.Parameter) -> Array:
     """The derivative of a Variable, or of a constraint's dual, with respect to a Parameter.
 
-    Returns a dense `(of.size, wrt.size)` array. Matrices are flattened by columns, as in CVXPY.
     At a kink it warns, and gives the side on which `wrt` increases.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Solved to `optimal` by one of cvxkl's own algorithms.
+    of : cvxpy.Variable or cvxpy.Constraint
+        What responds. A constraint stands for its dual.
+    wrt : cvxpy.Parameter
+        What moves.
+
+    Returns
+    -------
+    numpy.ndarray
+        Dense, of shape `(of.size, wrt.size)`. Matrices are flattened by columns, as in CVXPY.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxkl
+    >>> w, cap = cp.Variable(3), cp.Parameter(value=0.5)
+    >>> problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.6, 0.3, 0.1])), [cp.sum(w) == 1, w <= cap])
+    >>> value = problem.solve(method="cvxkl")
+    >>> print(cvxkl.jacobian(problem, w, cap).ravel().round(4))
+    [ 1.   -0.75 -0.25]
     """
     solved = _last_optimum(problem, "jacobian")
     canon, is_dual = solved.canon, isinstance(of, cp.Constraint)
@@ -50,6 +72,26 @@ def backward(problem: cp.Problem) -> None:
 
     A Variable whose `.gradient` is None counts as all ones. At a kink it warns, and gives the
     side on which the Parameters increase.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Solved to `optimal` by one of cvxkl's own algorithms.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxkl
+    >>> w, cap = cp.Variable(3), cp.Parameter(value=0.5)
+    >>> problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.6, 0.3, 0.1])), [cp.sum(w) == 1, w <= cap])
+    >>> value = problem.solve(method="cvxkl")
+    >>> w.gradient = [0.0, 1.0, 0.0]
+    >>> cvxkl.backward(problem)
+    >>> print(f"{cap.gradient:.4f}")
+    -0.7500
     """
     solved = _last_optimum(problem, "backward")
     canon, parameters = solved.canon, parameters_of(problem, solved.canon)
@@ -74,6 +116,26 @@ def derivative(problem: cp.Problem) -> None:
 
     A Parameter whose `.delta` is None stays put. At a kink it warns, and gives the side that the
     deltas point to.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Solved to `optimal` by one of cvxkl's own algorithms.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxkl
+    >>> w, cap = cp.Variable(3), cp.Parameter(value=0.5)
+    >>> problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.6, 0.3, 0.1])), [cp.sum(w) == 1, w <= cap])
+    >>> value = problem.solve(method="cvxkl")
+    >>> cap.delta = 0.04
+    >>> cvxkl.derivative(problem)
+    >>> print(w.delta.round(4))
+    [ 0.04 -0.03 -0.01]
     """
     solved = _last_optimum(problem, "derivative")
     canon = solved.canon

@@ -18,6 +18,7 @@ _LOOK_ALIKES = {
     "exp": "an exponential of a variable has no closed form beside an entropy",
     "indicator": "it holds constraints, which are read only in the problem's own list",
     "partialproblem": "it is a nested problem; state its variables and constraints in this one",
+    "perspective": "it holds an expression of its own, which is not read",
     "von_neumann_entr": "it is an entropy of eigenvalues, not of entries",
 }
 
@@ -26,7 +27,7 @@ def read_atom(walker: Walker, node: Any) -> Affine:
     name = kind(node)
     if name in _RULES:
         return _RULES[name](walker, node)
-    if hasattr(node, "is_atom_affine") and node.is_atom_affine():
+    if name not in _LOOK_ALIKES and hasattr(node, "is_atom_affine") and node.is_atom_affine():
         return by_probing(walker, node)
     # An argument may be to blame, and is the smaller thing to quote.
     for argument in node.args:
