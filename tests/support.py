@@ -7,6 +7,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.special import rel_entr
 
 import cvxkl
 
@@ -35,7 +36,7 @@ def snapshot(problem):
     return values, [np.array(constraint.dual_value, float) for constraint in problem.constraints]
 
 
-def solve_tightly(problem):
+def solve_tightly(problem, enough=("optimal",)):
     """Solve by Clarabel at its tightest useful tolerance, and return the optimal value."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -44,16 +45,54 @@ def solve_tightly(problem):
                 problem.solve(solver="CLARABEL", warm_start=False, max_step_fraction=step, **TIGHT)
             except cp.SolverError:
                 continue
-            if problem.status == "optimal":
+            if problem.status in enough:
                 break
     assert problem.solver_stats.solver_name == "CLARABEL"
     assert problem.status in ("optimal", "optimal_inaccurate")
     return problem.solution.opt_val
 
 
+def _second_order(node, fixed):
+    """The expression with each entropy in its Taylor form at the variables' present values.
+
+    Entries that have all but vanished have no such form, and are held by constraints in `fixed`.
+    """
+    if node.is_constant() or not node.args:
+        return node
+    if not isinstance(node, cp.entr | cp.rel_entr | cp.kl_div):
+        return node.copy([_second_order(arg, fixed) for arg in node.args])
+    zeros = np.zeros(node.shape)
+    x, prior = node.args[0] + zeros, zeros + (node.args[1].value if node.args[1:] else 1.0)
+    at = np.where(prior > 0, np.maximum(x.value, 0.0), 0.0)
+    free = at > 1e-10 * at.max()
+    if not free.all():
+        fixed.append(cp.multiply(~free, x - at) == 0)
+    move, size = cp.multiply(free, x - at), np.where(free, at, 1.0)
+    taylor = rel_entr(at, prior) + cp.multiply(np.log(size / np.where(free, prior, 1.0)) + 1, move)
+    taylor += cp.square(cp.multiply((2 * size) ** -0.5, move))
+    if isinstance(node, cp.kl_div):
+        return taylor + prior - x
+    return -taylor if isinstance(node, cp.entr) else taylor
+
+
+def solve_and_polish(problem):
+    """As `solve_tightly`, for tests that go on to compare weights or duals.
+
+    On exponential cones, Clarabel's weights are off by up to the square root of its gap, and by
+    an amount that depends on the CPU. A Newton step, in which it solves the objective's quadratic
+    model under the same constraints, squares that error.
+    """
+    solve_tightly(problem, enough=("optimal", "optimal_inaccurate"))
+    fixed = []
+    objective = type(problem.objective)(_second_order(problem.objective.expr, fixed))
+    for variable in problem.variables():  # with values, CVXPY fails on a fractional sum_largest
+        variable.value = None
+    return solve_tightly(cp.Problem(objective, problem.constraints + fixed))
+
+
 def assert_matches_clarabel(problem, weights=1e-6, duals=1e-4, **options):
     """Solve both ways and compare. `duals=None` is for models whose duals are not unique."""
-    expected = solve_tightly(problem)
+    expected = solve_and_polish(problem)
     theirs = snapshot(problem)
     value = solve_natively(problem, **options)
     assert value == pytest.approx(expected, rel=1e-6, abs=1e-8)

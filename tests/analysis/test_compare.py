@@ -82,14 +82,15 @@ def test_by_default_everything_that_applies_runs_and_agrees():
 
 
 def test_distances_are_from_the_best_answer():
-    m = tilt()
-    table = rows(cvxkl.compare(m.tilted, ["CLARABEL", "newton"]))
-    m.tilted.solve(solver="CLARABEL")
+    m = index()
+    problem = m.problem(m.budget)
+    table = rows(cvxkl.compare(problem, [noise(1e-4), "newton"]))
+    problem.solve(solver=noise(1e-4))
     theirs = m.w.value
-    solve_natively(m.tilted)
+    solve_natively(problem)
     assert list(table.verdict) == ["ok", "best"]
     expected = np.abs(theirs - m.w.value).max() / m.w.value.max()
-    assert table.weights["CLARABEL"] == pytest.approx(expected, rel=1e-3)
+    assert table.weights["PLANTED"] == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_gap_closes_for_every_orientation():
@@ -107,10 +108,12 @@ def test_the_gap_closes_for_every_orientation():
 
 def test_an_infinite_value_from_a_conic_solver_is_no_alarm():
     m = index()
-    problem = m.problem(m.budget, prior=m.b * (np.arange(60) % 3 > 0))
+    listed = np.arange(60) % 3 > 0
+    problem = m.problem(m.budget, prior=m.b * listed)
+    leaky = moved(lambda w: np.where(listed, 0.0, 1e-12 - w))
     with np.errstate(all="ignore"):
-        assert problem.solve(solver="CLARABEL") == np.inf
-    comparison = cvxkl.compare(problem, ["newton", "CLARABEL"])
+        assert problem.solve(solver=leaky) == np.inf
+    comparison = cvxkl.compare(problem, ["newton", leaky])
     assert comparison.agree
     assert np.isfinite(rows(comparison).objective).all()
 

@@ -9,7 +9,7 @@ from scipy.special import rel_entr
 import cvxkl
 from cvxkl._analysis.paths.continuation import Continuation
 from models.parametrised import MODELS, Index, parameter, positive
-from support import snapshot, solve_natively, solve_tightly
+from support import snapshot, solve_and_polish, solve_natively
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -52,7 +52,7 @@ def test_points_past_kinks_match_clarabel_in_weights_and_duals():
     assert (result[limits[1]][0], result[limits[1]][-1] > 0) == (0, True)
     for index in range(len(result)):
         target.value = result[target][index]
-        assert result.values[index] == pytest.approx(solve_tightly(problem), abs=1e-8)
+        assert result.values[index] == pytest.approx(solve_and_polish(problem), abs=1e-8)
         np.testing.assert_allclose(result[d.w][index], d.w.value, atol=1e-6)
         for constraint in problem.constraints:
             np.testing.assert_allclose(result[constraint][index], constraint.dual_value, atol=1e-4)

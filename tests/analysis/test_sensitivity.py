@@ -2,7 +2,6 @@
 
 import copy
 import tracemalloc
-import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +10,7 @@ import scipy.sparse as sp
 
 import cvxkl
 from models.parametrised import MODELS, Index, flat, parameter, positive, slopes
-from support import solve_natively, solve_tightly
+from support import assert_kkt, solve_natively
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -85,16 +84,35 @@ def test_every_parameter_of_every_model_matches_finite_differences(name):
         assert np.sum(p.gradient * step) == pytest.approx(forward, rel=1e-6, abs=1e-9)
 
 
-def test_finite_differences_of_clarabel_agree():
-    problem = MODELS["turnover_budget"]()
-    w, rng = problem.variables()[0], np.random.default_rng(2)
-    for p in problem.parameters():
+def test_turnover_and_caps_follow_their_kkt_system():
+    d = Index()
+    data = [d.b, d.held, np.full(d.n, 0.97 * d.tilted.max()), 1.0, 0.85 * d.turnover, d.t]
+    prior, held, cap, total, budget, target = parameters = [
+        *map(positive, data[:5]),
+        parameter(d.t),
+    ]
+    rows = [cp.sum(d.w) == total, cp.norm1(d.w - held) <= budget, d.X.T @ d.w == target, d.w <= cap]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(d.w, prior)), rows)
+    solve_natively(problem)
+    assert_kkt(problem)
+    capped, signs = d.w.value == cap.value, np.sign(d.w.value - d.held)
+    free, active = ~capped & (signs != 0), np.vstack([np.ones(d.n), signs, d.X.T])
+    assert capped.any() and (signs == 0).any()
+
+    def optimum(prior, held, cap, total, budget, target):
+        """Newton's method on the rows that bind, in arithmetic that may be complex."""
+        y, levels = np.zeros(len(active)), np.hstack([total, budget + signs @ held, target])
+        for _ in range(30):
+            w = np.where(free, prior * np.exp(y @ active), np.where(capped, cap, held))
+            y = y + np.linalg.solve(active * (free * w) @ active.T, levels - active @ w)
+        return w
+
+    rng = np.random.default_rng(2)
+    for i, p in enumerate(parameters):
+        # A complex step differentiates to rounding, since nothing is subtracted.
         step = direction(p, rng)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            (expected,) = slopes(problem, p, step, [w], size=1e-3, solve=solve_tightly)
-        solve_natively(problem)
-        assert_close(cvxkl.jacobian(problem, w, p) @ np.ravel(step), expected, share=5e-3)
+        expected = optimum(*data[:i], data[i] + 1e-30j * step, *data[i + 1 :]).imag / 1e-30
+        assert_close(cvxkl.jacobian(problem, d.w, p) @ np.ravel(step), expected, share=1e-6)
 
 
 @pytest.mark.parametrize(

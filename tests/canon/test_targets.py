@@ -6,7 +6,7 @@ import pytest
 
 import cvxkl
 from models.targets import CURVED, SETTINGS, SOFT, build, universe
-from support import assert_kkt, assert_matches_clarabel, solve_natively, solve_tightly
+from support import assert_kkt, assert_matches_clarabel, solve_and_polish, solve_natively
 
 TARGETS = [*SOFT, *CURVED, "max-norm ball", "largest miss"]
 
@@ -69,7 +69,7 @@ def test_a_cone_of_constant_radius_is_the_ball(algorithm):
     u = universe("plain", 0, 50, 3)
     objective, budget = cp.Minimize(cvxkl.kl(u.w, u.prior)), cp.sum(u.w) == 1
     ball, cone = cp.norm(u.raw) <= 0.05, cp.SOC(cp.Constant(0.05), u.raw)
-    solve_tightly(cp.Problem(objective, [budget, ball]))
+    solve_and_polish(cp.Problem(objective, [budget, ball]))
     expected = u.w.value
     solve_natively(cp.Problem(objective, [budget, cone]), algorithm=algorithm)
     np.testing.assert_allclose(u.w.value, expected, atol=1e-6)

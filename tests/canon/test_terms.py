@@ -88,7 +88,7 @@ def test_a_term_as_a_penalty_and_as_the_limit_with_that_price(name, trading):
     term, free = TERMS[name](w), w.value
     price = 0.01 / term.value
     penalised = cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR) + price * term), rows)
-    assert_matches_clarabel(penalised, weights=2e-6, duals=None)
+    assert_matches_clarabel(penalised, duals=None)
     answer, limit = w.value, term <= term.value
     assert np.abs(answer - free).max() > 1e-5
     limited = cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR)), [*rows, limit])

@@ -5,7 +5,7 @@ from scipy.optimize import linprog
 
 import cvxkl
 import rebalance
-from support import solve_tightly
+from support import solve_and_polish
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def test_names_enter_and_leave_and_the_targets_hold(months, rebalancer, penalty,
     cost = cvxkl.kl(w, b) + penalty * cvxkl.kl(w, np.where(held > 0, held, b))
     rows = [cp.sum(w) == 1, (w - b) @ trade.month.scores[listed] == rebalance.TILT]
     rows.append(cp.norm1(w - held) + trade.before[~listed].sum() <= rebalancer.budget.value)
-    solve_tightly(cp.Problem(cp.Minimize(cost), rows))
+    solve_and_polish(cp.Problem(cp.Minimize(cost), rows))
     np.testing.assert_allclose(trade.after[listed], w.value, atol=1e-6)
 
 

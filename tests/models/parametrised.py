@@ -280,12 +280,12 @@ def flat(leaf, attribute="value"):
     return np.concatenate([np.ravel(v, "F") for v in (value if type(value) is list else [value])])
 
 
-def slopes(problem, p, step, outputs, size=1e-6, central=True, solve=None):
+def slopes(problem, p, step, outputs, size=1e-6, central=True):
     """Finite differences of the outputs as `p` moves along `step`."""
     origin, ends = p.value, []
     for share in (size, -size if central else 0.0):
         p.value = origin + share * np.asarray(step)
-        solve(problem) if solve else solve_natively(problem, tol=1e-12)
+        solve_natively(problem, tol=1e-12)
         ends.append([flat(output) for output in outputs])
     p.value = origin
     return [(ahead - behind) / (size * (1 + central)) for ahead, behind in zip(*ends)]

@@ -8,7 +8,7 @@ import cvxkl
 from cvxkl._canon.cache import recognise
 from cvxkl._presolve.splits import fold, merged
 from models.random_trees import assert_certificate
-from support import assert_kkt, solve_natively, solve_tightly
+from support import assert_kkt, solve_and_polish, solve_natively
 
 N = 24
 RNG = np.random.default_rng(0)
@@ -50,7 +50,7 @@ def trading(spell, budget, held=HELD):
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_an_epigraph_gives_the_answer_of_the_norm(name, algorithm):
     direct, expected = trading(lambda d, u, v: ([], cp.norm1(d)), 0.14)
-    solve_tightly(direct)
+    solve_and_polish(direct)
     problem, w = trading(SPELLINGS[name], 0.14)
     solve_natively(problem, algorithm=algorithm)
     np.testing.assert_allclose(w.value, expected.value, atol=1e-6)

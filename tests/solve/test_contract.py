@@ -5,7 +5,13 @@ import numpy as np
 import pytest
 
 import cvxkl
-from support import assert_matches_clarabel, snapshot, solve_natively, solve_tightly
+from support import (
+    assert_matches_clarabel,
+    snapshot,
+    solve_and_polish,
+    solve_natively,
+    solve_tightly,
+)
 
 PRIOR = np.array([0.4, 0.3, 0.2, 0.1])
 SCORES = np.array([1.0, -0.5, 2.0, 0.3])
@@ -70,7 +76,7 @@ def test_cone_duals_are_a_pair(cone):
     w = cp.Variable(4)
     constraint = cone(w)
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR)), [cp.sum(w) == 1, constraint])
-    expected, theirs = solve_tightly(problem), constraint.dual_value
+    expected, theirs = solve_and_polish(problem), constraint.dual_value
     assert solve_natively(problem) == pytest.approx(expected, rel=1e-6)
     for mine, other in zip(constraint.dual_value, theirs, strict=True):
         assert mine.shape == other.shape

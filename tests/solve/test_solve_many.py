@@ -11,7 +11,7 @@ import pytest
 
 import cvxkl
 from models.parametrised import MODELS, Index
-from support import snapshot, solve_natively, solve_tightly
+from support import snapshot, solve_and_polish, solve_natively
 
 
 @pytest.fixture(scope="module", params=["none", "threads", "processes", "dask"])
@@ -86,7 +86,7 @@ def test_duals_match_clarabel_and_the_results_serve_later_calls(executor):
     problems, references = tilts(3), tilts(3)
     cvxkl.solve_many(problems, executor)
     for problem, reference in zip(problems, references):
-        solve_tightly(reference)
+        solve_and_polish(reference)
         for ours, theirs in zip(problem.constraints, reference.constraints):
             np.testing.assert_allclose(ours.dual_value, theirs.dual_value, atol=1e-4)
         cvxkl.backward(problem)

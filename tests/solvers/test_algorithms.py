@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import cvxkl
 from models import targets
 from models.targets import BANDS, CURVED, EQUALITIES, KINDS, SETTINGS, SOFT, TRADING, build
-from support import assert_kkt, snapshot, solve_natively, solve_tightly
+from support import assert_kkt, snapshot, solve_and_polish, solve_natively
 
 TAKES = {
     "newton": KINDS,
@@ -33,7 +33,7 @@ def assert_same_answer(problem, expected, algorithm, duals=True):
 
 
 def by_clarabel(problem):
-    return solve_tightly(problem), snapshot(problem)
+    return solve_and_polish(problem), snapshot(problem)
 
 
 @cache

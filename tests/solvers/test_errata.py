@@ -10,7 +10,7 @@ import cvxkl
 from cvxkl._canon.cache import recognise
 from cvxkl._solvers.first_order.layers import layers
 from models.targets import build, universe
-from support import solve_natively, solve_tightly
+from support import solve_and_polish, solve_natively
 
 
 @pytest.mark.parametrize("algorithm", ["newton", "proxgrad"])
@@ -58,7 +58,7 @@ def test_dykstra_stops_on_the_gap_and_not_when_feasible():
         problem = cp.Problem(
             cp.Minimize(cvxkl.kl(w, prior)), [cp.sum(w) == 1, rows @ w <= ceilings]
         )
-        solve_tightly(problem)
+        solve_and_polish(problem)
         expected = w.value
         solve_natively(problem, algorithm="dykstra")
         np.testing.assert_allclose(w.value, expected, atol=1e-6)

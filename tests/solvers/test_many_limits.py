@@ -28,7 +28,7 @@ def test_turnover_in_hundreds_of_groups_becomes_sparse_rows(size, looped):
         limits = [sp.kron(sp.eye(320), np.ones((1, 3))) @ size(w - held) <= 4e-4]
     problem = cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, *limits])
     assert len(recognise(problem).model.nonlinear) <= 20
-    assert_matches_clarabel(problem, duals=1e-3)
+    assert_matches_clarabel(problem)
 
 
 def test_a_dead_band_on_each_name_needs_no_limit():
