@@ -59,7 +59,7 @@ class Canonicalisation:
         self.parameters = {leaf.id: (leaf, node) for leaf, node in constants.parameters.items()}
         self._model, self._tightest = assembly.model, assembly.stated_bounds
         self._bounds = {-1: walker.builder.floors, 1: walker.builder.caps}
-        self._constants = constants.leaves
+        self._constants = constants.editable
         # Checksums cost a pass over the data, which only a parametrised problem repays.
         self._checksums = checksums(self._constants, self.variables) if self.parameters else None
 

@@ -51,7 +51,8 @@ class Constants(Evaluator):
         super().__init__()
         self.tape = Tape()
         self.parameters: dict[Any, Traced] = {}
-        self.leaves: list[Any] = []
+        # The nodes whose values can be edited in place.
+        self.editable: list[Any] = []
         # Nodes with no entries, whose arguments may hold Variables and are yet to be read.
         self.empty: list[Any] = []
 
@@ -71,8 +72,9 @@ class Constants(Evaluator):
         name = kind(node)
         if 0 in node.shape:
             self.empty.append(node)
-        elif name == "constant":
-            self.leaves.append(node)
+        elif name == "constant" or (name == "special_index" and not node.parameters()):
+            # The key of an index may be the user's own array too.
+            self.editable.append(node)
         elif name == "parameter":
             if node.is_complex():
                 raise decline(node, "it is complex")

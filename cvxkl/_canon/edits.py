@@ -23,7 +23,8 @@ def checksums(constants: list[Any], variables: list[Any]) -> list[Any]:
 def _checksum(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         flat = np.ravel(value, "K")
-        return _of_matrix(flat) if value.ndim > 1 and flat.dtype == float else zlib.crc32(flat.data)
+        large = value.ndim > 1 and flat.dtype == float and flat.size > 8 * len(_WEIGHTS)
+        return _of_matrix(flat) if large else zlib.crc32(flat.data)
     if isinstance(value, list | tuple):
         return list(map(_checksum, value))
     if value is None or isinstance(value, str):

@@ -114,13 +114,22 @@ def test_moving_a_sparse_entry_to_another_column_is_noticed():
     ],
 )
 def test_any_edit_of_a_large_matrix_is_noticed(edit):
-    w, matrix = cp.Variable(4), cp.Constant(np.random.default_rng(0).normal(size=(600, 4)))
+    w, matrix = cp.Variable(4), cp.Constant(np.random.default_rng(0).normal(size=(3000, 4)))
     matrix.value[0, 0] = 1e12
     problem = tilt(w, matrix @ w <= 5)
     first = recognise(problem)
     assert recognise(problem) is first
     edit(matrix.value)
     assert recognise(problem) is not first
+
+
+def test_an_edited_index_into_a_constant_is_followed():
+    w, chosen = cp.Variable(4), np.array([0])
+    problem = tilt(w, w[3] <= cp.Constant(np.array([1.0, 0.25]))[chosen])
+    solve_natively(problem)
+    chosen[0] = 1
+    solve_natively(problem)
+    assert_allclose(w.value, CAPPED)
 
 
 def test_an_edited_series_is_read_as_the_tree_holds_it():
