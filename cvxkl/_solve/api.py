@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.comparing import validation
-from cvxkl._analysis.provenance import note_axes
+from cvxkl._analysis.outlining.provenance import note_axes
 from cvxkl._solve.options import parse
 from cvxkl._solve.pipeline import solve_with
 

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.comparing.answers import Answer, run_solver
-from cvxkl._analysis.outline import Outline
+from cvxkl._analysis.outlining.outline import Outline
 from cvxkl._expressions.evaluation import Point, new_problem, sense_of
 from cvxkl._expressions.statements import row_sizes
 from cvxkl._model.arrays import Array

@@ -10,7 +10,7 @@ from cvxkl._analysis.arguments import require_problem
 from cvxkl._analysis.comparing.answers import Answer, run_solver
 from cvxkl._analysis.comparing.audit import audit
 from cvxkl._analysis.comparing.judgement import Entry, judge
-from cvxkl._analysis.outline import Outline
+from cvxkl._analysis.outlining.outline import Outline
 from cvxkl._canon.cache import recognise
 from cvxkl._display.table import Table, Tabular
 from cvxkl._errors import NotRecognizedError

@@ -14,8 +14,8 @@ from cvxkl._analysis.diagnosing.relaxation import Relaxation, loosen, loosen_joi
 from cvxkl._analysis.diagnosing.remedies import negative_prior, remedy, subject
 from cvxkl._analysis.diagnosing.trials import OutOfTimeError, Trials
 from cvxkl._analysis.diagnosing.twin import Twin
-from cvxkl._analysis.labels import Labels
-from cvxkl._analysis.outline import Outline
+from cvxkl._analysis.outlining.labels import Labels
+from cvxkl._analysis.outlining.outline import Outline
 from cvxkl._canon.cache import recognise
 from cvxkl._display.extras import require
 from cvxkl._display.table import Table, Tabular
@@ -112,7 +112,7 @@ class Diagnosis(Tabular):
             self._find_remedies()
 
     def _find_conflict(self) -> None:
-        trial = self._trials.whole()
+        trial = self._trials.settle(self._twin.sides)
         self.feasible = trial.feasible
         if trial.support is None:
             return

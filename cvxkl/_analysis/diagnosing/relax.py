@@ -12,8 +12,8 @@ from cvxkl._analysis.diagnosing.diagnose import require_solvable
 from cvxkl._analysis.diagnosing.trials import Trials
 from cvxkl._analysis.diagnosing.twin import Sides, Twin
 from cvxkl._analysis.diagnosing.widening import Widening
-from cvxkl._analysis.outline import Outline
-from cvxkl._analysis.provenance import note_relaxation
+from cvxkl._analysis.outlining.outline import Outline
+from cvxkl._analysis.outlining.provenance import note_relaxation
 from cvxkl._expressions.evaluation import new_problem
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.spelling import shorten, spelled
@@ -89,7 +89,7 @@ def relax(
     twin = Twin(outline, outline.entropies)
     tiers, trials = _read_tiers(twin, order, {} if limits is None else limits), Trials(twin)
     with trials.running("relax"):
-        if not trials.whole().feasible:
+        if not trials.attempt(twin.sides).feasible:
             _find_amounts(trials, tiers)
     given = sum((tier.amount * tier.scale for tier in tiers), np.zeros(len(twin.owners)))
     moved = {
@@ -165,7 +165,7 @@ def _sides(trials: Trials, tiers: list[_Tier]) -> Sides:
 def _find_amounts(trials: Trials, tiers: list[_Tier]) -> None:
     for tier in tiers:
         tier.amount = tier.most
-    x = trials.attempt(_sides(trials, tiers)).x if tiers else None
+    x = trials.settle(_sides(trials, tiers)).x
     if x is None:
         raise _not_enough()
     for tier in reversed(tiers):

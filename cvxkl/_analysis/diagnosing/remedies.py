@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxkl._analysis.diagnosing.relaxation import LISTED_ROWS, Relaxation
 from cvxkl._analysis.diagnosing.twin import ZERO_PRIOR
-from cvxkl._analysis.labels import Labels
-from cvxkl._analysis.outline import Outline
+from cvxkl._analysis.outlining.labels import Labels
+from cvxkl._analysis.outlining.outline import Outline
 from cvxkl._expressions.evaluation import prior_of
 from cvxkl._expressions.spelling import position, shorten, spelled
 from cvxkl._expressions.statements import SIGNS, Statement

@@ -29,7 +29,7 @@ class OutOfTimeError(Exception):
 
 
 @dataclass
-class Trial:
+class Finding:
     """A feasible point, or the weight of each row in a proof that there is none, or neither."""
 
     x: Array | None = None
@@ -63,7 +63,7 @@ class Trials:
             line.wipe()
             self._deadline, self._line = np.inf, None
 
-    def attempt(self, sides: Sides, objective: Any = None) -> Trial:
+    def attempt(self, sides: Sides, objective: Any = None) -> Finding:
         """Without an `objective`, each solver gets the one that it copes with best."""
         variant = self.twin.variant(sides)
         routes = [(objective or variant.divergence, _NATIVE)]
@@ -72,15 +72,15 @@ class Trials:
             problem = new_problem(goal, variant.constraints)
             status, self._native = self._status(problem, options), options is _NATIVE
             if status == "infeasible":
-                return Trial(support=variant.support())
+                return Finding(support=variant.support())
             if status == "optimal":
-                return Trial(x=self._point(problem))
-        return Trial()
+                return Finding(x=self._point(problem))
+        return Finding()
 
-    def whole(self) -> Trial:
-        """The problem as it is stated. Raises if no solver can settle it."""
+    def settle(self, sides: Sides) -> Finding:
+        """Like `attempt`, but it raises if no solver can tell."""
         for objective in (None, self.twin.objective):
-            trial = self.attempt(self.twin.sides, objective)
+            trial = self.attempt(sides, objective)
             if trial.feasible or trial.infeasible:
                 return trial
         raise cp.SolverError(

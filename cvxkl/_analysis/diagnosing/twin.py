@@ -12,8 +12,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._analysis.outline import Entropic, Outline
-from cvxkl._analysis.provenance import note_relaxation
+from cvxkl._analysis.outlining.outline import Entropic, Outline
+from cvxkl._analysis.outlining.provenance import note_relaxation
 from cvxkl._expressions.evaluation import (
     Layout,
     Point,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxkl._analysis.diagnosing.trials import Trial, Trials
+from cvxkl._analysis.diagnosing.trials import Finding, Trials
 from cvxkl._analysis.diagnosing.twin import Sides
 from cvxkl._model.arrays import Array
 
@@ -34,7 +34,7 @@ class Widening:
         give = amount * self.scale[rows]
         return self.base.moved(rows, self.base.low[rows] - give, self.base.high[rows] + give)
 
-    def attempt(self, amount: float) -> Trial:
+    def attempt(self, amount: float) -> Finding:
         return self.trials.attempt(self.sides(amount))
 
     def bracket(self, x: Array) -> Bracket | None:

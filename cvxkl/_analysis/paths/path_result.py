@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.figures import kl_of_shares
-from cvxkl._analysis.labels import Labels
-from cvxkl._analysis.outline import Outline
+from cvxkl._analysis.outlining.labels import Labels
+from cvxkl._analysis.outlining.outline import Outline
 from cvxkl._analysis.paths.path_plot import draw
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.constants import parameter_value

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._analysis.outline import Outline
+from cvxkl._analysis.outlining.outline import Outline
 from cvxkl._expressions.evaluation import Point
 from cvxkl._expressions.statements import Statement, row_sizes
 from cvxkl._model.arrays import TINY, Array

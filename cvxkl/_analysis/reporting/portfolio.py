@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cvxkl._analysis.figures import effective_number, kl_of_shares
-from cvxkl._analysis.outline import Outline
-from cvxkl._analysis.trading import holdings
+from cvxkl._analysis.outlining.outline import Outline
+from cvxkl._analysis.outlining.trading import holdings
 from cvxkl._expressions.evaluation import Layout, Point, walk
 from cvxkl._model.arrays import Array
 

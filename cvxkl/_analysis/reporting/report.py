@@ -9,13 +9,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.arguments import require_problem, require_unchanged
-from cvxkl._analysis.labels import Labels
-from cvxkl._analysis.outline import Outline
-from cvxkl._analysis.provenance import lineage_of
+from cvxkl._analysis.outlining.labels import Labels
+from cvxkl._analysis.outlining.outline import Outline
+from cvxkl._analysis.outlining.provenance import lineage_of
 from cvxkl._analysis.reporting import report_plot
+from cvxkl._analysis.reporting.lagrangian import Snapshot
 from cvxkl._analysis.reporting.ledger import Account, accounts, gauges, select
 from cvxkl._analysis.reporting.portfolio import Portfolio
-from cvxkl._analysis.reporting.tilts import Optimum, split_tilts
+from cvxkl._analysis.reporting.tilts import split_tilts
 from cvxkl._canon.cache import memory
 from cvxkl._canon.write_back import SOLVER_PREFIX
 from cvxkl._display.extras import require
@@ -102,7 +103,7 @@ class Report(Tabular):
         value = problem.value if np.isfinite(problem.value) else solution.opt_val
         self._heading = f"{problem.status}, objective {value:.6g}, by {solver}"
         self._labels = Labels(outline, labels)
-        self._optimum = Optimum.of(outline, x, exact)
+        self._snapshot = Snapshot.of(outline, x, exact)
         self._accounts = accounts(outline, x, solution.dual_vars, exact)
         self._portfolio = portfolio = Portfolio(outline, x, exact)
         self._has_budget = outline.budgets.fix_total or not outline.entropies
@@ -140,7 +141,7 @@ class Report(Tabular):
 
     @cached_property
     def _tilts(self) -> dict[str, Array]:
-        return split_tilts(self._optimum, self._accounts, self._portfolio, self._labels)
+        return split_tilts(self._snapshot, self._accounts, self._portfolio, self._labels)
 
     def _frame(self, columns: dict[str, Array]) -> Any:
         pandas = require("pandas")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._analysis.labels import Labels
+from cvxkl._analysis.outlining.labels import Labels
 from cvxkl._analysis.reporting.ledger import Gauge
 from cvxkl._analysis.reporting.portfolio import Portfolio
 from cvxkl._display.extras import require

@@ -52,7 +52,7 @@ def _replaced(node: Any, replacements: dict[int, Any]) -> Any:
 
 
 @dataclass
-class Bound:
+class WeightBound:
     """A statement read as `level <sense> limit` for each of some weights. Idle rows have -1."""
 
     level: Any
@@ -74,7 +74,7 @@ class Subjects:
         for number, columns in enumerate(books):
             self._book[columns] = number
         self._several = len(books) > 1
-        self._bounds: dict[Statement, Bound | None] = {}
+        self._bounds: dict[Statement, WeightBound | None] = {}
 
     @cached_property
     def _probes(self) -> list[Probe]:
@@ -116,13 +116,13 @@ class Subjects:
             return lone if np.array_equal(first, second) else None
         return lone
 
-    def bound(self, statement: Statement) -> Bound | None:
+    def bound(self, statement: Statement) -> WeightBound | None:
         """The statement as a bound on each of some weights, or on each of their trades."""
         if statement not in self._bounds:
             self._bounds[statement] = None if statement.level is None else self._bound(statement)
         return self._bounds[statement]
 
-    def _bound(self, s: Statement) -> Bound | None:
+    def _bound(self, s: Statement) -> WeightBound | None:
         level, shape, limit = self.plain(s.level), s.shape, s.limit
         if not self.only_weights(level):
             return None
@@ -133,9 +133,11 @@ class Subjects:
         lone = self.of(inner, shape, steps=True) if inner.is_affine() else None
         if lone is None:
             return None
-        return Bound(level, shape, limit, lone.columns, any(map(is_integer, level.variables())))
+        return WeightBound(
+            level, shape, limit, lone.columns, any(map(is_integer, level.variables()))
+        )
 
-    def spans_books(self, bound: Bound) -> bool:
+    def spans_books(self, bound: WeightBound) -> bool:
         return self.of(_stripped(bound.level, _ENTRYWISE), bound.shape, steps=False) is None
 
     def signed(self, statement: Statement) -> Any:

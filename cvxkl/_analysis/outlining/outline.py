@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._analysis.budgets import Budgets
-from cvxkl._analysis.subjects import Subjects, find_aliases
+from cvxkl._analysis.outlining.budgets import Budgets
+from cvxkl._analysis.outlining.subjects import Subjects, find_aliases
 from cvxkl._canon.cache import recognise
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions.evaluation import (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._analysis.outline import Outline, fill
+from cvxkl._analysis.outlining.outline import Outline, fill
 from cvxkl._expressions.evaluation import Point, walk
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.statements import Statement

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._analysis.subjects import without_aliases
+from cvxkl._analysis.outlining.subjects import without_aliases
 from cvxkl._expressions.evaluation import FAR, Layout, Point
 from cvxkl._expressions.statements import Statement
 from cvxkl._model.arrays import Array

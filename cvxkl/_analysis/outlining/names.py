@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._analysis.outline import Outline
-from cvxkl._analysis.provenance import axes_of
+from cvxkl._analysis.outlining.outline import Outline
+from cvxkl._analysis.outlining.provenance import axes_of
 from cvxkl._errors import warn
 from cvxkl._model.arrays import Array
 

@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._analysis.names import Names, names_of_priors
-from cvxkl._analysis.outline import Outline
-from cvxkl._analysis.provenance import lineage_of
-from cvxkl._analysis.trading import turnover_limits
+from cvxkl._analysis.outlining.names import Names, names_of_priors
+from cvxkl._analysis.outlining.outline import Outline
+from cvxkl._analysis.outlining.provenance import lineage_of
+from cvxkl._analysis.outlining.trading import turnover_limits
 from cvxkl._expressions.evaluation import walk
 from cvxkl._expressions.nodes import summands
 from cvxkl._expressions.quoting import quote

@@ -1,0 +1,1 @@
+"""A problem as a desk reads it: its weights, books, budgets and holdings, and their names."""
