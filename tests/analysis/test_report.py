@@ -199,6 +199,24 @@ def test_names_outside_the_benchmark_are_not_counted():
     assert "40 names, and 20 outside the benchmark" in str(report)
 
 
+def test_names_left_out_of_kl_and_held_at_zero_are_not_capped():
+    m, member = index(), np.arange(60) % 3 > 0
+    b = m.b * member / (m.b @ member)
+    rules = [m.budget, m.w[~member] == 0, m.X[:, 0] @ (m.w - b) >= 0.2, m.w <= 1.4 * b]
+    report = reported(cp.Problem(cp.Minimize(cvxkl.kl(m.w[member], b[member])), rules))
+    assert report.capped == np.sum(member & (m.w.value > 1.4 * b - 1e-12)) > 0
+
+
+def test_a_name_that_an_integer_switches_off_is_not_capped():
+    pytest.importorskip("pandas")
+    w, z = cp.Variable(6), cp.Variable(6, boolean=True)
+    problem = cp.Problem(
+        cp.Maximize(np.arange(6) @ w), [cp.sum(w) == 1, w <= 0.3 * z, w >= 0.2 * z]
+    )
+    problem.solve(solver="SCIPY")
+    assert list(cvxkl.report(problem).weights().state) == ["floored"] * 4 + ["capped"] * 2
+
+
 def test_each_period_has_its_own_figures():
     m = plan()
     report = reported(m.planned, [f"N{i}" for i in range(30)])
@@ -232,6 +250,7 @@ def test_a_long_short_book_is_described_net(named):
     assert report.effective_names == pytest.approx(np.abs(w).sum() ** 2 / (w @ w))
     assert report.turnover == pytest.approx(np.abs(w - m.held).sum())
     assert report.capped == np.sum(m.long.value > 2 * m.b - 1e-11)
+    assert str(report).count("40 of 40") == named
     assert re.search(r"total weight +1.3 +0.3 +1\n", str(report))
     assert str(report).split("Largest")[1].splitlines()[2].split()[0] == names[np.argmax(w - m.b)]
     pytest.importorskip("pandas")

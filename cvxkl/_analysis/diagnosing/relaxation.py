@@ -70,7 +70,7 @@ def loosen(
 
 
 def loosen_jointly(trials: Trials, first: Conflict, movable: Array) -> list[Relaxation]:
-    """Lift a constraint from each conflict, then bring each back as far as the others allow.
+    """Lift the constraints of each conflict, then bring each back as far as the others allow.
 
     Rows outside the mask `movable` move only in a conflict that has no others.
     """
@@ -81,18 +81,17 @@ def loosen_jointly(trials: Trials, first: Conflict, movable: Array) -> list[Rela
         if not stated:
             return []
         willing = [i for i in stated if movable[twin.rows(i)][conflict.rows(i)].any()]
-        # The constraint written last is the likeliest to be the experiment.
-        chosen = (willing or stated)[-1]
-        mask = (twin.owners == chosen) & (movable | (not willing))
-        lifted.append((chosen, conflict.rows(chosen), mask))
-        sides = sides.lifted(mask)
+        for chosen in willing or stated:
+            mask = (twin.owners == chosen) & sides.active & (movable | (not willing))
+            lifted.append((bool(willing), chosen, conflict.rows(chosen), mask))
+            sides = sides.lifted(mask)
         trial = trials.attempt(sides)
         if trial.support is None:
             break
         conflict = Conflict(trials, sides, trial.support).pruned()
     found = []
-    # What comes back first moves least.
-    for statement, rows, mask in sorted(lifted, key=lambda entry: movable[entry[2]].all()):
+    # What comes back first moves least. What was written last is likeliest to be the experiment.
+    for _, statement, rows, mask in sorted(lifted, key=lambda entry: entry[:2]):
         sides = sides.moved(mask, twin.sides.low[mask], twin.sides.high[mask])
         if not trials.attempt(sides).feasible:
             relaxation = loosen(trials, sides, statement, rows, mask)

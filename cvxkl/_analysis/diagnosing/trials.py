@@ -107,8 +107,9 @@ class Trials:
     def solves(self, sides: Sides) -> bool:
         """Whether the problem solves with these sides, in the user's own spelling and objective."""
         problem = self.twin.restated(sides)
+        options = {"fallback": False} if _is_native(problem) else _CONIC[0]
         with preserved(problem):
-            return self._status(problem, {"fallback": not _is_native(problem)}) == "optimal"
+            return self._status(problem, options) == "optimal"
 
     def _point(self, problem: cp.Problem) -> Array:
         values = {variable.id: np.zeros(variable.size) for variable in self.twin.layout.variables}

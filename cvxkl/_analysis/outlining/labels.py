@@ -113,9 +113,9 @@ class Labels:
     def row(self, statement: Statement, row: int) -> str:
         if names := self._names.get(getattr(statement.owner, "id", -1)):
             return names.text(row)
-        about = statement.lone or self._outline.subjects.bound(statement)
-        if about and len(about.columns) == statement.size and about.columns[row] >= 0:
-            variable, place = self._outline.layout.locate(int(about.columns[row]))
+        columns = self._outline.subjects.about(statement)
+        if columns is not None and columns[row] >= 0:
+            variable, place = self._outline.layout.locate(int(columns[row]))
             if names := self._names.get(variable.id):
                 return names.text(place)
         return position(row, statement.shape) if statement.size > 1 else ""

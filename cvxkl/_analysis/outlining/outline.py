@@ -109,6 +109,14 @@ class Outline:
     def benchmark(self) -> Array:
         return self._implied_prior() if self.benchmark_is_implied else self.priors[0]
 
+    def members(self, x: Array) -> Array:
+        """False for a name outside the benchmark: it has a prior of 0, or none and no weight."""
+        found, columns = self.benchmark != 0, self.weight_columns
+        if self.entropies:
+            empty = np.abs(x[columns]) <= 1e-9 * np.abs(x[columns]).mean()
+            found[columns[empty & np.isnan(self.benchmark[columns])]] = False
+        return found
+
     def _implied_prior(self) -> Array:
         """Under `entr`, the prior that the linear terms beside it amount to, up to a factor."""
         logs = np.full(self.layout.size, np.nan)

@@ -74,6 +74,7 @@ class Subjects:
         for number, columns in enumerate(books):
             self._book[columns] = number
         self._several = len(books) > 1
+        self._about: dict[Statement, Array | None] = {}
         self._bounds: dict[Statement, WeightBound | None] = {}
 
     @cached_property
@@ -136,6 +137,17 @@ class Subjects:
         return WeightBound(
             level, shape, limit, lone.columns, any(map(is_integer, level.variables()))
         )
+
+    def about(self, statement: Statement) -> Array | None:
+        """The column that each row is about, or -1. Other Variables may be in the row too."""
+        if statement not in self._about:
+            found = statement.lone or self.bound(statement)
+            if found is None and statement.size > 1:
+                inner = _stripped(statement.level, _ENTRYWISE)
+                found = self.of(inner, statement.shape, steps=True) if inner.is_affine() else None
+            fits = found is not None and len(found.columns) == statement.size
+            self._about[statement] = found.columns if found and fits else None
+        return self._about[statement]
 
     def spans_books(self, bound: WeightBound) -> bool:
         return self.of(_stripped(bound.level, _ENTRYWISE), bound.shape, steps=False) is None

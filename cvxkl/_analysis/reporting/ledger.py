@@ -42,7 +42,7 @@ def accounts(outline: Outline, x: Array, duals: dict[int, Any], exact: bool) -> 
     """`exact` says that the dual of a slack row is exactly zero, as no conic solver leaves it."""
     point, found = Point(outline.layout, x), []
     scale = max(abs(float(point.flat(outline.problem.objective.expr)[0])), 1e-3)
-    sizes = row_sizes(outline.statements, outline.layout, x)
+    sizes, members = row_sizes(outline.statements, outline.layout, x), outline.members(x)
     for statement, size in zip(outline.statements, sizes):
         level, price = statement.activity(point), statement.duals(duals)
         size = np.maximum(size, TINY)
@@ -56,14 +56,14 @@ def accounts(outline: Outline, x: Array, duals: dict[int, Any], exact: bool) -> 
         # A level of 1e-17 beside a limit of 0 is only noise.
         met = binding & (np.abs(room) <= 1e-8)
         level, slack = np.where(met, statement.limit, level), np.where(met, 0.0, slack)
-        bound, band = outline.subjects.bound(statement), outline.subjects.signed(statement)
-        if bound and len(bound.columns) == statement.size:
+        about, band = outline.subjects.about(statement), outline.subjects.signed(statement)
+        if about is not None and statement.sense != "==":
             # The prior holds a name outside the benchmark at zero, and a masked row holds nothing.
-            binding &= (bound.columns >= 0) & (outline.benchmark[bound.columns] != 0)
+            binding &= (about >= 0) & members[about]
         signed = (
             None if band is None else np.copysign(level, point.flat(band, statement.shape)) + 0.0
         )
-        per_weight = bool(statement.lone or bound)
+        per_weight = about is not None or bool(outline.subjects.bound(statement))
         found.append(Account(statement, level, slack, price, binding, size, signed, per_weight))
     return found
 

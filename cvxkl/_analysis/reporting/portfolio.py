@@ -33,7 +33,7 @@ class Portfolio:
         self.columns = columns = outline.weight_columns
         self.weights, self.benchmark = x[columns], outline.benchmark[columns]
         self.books = {name: np.searchsorted(columns, own) for name, own in outline.books.items()}
-        self.members = self.benchmark != 0
+        self.members = outline.members(x)[columns]
         self._scale_benchmark(outline)
         # The places of the long weights and of the short ones, in a long-short book.
         self.legs = self._legs(outline)
@@ -42,6 +42,7 @@ class Portfolio:
         held = holdings(outline, x)[columns]
         self.trades = self.weights - held
         self.untraded = (np.abs(self.trades) <= near) & (self.members | (held != 0))
+        self.trades[self.untraded & exact] = 0.0
         self._find_bounds(outline, x, near)
 
     def _scale_benchmark(self, outline: Outline) -> None:
