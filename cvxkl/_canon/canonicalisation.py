@@ -19,7 +19,7 @@ from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.evaluation import sense_of
 from cvxkl._expressions.quoting import blaming, decline
-from cvxkl._expressions.tape import StructureChangedError, Value, current
+from cvxkl._expressions.tape import Value, current
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 
@@ -78,7 +78,7 @@ class Canonicalisation:
             return False
         try:
             self.tape.replay()
-        except StructureChangedError:
+        except Exception:  # The structure has changed, or reading anew will say what is wrong.
             return False
         return True
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +18,8 @@ from cvxkl._solve.solver_limits import has_time_limit, name_of, with_limits
 
 # Clarabel stalls near the boundary of an exponential cone. Shorter steps keep it further inside.
 _SAFER = ({"max_step_fraction": 0.9}, {"max_step_fraction": 0.7})
+# Improving on an inaccurate answer may take this many times as long, or else this many seconds.
+_PATIENCE, _LEAST_PATIENCE = 10, 5.0
 _SETTLED = ("optimal", "infeasible", "unbounded", "infeasible_or_unbounded")
 
 
@@ -39,7 +42,9 @@ def solve_conic(
     _announce(reason, compiled.solver.name(), options)
     attempts = [_attempt(compiled, options, began)]
     if options.fallback and attempts[0].solver == "CLARABEL":
-        attempts += _rescue(problem, compiled, attempts[0], options, began)
+        further = _rescue(problem, compiled, attempts, options, began)
+        while not _is_final(attempts[-1], options, began) and (attempt := next(further, None)):
+            attempts.append(attempt)
     best = min(attempts, key=_rank)
     if len(attempts) > 1:
         _tell(_story(attempts, best), options)
@@ -66,35 +71,41 @@ def _attempt(compiled: Compiled, options: Options, began: float, **changes: Any)
 
 
 def _rescue(
-    problem: cp.Problem, compiled: Compiled, last: Attempt, options: Options, began: float
+    problem: cp.Problem, compiled: Compiled, attempts: list[Attempt], options: Options, began: float
 ) -> Iterator[Attempt]:
-    """Further attempts after Clarabel's first, until one settles the problem or meets a limit."""
-    if _is_final(last, options, began):
-        return
-    if compiled.has_nonsymmetric_cones and "max_step_fraction" not in options.settings:
+    """What follows Clarabel's first attempt. Each is made only when it is asked for."""
+    nonsymmetric = compiled.has_nonsymmetric_cones
+    if nonsymmetric and "max_step_fraction" not in options.settings:
         for changes in _SAFER:
-            yield (last := _attempt(compiled, options, began, **changes))
-            if _is_final(last, options, began):
-                return
+            yield _attempt(compiled, options, began, **changes)
     # Naming Clarabel, or one of its settings, is asking for Clarabel.
     if options.solver is not None or options.settings.keys() - {"use_quad_obj"}:
         return
-    tried = {"CLARABEL"}
-    others = (
-        exponential_cone_solvers(installed_solvers()) if compiled.has_nonsymmetric_cones else []
-    )
+    others = exponential_cone_solvers(installed_solvers()) if nonsymmetric else []
     # CVXPY's own choice comes first, and SCS, the least accurate, last.
-    for solver in [None, *sorted(set(others) - tried, key=lambda name: (name == "SCS", name))]:
+    for solver in [None, *sorted(others, key=lambda name: name == "SCS")]:
+        tried = {attempt.solver for attempt in attempts}
+        if solver in tried:
+            continue
         try:
             other = Compiled(problem, solver, options)
         except cp.SolverError:
             continue
-        name = other.solver.name()
-        if name not in tried and (options.stopping.time_limit is None or has_time_limit(name)):
-            tried.add(name)
-            yield (last := _attempt(other, options, began))
-        if _is_final(last, options, began):
-            return
+        if other.solver.name() in tried:
+            continue
+        if has_time_limit(other.solver):
+            yield _attempt(other, _with_patience(options, attempts, began), began)
+        elif options.stopping.time_limit is None:
+            yield _attempt(other, options, began)
+
+
+def _with_patience(options: Options, attempts: list[Attempt], began: float) -> Options:
+    """With a nearly accurate answer in hand, a first-order solver is not given hours."""
+    if all(attempt.status != "optimal_inaccurate" for attempt in attempts):
+        return options
+    most = max(_PATIENCE * (time.perf_counter() - began), _LEAST_PATIENCE)
+    limit = min(most, options.stopping.time_limit or most)
+    return replace(options, stopping=replace(options.stopping, time_limit=limit))
 
 
 def _is_final(attempt: Attempt, options: Options, began: float) -> bool:

@@ -47,9 +47,9 @@ def compare(
     Examples
     --------
     >>> import cvxpy as cp, cvxkl
-    >>> w = cp.Variable(3)
-    >>> objective = cp.Minimize(cvxkl.kl(w, [0.6, 0.3, 0.1]))
-    >>> problem = cp.Problem(objective, [cp.sum(w) == 1, w <= 0.5])
+    >>> die = cp.Variable(6)
+    >>> loaded = [cp.sum(die) == 1, die @ [1, 2, 3, 4, 5, 6] == 4.5]
+    >>> problem = cp.Problem(cp.Maximize(cp.sum(cp.entr(die))), loaded)
     >>> comparison = cvxkl.compare(problem, ["newton", "CLARABEL"])
     >>> comparison.agree, comparison.best, comparison.wrong
     (True, 'newton', {})

@@ -81,6 +81,7 @@ def backward(problem: cp.Problem) -> None:
     Returns
     -------
     None
+        The results are in the Parameters.
 
     Examples
     --------
@@ -120,22 +121,23 @@ def derivative(problem: cp.Problem) -> None:
     Parameters
     ----------
     problem : cvxpy.Problem
-        Solved to `optimal` by one of cvxkl's own algorithms.
+        Its last solve must have ended `optimal`, without the fallback.
 
     Returns
     -------
     None
+        The results are in the Variables.
 
     Examples
     --------
     >>> import cvxpy as cp, cvxkl
-    >>> w, cap = cp.Variable(3), cp.Parameter(value=0.5)
-    >>> problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.6, 0.3, 0.1])), [cp.sum(w) == 1, w <= cap])
-    >>> value = problem.solve(method="cvxkl")
-    >>> cap.delta = 0.04
+    >>> w, total = cp.Variable(2), cp.Parameter(value=1.0)
+    >>> problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.75, 0.25])), [cp.sum(w) == total])
+    >>> value = cvxkl.solve(problem)
+    >>> total.delta = 0.04
     >>> cvxkl.derivative(problem)
     >>> print(w.delta.round(4))
-    [ 0.04 -0.03 -0.01]
+    [0.03 0.01]
     """
     solved = _last_optimum(problem, "derivative")
     canon = solved.canon
