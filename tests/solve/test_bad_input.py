@@ -225,8 +225,14 @@ def test_too_many_limits_for_memory_are_declined_at_once():
         cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0)), rows).solve(method="cvxkl", fallback=False)
 
 
-@pytest.mark.parametrize("place", [(driver, "check"), (constants, "parameter_value")])
-@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize(
+    ("place", "error"),
+    [
+        ((driver, "check"), KeyboardInterrupt),
+        ((driver, "check"), ZeroDivisionError),
+        ((constants, "parameter_value"), KeyboardInterrupt),
+    ],
+)
 def test_an_interruption_leaves_the_problem_usable(monkeypatch, place, error):
     data = numbers()
     parameters = {key: cp.Parameter(data[key].shape, value=data[key]) for key in ("prior", "cap")}

@@ -10,7 +10,7 @@ import pytest
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 import cvxkl
-from cvxkl._canon import write_back
+from cvxkl._canon import constants, write_back
 from cvxkl._solve import pipeline
 from cvxkl._solvers.driver import Outcome
 from support import assert_matches_clarabel, solve_natively
@@ -52,6 +52,24 @@ def test_an_error_in_reading_falls_back_with_one_warning(solve):
     with asks_for_a_report() as caught:
         assert solve(capped(Unevaluated)) == pytest.approx(CAPPED_VALUE, abs=1e-6)
     assert len(caught) == 1
+
+
+def test_an_error_in_taking_up_new_values_falls_back_too(monkeypatch):
+    def broken(_):
+        raise NotImplementedError
+
+    cap = cp.Parameter(value=0.4)
+    problem = capped(cap=cap)
+    solve_natively(problem)
+    cap.value = 0.5
+    monkeypatch.setattr(constants, "parameter_value", broken)
+    with asks_for_a_report():
+        assert cvxkl.solve(problem) == pytest.approx(CAPPED_VALUE, abs=1e-6)
+
+
+def test_an_error_in_the_users_callback_is_raised():
+    with pytest.raises(ZeroDivisionError):
+        cvxkl.solve(capped(cap=cp.CallbackParam(lambda: 1 / 0)))
 
 
 def test_without_the_fallback_the_error_keeps_its_cause():

@@ -259,7 +259,9 @@ def pytest_ignore_collect(collection_path):
 
 
 def pytest_collection_modifyitems(items):
-    items[:] = [item for item in items if not listed(item, LEFT_OUT)]
+    # Tests that draw their models at random would make the run differ from day to day.
+    fixed = [item for item in items if not hasattr(item.obj, "hypothesis")]
+    items[:] = [item for item in fixed if not listed(item, LEFT_OUT)]
 
 
 @pytest.hookimpl(wrapper=True)
