@@ -18,6 +18,8 @@ _OVERHEAD, _CHECKS_PER_TRIAL = 400, 200
 # Rows such as factors and sectors are worth this many trials at any size.
 _FEWEST_TRIALS = 8
 _MOST_MISSES = 12
+# An interior-point method leaves a row that its proof does not need this share of the weight.
+_IDLE = 1e-9
 
 
 class Conflict:
@@ -63,7 +65,10 @@ class Conflict:
             if fresh:
                 weights = np.bincount(units, self._support)[pending]
                 pending = pending[np.argsort(weights, kind="stable")]
-                idle, fresh = int(np.count_nonzero(weights == 0)), False
+                heaviest = weights.max(where=np.isfinite(weights), initial=0.0)
+                idle, fresh = int(np.count_nonzero(weights <= _IDLE * heaviest)), False
+            if not idle and len(pending) > 10 * self._trials_left:
+                break
             dropped = pending[: idle or batch]
             sides = self.sides.lifted(np.isin(units, dropped))
             trial = self._trials.attempt(sides)
@@ -78,8 +83,6 @@ class Conflict:
                 if trial.x is not None and len(pending) > _MOST_MISSES:
                     needed = self._needed_alike(units, int(dropped[0]), pending, trial.x)
                     pending = pending[~np.isin(pending, needed)]
-                if len(pending) > 10 * self._trials_left:
-                    break
         return sure and not len(pending)
 
     def _needed_alike(self, units: Array, unit: int, pending: Array, x: Array) -> list[int]:

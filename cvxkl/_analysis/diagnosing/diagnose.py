@@ -177,8 +177,11 @@ class Diagnosis(Tabular):
         elif self._conflict:
             with self._trials.running("diagnose"):
                 self._find_remedies()
-            stated = [r for r in self._alone if self._twin.statements[r.statement].is_constraint]
-            chosen = [None, *stated, *self._joint][-1]
+                stated = [
+                    r for r in self._alone if self._twin.statements[r.statement].is_constraint
+                ]
+                if chosen := [None, *stated, *self._joint][-1]:
+                    chosen.confirm()
         if chosen is None:
             raise ValueError(f"No such relaxation makes the problem feasible.\n{self}")
         return self._twin.restated(chosen.sides)
@@ -200,7 +203,10 @@ class Diagnosis(Tabular):
         with self._trials.running("diagnose"):
             found = self._relaxation(number, budget=False)
             spared = not self._no_budget[self._twin.rows(number)].all()
-            return found or (self._relaxation(number, budget=True) if spared else None)
+            found = found or (self._relaxation(number, budget=True) if spared else None)
+            if found and self._twin.statements[number].is_constraint:
+                found.confirm()
+        return found
 
     def _relaxation(self, member: int, budget: bool) -> Relaxation | None:
         if (member, budget) not in self._relaxations:

@@ -1,6 +1,6 @@
 """The smallest move of a constraint's limits that makes a problem feasible.
 
-The move is rounded outwards, and the number printed is one with which the problem was solved.
+The move is rounded outwards, so the problem is feasible with the number that is printed.
 """
 
 import math
@@ -16,7 +16,7 @@ from cvxkl._analysis.diagnosing.twin import ZERO_PRIOR, Sides
 from cvxkl._analysis.diagnosing.widening import Bracket, Widening
 from cvxkl._model.arrays import Array
 
-# More rows than this cannot be listed, so all the limits of an inequality move together.
+# More rows than this cannot be listed, so all the rows of a constraint move together.
 LISTED_ROWS = 6
 # How often the rows of a further conflict are added, before all rows are.
 _MOST_TRIES = 4
@@ -32,6 +32,17 @@ class Relaxation:
     # For every row of the statement.
     limit: Array
     sides: Sides
+    # The search that found it, until it has been confirmed.
+    search: "_Rounding | None" = None
+
+    def confirm(self) -> None:
+        """Solve the user's own problem with it, and round further out if that fails.
+
+        So close to the edge, that is the dearest solve, so it waits until the numbers are used.
+        """
+        if self.search and (found := self.search.tested(self.amount, solving=True)):
+            self.amount, self.limit, self.sides = found.amount, found.limit, found.sides
+        self.search = None
 
 
 def loosen(
@@ -46,11 +57,10 @@ def loosen(
     every = np.flatnonzero((twin.sides.active & movable)[span])
     if not len(rows := np.intersect1d(rows, every)):
         return None
-    loose = s.sense != "==" and s.origin != ZERO_PRIOR
+    shared = s.sense != "==" and not np.ptp(s.limit[every])
     for tries in count():
-        if tries > _MOST_TRIES or (
-            loose and (len(rows) > LISTED_ROWS or not np.ptp(s.limit[every]))
-        ):
+        together = s.origin != ZERO_PRIOR and (shared or len(rows) > LISTED_ROWS)
+        if together or tries > _MOST_TRIES:
             rows = every
         lifted = sides.lifted(rows + span.start)
         trial = trials.attempt(lifted)
@@ -112,6 +122,7 @@ class _Rounding:
         self.limit = self.statement.limit[rows]
         self.places = rows + twin.rows(statement).start
         self.widening = Widening(trials, sides, np.bincount(self.places, None, len(sides.low)))
+        self.decimals = 0
         self.sign = -1.0 if self.statement.sense == ">=" else 1.0
 
     def run(self, x: Array) -> Relaxation | None:
@@ -119,21 +130,26 @@ class _Rounding:
         bracket = self.widening.bracket(x)
         if bracket is None:
             return None
-        if found := self._confirm(*self._bisect(bracket)):
+        amount = self._bisect(bracket)
+        if bracket.checked and (self.statement.sense != "==" or len(self.rows) > LISTED_ROWS):
+            return self._settle(amount, self._moved(amount, bracket.x))
+        if found := self.tested(amount, solving=False):
             return found
-        # The solver's least amount was too little, by more than its stated accuracy.
+        # A conic solver's least amount was too little, by more than its stated accuracy.
         wide = self.widening.wide_bracket(x)
-        return self._confirm(*self._bisect(replace(wide, short=bracket.short))) if wide else None
+        if wide is None:
+            return None
+        return self.tested(self._bisect(replace(wide, short=bracket.short)), solving=False)
 
-    def _bisect(self, bracket: Bracket) -> tuple[float, int]:
-        """The least round amount that is enough, and its number of decimals."""
+    def _bisect(self, bracket: Bracket) -> float:
+        """The least round amount that is enough. Sets `decimals`."""
         short, enough = bracket.short, bracket.enough
         for _ in range(16):
             if short >= enough / 10 or not self.widening.attempt(enough / 10).feasible:
                 break
             enough /= 10
         short = max(short, enough / 10)
-        decimals = _DIGITS - 1 - math.floor(math.log10(short))
+        self.decimals = decimals = _DIGITS - 1 - math.floor(math.log10(short))
         # If the rows share their limit, it is the new limit that should be round.
         shared = self.statement.sense != "==" and not np.ptp(self.limit)
         start, step = self.sign * float(self.limit[0]) * shared, 10.0**-decimals
@@ -142,33 +158,33 @@ class _Rounding:
             middle = (low + high) // 2
             feasible = self.widening.attempt(round(middle * step, decimals) - start).feasible
             low, high = (low, middle) if feasible else (middle, high)
-        return round(high * step, decimals) - start, decimals
+        return round(high * step, decimals) - start
 
-    def _confirm(self, amount: float, decimals: int) -> Relaxation | None:
-        """So close to the edge, the user's own objective may be harder than that of a trial."""
-        alone = np.array_equal(self.sides.active, self.twin.sides.active)
-        final, feasible = self.statement.is_constraint and alone, None
+    def tested(self, amount: float, solving: bool) -> Relaxation | None:
+        """The first candidate that is feasible; or that solves, with the user's own objective."""
         for steps in (0, 1, 10, 100):
-            for candidate in self._candidates(amount + steps * 10.0**-decimals, decimals):
-                if final and self.trials.solves(candidate.sides):
+            for candidate in self._candidates(amount + steps * 10.0**-self.decimals):
+                sides = candidate.sides
+                if self.trials.solves(sides) if solving else self.trials.attempt(sides).feasible:
                     return candidate
-                if feasible is None and self.trials.attempt(candidate.sides).feasible:
-                    feasible = candidate
-            if feasible and not final:
-                break
-        return feasible
+        return None
 
-    def _candidates(self, amount: float, decimals: int) -> Iterator[Relaxation]:
+    def _moved(self, amount: float, x: Array) -> Array:
+        if self.statement.sense == "==":
+            return self.twin.activity(self.index, x)[self.rows]
+        limit = self.limit + self.sign * amount
+        return limit if np.ptp(limit) else np.round(limit, self.decimals)
+
+    def _candidates(self, amount: float) -> Iterator[Relaxation]:
         """New limits for the rows, the roundest first."""
         if self.statement.sense != "==":
-            limit = self.limit + self.sign * amount
-            yield self._settle(amount, limit if np.ptp(limit) else np.round(limit, decimals))
+            yield self._settle(amount, self._moved(amount, np.zeros(0)))
             return
         # Targets move to where a solution has them. Other equalities may pin that to the digit.
         x = self.widening.attempt(amount).x
         if x is None:
             return
-        activity = self.twin.activity(self.index, x)[self.rows]
+        activity, decimals = self._moved(amount, x), self.decimals
         if len(activity) <= LISTED_ROWS:
             away, kept = np.sign(activity - self.limit), np.isclose(activity, self.limit, 1e-10, 0)
             nearest = [np.round(activity, decimals + more) for more in (0, 2, 4, 6)]
@@ -181,7 +197,7 @@ class _Rounding:
         limit[self.rows] = moved
         low, high = -np.inf if sense == "<=" else moved, np.inf if sense == ">=" else moved
         sides = self.sides.moved(self.places, low, high)
-        return Relaxation(self.index, self.rows, float(f"{amount:.12g}"), limit, sides)
+        return Relaxation(self.index, self.rows, float(f"{amount:.12g}"), limit, sides, self)
 
 
 def _ceil(values: Array, decimals: int) -> Array:

@@ -88,10 +88,11 @@ class Trials:
             "edge, or need a solver that is not installed: try it with a limit loosened."
         )
 
-    def least(self, sides: Sides, scale: Array, unit: float) -> tuple[float, Array] | None:
+    def least(self, sides: Sides, scale: Array, unit: float) -> tuple[float, Array, bool] | None:
         """The least `t` with which the rows hold if widened by `t * scale`, and a point there.
 
-        `unit` is the order of `t`. None means that no solver found one.
+        `unit` is the order of `t`. The flag says whether our own check passed that point. None
+        means that no solver found one.
         """
         problem = self.twin.elastic(sides, scale, unit)
         # One conic solve costs more than a whole bisection by our own algorithms.
@@ -99,7 +100,7 @@ class Trials:
         for options in [_NATIVE, *_CONIC * conic]:
             status = self._status(problem, options)
             if status == "optimal":
-                return unit * float(problem.value), self._point(problem)
+                return unit * float(problem.value), self._point(problem), options is _NATIVE
             if status == "infeasible":
                 break
         return None

@@ -19,6 +19,8 @@ class Bracket:
     short: float
     enough: float
     x: Array
+    # False if that rests on a conic solver's word.
+    checked: bool = True
 
 
 @dataclass
@@ -43,8 +45,8 @@ class Widening:
         found = self.trials.least(self.base, self.scale, needed or size)
         if found is None:
             return self.wide_bracket(x)
-        error = _ACCURACY * max(size, needed)
-        return Bracket(max(found[0] - error, 0.0), max(found[0], 0.0) + error, found[1])
+        (amount, point, checked), error = found, _ACCURACY * max(size, needed)
+        return Bracket(max(amount - error, 0.0), max(amount, 0.0) + error, point, checked)
 
     def wide_bracket(self, x: Array) -> Bracket | None:
         """By tests of feasibility alone. None if a level is infinite at every feasible point."""
