@@ -386,6 +386,7 @@ def test_problems_that_are_not_recognised():
     diagnosis = cvxkl.diagnose(cp.Problem(cp.Minimize(cp.trace(matrix)), [cone, corner]))
     assert_conflict(diagnosis, cone, corner)
     assert diagnosis.needed(corner) == pytest.approx(0, abs=2e-3)
+    assert [c is corner for c in diagnosis.relaxed(cone).constraints] == [False, True]
 
 
 @pytest.mark.parametrize("seed", range(8))

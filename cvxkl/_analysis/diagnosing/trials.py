@@ -20,6 +20,8 @@ from cvxkl._solve.options import parse
 from cvxkl._solve.pipeline import plan
 
 _NATIVE: dict[str, Any] = {"fallback": False, "max_iters": 300}
+# For the least amount, whose objective is linear.
+_LEAST = {**_NATIVE, "algorithm": "auto"}
 # SciPy's solver takes linear and integer programs.
 _CONIC: list[dict[str, Any]] = [{"algorithm": "conic"}, {"algorithm": "conic", "solver": "SCIPY"}]
 
@@ -97,10 +99,10 @@ class Trials:
         problem = self.twin.elastic(sides, scale, unit)
         # One conic solve costs more than a whole bisection by our own algorithms.
         conic = not self._native or problem.is_mixed_integer()
-        for options in [_NATIVE, *_CONIC * conic]:
+        for options in [_LEAST, *_CONIC * conic]:
             status = self._status(problem, options)
             if status == "optimal":
-                return unit * float(problem.value), self._point(problem), options is _NATIVE
+                return unit * float(problem.value), self._point(problem), options is _LEAST
             if status == "infeasible":
                 break
         return None

@@ -191,7 +191,9 @@ class Report(Tabular):
         for account in self._accounts:
             if lineage := lineage_of(account.statement.owner):
                 given, title = lineage.given, shorten(self._labels.title(account.statement), 42)
-                rows.append([title, given.max(), "at most, by row" if np.ptp(given) else ""])
+                rows.append(
+                    [title, given.max(), "at most, by row" * bool(given.min() < given.max())]
+                )
         return Table("Relaxed", ("constraint", "gave", ""), rows, digits=5) if rows else None
 
     def _figures_table(self) -> Table:
