@@ -18,9 +18,16 @@ from cvxkl._expressions.nodes import kind, summands
 from cvxkl._expressions.spelling import shorten, spelled
 from cvxkl._expressions.tape import current
 from cvxkl._model.arrays import count
-from cvxkl._model.terms import Absolute, Entropy, Length, Square
+from cvxkl._model.terms import Absolute, Entropy, Length, NegativePart, PositivePart, Square
 
-_TERMS = {Entropy: "entropy", Absolute: "L1 distance", Square: "squares", Length: "2-norm"}
+_TERMS = {
+    Entropy: "entropy",
+    Absolute: "L1 distance",
+    PositivePart: "L1 distance",
+    NegativePart: "L1 distance",
+    Square: "squares",
+    Length: "2-norm",
+}
 _WIDTH = 60
 
 

@@ -11,6 +11,8 @@ Number = float | Array
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+# How far rounding can move a computed sum, as a share of the magnitudes summed.
+ROUNDING = 16 * EPS
 
 
 def compact(values: Array) -> Number:

@@ -65,7 +65,7 @@ def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
             if (np.abs(escape) > noise).any():
                 y = _mend(model, y, score, escape, np.abs(escape) > 0.1 * noise)
                 continue
-        sizes = model.row_sizes(x, activity, exact=True)
+        sizes = model.row_sizes(x, activity)
         if margin <= float(np.abs(y) @ (max(tol, 10 * _ROUNDING) * sizes + _NOISE)):
             return None
         bound_multipliers = np.zeros(model.n)

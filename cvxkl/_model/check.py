@@ -1,119 +1,106 @@
 """The optimality check: the only code that may call a point optimal.
 
-It evaluates the terms and their slopes at the point it is given. It never calls `respond`, on
-which the solvers are built, and takes nothing from a solver but `x` and `y`.
+Each row and each coordinate is judged on a scale of its own, so the verdict on one part does not
+depend on the units or weights of another. The check evaluates the terms and their slopes at the
+point it is given. It never calls `minimise_lagrangian`, on which the solvers are built, and takes
+nothing from a solver but `x` and `y`.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxkl._model.arrays import EPS, TINY, Array, Number, inner, is_scalar, least
+from cvxkl._model.arrays import EPS, ROUNDING, TINY, Array, Number, inner, is_scalar, least
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, Part
+
+# Rounding may hide a relative error of this much in a coordinate. Beyond it, nothing is optimal.
+_UNDECIDED = 1e-6
+# A row with no entries compares two constants, and forgives what rounding leaves of a zero.
+_CONSTANT_NOISE = 1e-14
 
 
 @dataclass
 class Verdict:
-    """Scaled errors of a primal-dual pair, and what was computed on the way."""
+    """Relative errors of a primal-dual pair, and what was computed on the way."""
 
     primal: float
     dual: float
     gap: float
     objective: float
     activity: Array
-    # The multipliers of the bounds: positive on an upper one, negative on a lower one.
+    # Positive on an upper bound, negative on a lower one.
     bound_multipliers: Array
+    # False if rounding is too coarse for the errors to mean what they say.
+    decided: bool = True
 
     @property
     def error(self) -> float:
         return max(self.primal, self.dual, self.gap)
 
     def passes(self, tol: float) -> bool:
-        return self.primal <= tol and self.dual <= tol and self.gap <= tol
+        return self.error <= tol and self.decided
 
 
 def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
     """Measure feasibility, stationarity and the duality gap.
 
-    `tol` only lets the check stop at upper bounds on the errors once those are small enough.
+    `tol` lets the check stop at upper bounds on the errors once those are small enough.
     """
-    found = _Findings(np.zeros(model.m), np.zeros(model.n))
+    sums = _Sums(np.zeros(model.m), np.zeros(model.n), np.zeros(model.n))
     for run, piece in model.pieces:
-        found.inspect(run, piece, x[run], y)
-    activity, gap, unexplained = found.activity, found.gap, found.unexplained
-    scale, objective = abs(found.objective) + found.mass, found.objective + model.constant
-
-    violation = np.maximum(np.maximum(activity - model.high, model.low - activity), 0.0)
-    for sizes in model.rising_row_sizes(x, activity):
-        primal = float((violation / sizes).max(initial=0.0))
-        if primal <= tol:
-            break
-
-    slackness = y * model.residual(activity, y)
-    dual = 0.0
-    # An entropy in the objective gives it a scale, even at an optimum of zero.
-    unscaled = not (model.entropic and least(model.entropic.entropy.cost) > 0)
-    if unexplained is not None or (unscaled and gap + abs(slackness.sum()) > tol * scale):
-        reach = _reach(model, x, model.row_sizes(x, activity, exact=True))
-        scale = max(scale, _natural_scale(model, x, reach)) if unscaled else scale
-        if unexplained is not None:
-            dual = _dual_residual(model, x, y, unexplained, reach, max(scale, TINY))
-    # Slack under a multiplier always counts. What a row's own rounding adds cannot be removed
-    # by any solver, and is forgiven while it leaves six digits of the objective.
-    rounding = min(8 * EPS * float(np.abs(y) @ sizes), 1e-6 * scale)
-    inside = (violation == 0) & ~model.equality
-    gap += max(abs(slackness[~inside].sum()) - slackness[inside].sum() - rounding, 0.0)
-    if model.entropic and len(model.parts) > 1:
-        # A heavy penalty on a slack multiplies the error in the row that ties it.
-        gap += max(float(_tie_prices(model) @ (violation - 8 * EPS * sizes)), 0.0)
-    scale = max(scale, TINY)
-    errors = [np.inf if found.outside else primal, dual, gap / scale]
-    if not np.isfinite(objective + sum(errors)):
-        errors = [error if np.isfinite(error + objective) else np.inf for error in errors]
-    return Verdict(errors[0], errors[1], errors[2], objective, activity, found.bound_multipliers)
+        sums.add(run, piece, x[run], y, tol)
+    residual = model.residual(sums.activity, y)
+    primal, sizes, residual = _feasibility(model, x, sums.activity, residual, tol)
+    dual, decided = sums.relative_imbalance, True
+    if dual > tol or _may_be_coarse(model, y, sums.least_entropy_weight):
+        dual, decided = _stationarity(model, x, y, sums, tol)
+    gap = _gap(model, x, y, sums, residual, sizes, tol)
+    objective = sums.objective + model.constant
+    errors = [
+        float(error) if np.isfinite(error + objective) else np.inf
+        for error in (np.inf if sums.outside else primal, dual, gap)
+    ]
+    return Verdict(*errors, objective, sums.activity, sums.bound_multipliers, decided)  # type: ignore[call-arg]
 
 
 @dataclass
-class _Findings:
-    """What the pieces of a model add up to."""
+class _Sums:
+    """What one pass over the pieces of a model adds up to."""
 
     activity: Array
     bound_multipliers: Array
+    # What the bounds leave of each imbalance. It is not stored where it is plainly small.
+    imbalance: Array
+    relative_imbalance: float = 0.0
+    # About how far the Lagrangian could still fall, by those imbalances.
+    fall: float = 0.0
     objective: float = 0.0
+    # The entropy's weight times the total under it: the objective's scale, even at a value of zero.
     mass: float = 0.0
-    gap: float = 0.0
+    least_entropy_weight: float = np.inf
     outside: bool = False
-    # The forces that nothing resists, if there are any.
-    unexplained: Array | None = None
 
-    def inspect(self, run: slice, piece: Model, x: Array, y: Array) -> None:
+    def add(self, run: slice, piece: Model, x: Array, y: Array, tol: float) -> None:
         score = piece.score(y)
         self.activity += piece.activity(x)
         self.objective += piece.objective(x, constant=False)
         for part in piece.parts:
-            own = x[part.columns]
+            own, weight = x[part.columns], 0.0
             self.outside |= not _within_bounds(part, own)
+            imbalance = part.imbalance(own, score[part.columns], y)
+            if not is_scalar(held := _held_by_bounds(part, own, imbalance), 0.0):
+                self.bound_multipliers[run][part.columns] = held
+                imbalance = imbalance - held
             if isinstance(part, EntropicPart):
                 self.mass += inner(part.entropy.cost, part.entropy.distance(own))
-            excess = part.imbalance(own, score[part.columns], y)
-            gap, rest = _stationarity(part, own, y, excess, self.bound_multipliers[run])
-            self.gap += gap
-            if rest is not None:
-                if self.unexplained is None:
-                    self.unexplained = np.zeros(len(self.bound_multipliers))
-                self.unexplained[run][part.columns] = rest
-
-
-def _tie_prices(model: Model) -> Array:
-    """For each row, the objective's steepest slope on its coordinates that have no entropy."""
-    prices = np.zeros(model.m)
-    for part in model.parts[1:]:
-        slopes = sum(term.cost for term in part.terms if term not in part.squares)
-        slopes = slopes + np.abs(model.cost[part.columns])
-        if slopes.any():
-            prices += model.rows.restricted(part.columns).magnitudes(slopes)
-    return prices
+                weight = least(part.entropy.weight(y))
+            self.least_entropy_weight = min(self.least_entropy_weight, weight)
+            # Over the entropy's weight, an imbalance is a relative error in the coordinate.
+            relative = max(imbalance.max(), -imbalance.min()) / max(weight, TINY)
+            if not relative <= tol:
+                self.imbalance[run][part.columns] = imbalance
+            self.relative_imbalance = float(np.maximum(self.relative_imbalance, relative))
 
 
 def _within_bounds(part: Part, x: Array) -> bool:
@@ -122,77 +109,168 @@ def _within_bounds(part: Part, x: Array) -> bool:
     return bool(((x >= part.lower) & (x <= part.upper)).all())
 
 
-def _stationarity(
-    part: Part, x: Array, y: Array, excess: Array, bound_multipliers: Array
-) -> tuple[float, Array | None]:
-    """Bound how much the Lagrangian could still fall within this part.
+def _held_by_bounds(part: Part, x: Array, imbalance: Array) -> Number:
+    """The bounds' multipliers. A weight that has underflowed rests on its domain's edge."""
+    held: Number = np.maximum(imbalance, 0.0) * (x >= part.upper) if part.capped else 0.0
+    on_floor = x <= part.lower if part.floored else np.False_
+    if isinstance(part, EntropicPart):
+        vanished = part.entropy.distance(x) <= part.entropy.resolution
+        on_floor = vanished | on_floor if part.floored else vanished
+    return held + np.minimum(imbalance, 0.0) * on_floor if on_floor.any() else held
 
-    Writes the bounds' multipliers. Also returns the imbalance that neither a bound nor
-    curvature accounts for, if there is any.
+
+def _feasibility(
+    model: Model, x: Array, activity: Array, residual: Array, tol: float
+) -> tuple[float, Array, Array]:
+    """The worst residual over its row's size; the sizes; and the residuals that count.
+
+    Slack under a multiplier is a residual too, so this includes complementary slackness.
     """
-    force: Number = 0.0
-    if part.capped:
-        force = np.maximum(excess, 0.0) * (x >= part.upper)
-    on_floor = x <= part.lower if part.floored else None
-    if isinstance(part, EntropicPart):
-        u, entropy_weight = part.entropy.distance(x), part.entropy.weight(y)
-        vanished = u <= part.entropy.resolution
-        on_floor = vanished if on_floor is None else on_floor | vanished
-    if on_floor is not None and on_floor.any():
-        force = force + np.minimum(excess, 0.0) * on_floor
-    if not is_scalar(force, 0.0):
-        bound_multipliers[part.columns] = force
-        excess = excess - force
-
-    by_curvature: Number = np.inf
-    if isinstance(part, EntropicPart):
-        # exp(t) - 1 - t <= t * t for t <= 1 bounds the fall under an entropy.
-        if isinstance(entropy_weight, float) and max(excess.max(), -excess.min()) < entropy_weight:
-            return inner(excess * excess, u) / entropy_weight, None
-        ratio = excess / entropy_weight
-        growth = np.where(np.abs(ratio) < 1.0, ratio * ratio, np.expm1(ratio) - ratio)
-        by_curvature = entropy_weight * np.maximum(u, part.entropy.resolution) * growth
-    by_curvature = np.fmin(by_curvature, excess * excess / (2.0 * np.asarray(part.stiffness(y))))
-    by_bound = excess * (np.where(excess > 0, part.upper, part.lower) - x)
-    fall = np.where(excess == 0, 0.0, np.fmin(by_curvature, by_bound))
-    # Either bound may be far too wide for a nearly linear coordinate: that is a dual residual.
-    loose = ~(fall <= np.abs(excess * x) * (1 + 1e-9))
-    bound_multipliers[part.columns] += np.where(~loose & (by_bound < by_curvature), excess, 0.0)
-    return float(fall[~loose].sum()), (np.where(loose, excess, 0.0) if loose.any() else None)
+    for sizes in model.rising_row_sizes(x, activity):
+        errors = np.abs(residual) / sizes
+        if (worst := float(errors.max(initial=0.0))) <= tol:
+            return worst, sizes, residual
+    # A row that is held at zero may have nothing left to be relative to. It holds if all that it
+    # adds up is lost in the last digits of the other rows that its coordinates are in.
+    at_zero = residual == activity
+    reach = model.reach(np.where(at_zero, 0.0, sizes))
+    forgiven = at_zero & (sizes <= ROUNDING * model.rows.magnitudes(reach))
+    if (constant := (activity == 0) & (np.abs(residual) <= _CONSTANT_NOISE)).any():
+        constant[model.nonlinear] = False
+        forgiven |= constant & (model.rows.magnitudes(np.ones(model.n)) == 0)
+    return float(errors.max(where=~forgiven, initial=0.0)), sizes, residual * ~forgiven
 
 
-def _dual_residual(
-    model: Model, x: Array, y: Array, bound_multipliers: Array, reach: Array, scale: float
+def _may_be_coarse(model: Model, y: Array, entropy_weight: float) -> bool:
+    """A cheap test on a bound for all prices, which clears most models."""
+    prices = sum(np.abs(y[block.rows]).sum() * block.largest for block in model.rows.blocks)
+    return not EPS * (prices + np.linalg.norm(model.cost)) <= _UNDECIDED * entropy_weight
+
+
+def _stationarity(model: Model, x: Array, y: Array, sums: _Sums, tol: float) -> tuple[float, bool]:
+    """The worst imbalance over its coordinate's scale, and whether rounding lets that decide."""
+    prices = model.rows.magnitudes(np.abs(y), transposed=True)
+    slopes, curvature, length = np.abs(model.cost), np.zeros(model.n), np.abs(x)
+    free = np.ones(model.n, bool)
+    for part in model.parts:
+        own = x[part.columns]
+        curvature[part.columns], free[part.columns] = part.curvature(own, y), part.free(own, y)
+        for term in part.terms:
+            u, weight = term.distance(own), term.weight(y)
+            slopes[part.columns] += weight * np.abs(term.slope(u))
+            if term in part.squares:
+                length[part.columns] = np.maximum(length[part.columns], np.abs(u) * (weight > 0))
+        if isinstance(part, EntropicPart):
+            u, entropic = part.entropy.distance(own), np.greater(part.entropy.weight(y), 0)
+            slopes[part.columns] += part.entropy.weight(y)
+            edge = np.maximum(u, part.entropy.resolution)
+            length[part.columns] = np.where(entropic, edge, length[part.columns])
+            free[part.columns] &= u > part.entropy.resolution
+    curvature = np.minimum(curvature, 1 / TINY)
+    # Prices may cancel, so under curvature the imbalance is read as an error in the coordinate.
+    gross, curved = slopes + prices, curvature > 0
+    scale = np.where(curved, np.minimum(curvature * length, gross), gross)
+    left = np.abs(sums.imbalance) - ROUNDING * (gross + curvature * np.abs(x))
+    errors = np.where(sums.imbalance == 0, 0.0, np.maximum(left, 0.0) / np.maximum(scale, TINY))
+    if (errors > tol).any():
+        idle = _costless(model, x, y, sums, tol)
+        errors[idle & (gross <= tol * _felt_prices(model, scale * ~idle))] = 0.0
+    left = np.where(errors > 0, left, 0.0)
+    sums.fall = float(left @ np.fmin(left / curvature, np.abs(x)))
+    coarse = free & curved & (EPS * gross > max(_UNDECIDED, tol) * curvature * length)
+    decided = not coarse.any() or _fixed_by_rows(model, x, y, sums, coarse, EPS * gross / curvature)
+    worst = float(errors.max(initial=0.0))
+    return worst if worst > tol else min(max(worst, sums.relative_imbalance), tol), decided
+
+
+def _costless(model: Model, x: Array, y: Array, sums: _Sums, tol: float) -> Array:
+    """The coordinates that cost nothing here, or would within `tol` of their reach from here."""
+    costless, reach = model.cost == 0, _binding_reach(model, x, y, sums)
+    for part in model.parts:
+        for term in part.terms:
+            u = term.distance(x[part.columns])
+            u = np.where(np.abs(u) <= tol * reach[part.columns], 0.0, u)
+            costless[part.columns] &= term.weight(y) * term.slope(u) == 0
+    return costless
+
+
+def _binding_reach(model: Model, x: Array, y: Array, sums: _Sums) -> Array:
+    return model.reach(model.row_sizes(x, sums.activity) * (model.equality | (y != 0)))
+
+
+def _felt_prices(model: Model, scale: Array) -> Array:
+    """The prices on each coordinate, were each multiplier just large enough for others to feel.
+
+    A coordinate that costs nothing has only prices to be relative to, and those may all be zero.
+    """
+    leverage = model.rows.magnitudes(np.where(scale > 0, 1.0 / scale, 0.0))
+    return model.rows.magnitudes(np.where(leverage > 0, 1.0 / leverage, 0.0), transposed=True)
+
+
+def _fixed_by_rows(
+    model: Model, x: Array, y: Array, sums: _Sums, coarse: Array, uncertainty: Array
+) -> bool:
+    """Whether the binding rows determine the coordinates that their own slopes are too coarse to.
+
+    That is so at the vertex of a nearly linear program.
+    """
+    binding = model.equality | (y != 0)
+    reach = _binding_reach(model, x, y, sums)
+    columns = np.flatnonzero(coarse & (uncertainty > ROUNDING * reach))
+    if not 0 < len(columns) <= np.count_nonzero(binding):
+        return not len(columns)
+    jacobian = model.rows.to_dense(columns)
+    jacobian[model.nonlinear] += model.nonlinear_gradients(x)[:, columns]
+    jacobian = jacobian[binding & jacobian.any(axis=1)]
+    for axis in (1, 0):
+        jacobian /= np.abs(jacobian).max(axis=axis, keepdims=True, initial=TINY)
+    finite = jacobian.size > 0 and np.isfinite(jacobian).all()
+    return bool(finite and np.linalg.matrix_rank(jacobian) == len(columns))
+
+
+def _gap(
+    model: Model, x: Array, y: Array, sums: _Sums, residual: Array, sizes: Array, tol: float
 ) -> float:
-    """What the forces that nothing resists could gain, relative to the objective's scale.
+    """What the residuals are worth at their prices, relative to the objective.
 
-    Coordinates near zero seem to have no reach, yet may move far together. So a force must
-    also be negligible over a wide move, unless it is lost among the forces that sum to it.
+    This vouches for the value. It is an extra condition, and excuses nothing above.
     """
-    loose = np.flatnonzero(bound_multipliers)
-    force, room = (
-        np.abs(bound_multipliers[loose]),
-        np.where(bound_multipliers > 0, model.upper - x, x - model.lower),
-    )
-    summed = np.abs(model.cost) + model.rows.magnitudes(np.abs(y), transposed=True)
-    wide = np.minimum(room[loose], max(float(np.abs(x).max()), 1.0))
-    far = np.fmin(force / summed[loose], force * wide / scale)
-    return float(np.maximum(force @ reach[loose] / scale, far.max()))
+    worth = y * residual
+    slack = (worth < 0) & ~model.equality
+    gap = abs(worth[~slack].sum()) - worth[slack].sum()
+    scale = abs(sums.objective) + sums.mass
+    if not sums.mass > 0 and gap + sums.fall > tol * scale:
+        scale += _typical_objective(model, x, model.row_sizes(x, sums.activity))
+    # No solver can remove a row's own rounding. It is forgiven while it leaves six digits.
+    gap = max(gap - min(ROUNDING * float(np.abs(y) @ sizes), _UNDECIDED * scale), 0.0)
+    if model.entropic and len(model.parts) > 1:
+        beyond = np.maximum(sums.activity - model.high, model.low - sums.activity)
+        gap += float(_penalty_prices(model, x, y) @ np.maximum(beyond - ROUNDING * sizes, 0.0))
+    return (gap + sums.fall) / max(scale, TINY)
 
 
-def _reach(model: Model, x: Array, sizes: Array) -> Array:
-    """How far each coordinate moves before it changes its rows by their own size."""
-    leverage = model.rows.magnitudes(np.where(sizes > TINY, 1.0 / sizes, 0.0), transposed=True)
-    fallback = max(float(np.abs(x).max()), 1.0)
-    return np.abs(x) + np.where(leverage > 0, 1.0 / leverage, fallback)
+def _penalty_prices(model: Model, x: Array, y: Array) -> Array:
+    """For each row, the slope that a violation meets where a slack rests on a kink or a bound."""
+    slopes = np.zeros(model.n)
+    for part in model.parts[1:]:
+        steepest = sum(term.cost for term in part.terms if term not in part.squares)
+        resting = np.logical_not(part.free(x[part.columns], y))
+        slopes[part.columns] = (steepest + np.abs(model.cost[part.columns])) * resting
+    return model.rows.magnitudes(slopes) if slopes.any() else np.zeros(model.m)
 
 
-def _natural_scale(model: Model, x: Array, reach: Array) -> float:
+def _typical_objective(model: Model, x: Array, sizes: Array) -> float:
     """A floor under the objective's scale, for optima at which it happens to be zero."""
-    natural = float(np.abs(model.cost).mean() * np.abs(x).sum())
+    typical, width = (
+        float(np.abs(model.cost).mean() * np.abs(x).sum()),
+        np.abs(x) + model.reach(sizes),
+    )
     costs = bool(model.cost.any())
     for part in model.parts:
         for term in part.terms:
             costs |= bool(np.any(term.cost))
-            natural += inner(term.cost, np.abs(term.value(reach[part.columns]))) / part.size
-    return 1e-4 * natural if costs else 1.0
+            values = np.abs(term.value(width[part.columns])) + np.abs(
+                term.value(-width[part.columns])
+            )
+            typical += inner(term.cost, values) / part.size
+    return 1e-4 * typical if costs else np.inf

@@ -4,7 +4,7 @@
     subject to  low <= A @ x + (terms loaded on that row) <= high
                 lower <= x <= upper
 
-A row that carries terms is a *limit*, and has `low = -inf`. Multipliers follow CVXPY: `y > 0`
+A row that carries terms is a *nonlinear row*, and has `low = -inf`. Multipliers follow CVXPY: `y > 0`
 presses against `high` and `y < 0` against `low`.
 """
 
@@ -15,19 +15,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, Index, as_indices, count, inner, overlap
+from cvxkl._model.arrays import TINY, Array, Index, count, inner, overlap
 from cvxkl._model.parts import EntropicPart, Part, ProximalTerm
 from cvxkl._model.rows import Rows
+from cvxkl._model.terms import Term
 
 ProximalTerms = list[ProximalTerm | None]
 
 _SAMPLE = 1024
 # Twelve megabytes: within the last cache, yet enough for BLAS to use all cores.
 _PIECE_ENTRIES = 1_500_000
-# A row whose weights all vanish is judged against this share of the mean weight.
-_VANISHING = 1e-3
-# A row with no entries has no units. At this size, it forgives a bound that is rounding noise.
-EMPTY_ROW = 1e-5
+# The terms of a nonlinear row cancel, as `w log w` and `w log b` do, so what they add up overstates
+# the quantity that the user limits. Only this share of it counts as the row's size.
+_NET_SHARE = 1e-2
 
 
 @dataclass(eq=False)
@@ -61,7 +61,7 @@ class Model:
 
     @property
     def pieces(self) -> list[tuple[slice, "Model"]]:
-        """Runs of columns whose rows and vectors fit in cache together. Their levels add up."""
+        """Runs of columns whose rows and vectors fit in cache together. Their activities add up."""
         return self._cut or [(slice(0, self.n), self)]
 
     @cached_property
@@ -113,18 +113,28 @@ class Model:
         )
 
     def nonlinear_gradients(self, x: Array) -> Array:
-        """The gradient of `loads`, with one row for each limit."""
+        """The gradient of `nonlinear_activity`, with one row for each nonlinear row."""
         gradients = np.zeros((len(self.nonlinear), self.n))
         for part in self.parts:
             for term in part.terms:
                 if len(term.rows):
-                    rise = term.row_weights * term.slope(term.distance(x[part.columns]))
-                    if len(term.rows) == len(self.nonlinear):
-                        gradients[:, part.columns] += rise
-                    else:
-                        places = np.searchsorted(self.nonlinear, term.rows)
-                        gradients[np.ix_(places, as_indices(part.columns))] += rise
+                    self.add_gradients(
+                        gradients, part, term, term.slope(term.distance(x[part.columns]))
+                    )
         return gradients
+
+    def add_gradients(self, gradients: Array, part: Part, term: Term, slope: Array) -> None:
+        """Add those of one term, given its `slope`."""
+        if len(term.rows) == len(self.nonlinear):
+            gradients[:, part.columns] += term.row_weights * slope
+        elif isinstance(part.columns, slice):
+            gradients[self.nonlinear.searchsorted(term.rows), part.columns] += (
+                term.row_weights * slope
+            )
+        else:
+            gradients[np.ix_(self.nonlinear.searchsorted(term.rows), part.columns)] += (
+                term.row_weights * slope
+            )
 
     def objective(self, x: Array, *, constant: bool = True) -> float:
         total = constant * self.constant + inner(self.cost, x)
@@ -139,86 +149,66 @@ class Model:
         return np.where(np.isfinite(np.where(y > 0, self.high, self.low)), y, 0.0)
 
     def residual(self, activity: Array, y: Array) -> Array:
-        """Each level's distance from where its multiplier says it should be."""
+        """Each row's distance from where its multiplier says it should be."""
         nearest = np.minimum(np.maximum(activity, self.low), self.high)
         return activity - np.where(y > 0, self.high, np.where(y < 0, self.low, nearest))
 
-    def row_sizes(
-        self, x: Array, activity: Array, *, exact: bool = False, estimate: bool = False
-    ) -> Array:
-        """The magnitude of what each row adds up, against which its residual is judged.
+    def row_sizes(self, x: Array, activity: Array, *, estimate: bool = False) -> Array:
+        """The magnitude of what each row adds up at `x`, against which its residual is judged.
 
-        On a large model and without `exact`, the sum runs over a sample. That is a lower bound,
-        unless `estimate` scales it up.
+        With `estimate`, the sum on a large model is scaled up from a sample.
         """
-        sampled = not exact and self.n > 8 * _SAMPLE and self.m <= 200
-        if sampled:
-            columns, magnitudes = self._sampled_rows
-            sizes = magnitudes @ np.abs(x[columns])
-            if estimate:
-                sizes *= 0.5 * self.n / len(columns)
+        if estimate and self._is_wide:
+            sizes = self._sampled_sizes(x) * (0.5 * self.n / _SAMPLE)
         else:
-            weights = np.abs(x)
-            if part := self.entropic:
-                least = _VANISHING * weights[part.columns].sum() / part.size
-                weights[part.columns] += least
-            sizes = self.rows.magnitudes(weights)
-            if part and part.size < self.n:
-                sizes += least * self._bare_rows
-            if part:
-                empty = sizes == 0
-                empty[self.nonlinear] = False
-                sizes[empty] = EMPTY_ROW
-            for part_ in self.parts:
-                for term in part_.kinks:
-                    if len(term.rows):
-                        sizes[term.rows] += term.totals(weights[part_.columns])
-        return np.maximum(np.maximum(sizes, np.abs(activity)), self._bound_sizes)
+            sizes = self.rows.magnitudes(np.abs(x))
+            for part in self.parts:
+                own = x[part.columns]
+                for term in (term for term in part.terms if len(term.rows)):
+                    u = term.distance(own)
+                    sizes[term.rows] += term.totals(
+                        np.abs(term.value(u)) + np.abs(term.slope(u) * own)
+                    )
+        return self._at_least_reached(sizes, activity)
 
     def rising_row_sizes(self, x: Array, activity: Array) -> Iterator[Array]:
         """Lower bounds on `row_sizes` that cost more and more, ending with the exact one."""
-        if self.n > 8 * _SAMPLE:
-            floor, partial = np.maximum(np.abs(activity), self._bound_sizes), np.zeros(self.m)
-            yield floor
-            yield self.row_sizes(x, activity)
+        if self._is_wide:
+            partial = np.zeros(self.m)
+            yield self._at_least_reached(partial.copy(), activity)
+            yield self._at_least_reached(self._sampled_sizes(x), activity)
             for columns, _ in self._cut:
                 partial += self.rows.restricted(columns).magnitudes(np.abs(x[columns]))
-                yield np.maximum(floor, partial)
-        yield self.row_sizes(x, activity, exact=True)
+                yield self._at_least_reached(partial.copy(), activity)
+        yield self.row_sizes(x, activity)
+
+    def _at_least_reached(self, sizes: Array, activity: Array) -> Array:
+        """A bound adds to a row's size only where the row falls short of it."""
+        sizes[self.nonlinear] *= _NET_SHARE
+        nearest = np.minimum(np.maximum(activity, self.low), self.high)
+        return np.maximum(np.maximum(sizes, TINY), np.maximum(np.abs(activity), np.abs(nearest)))
 
     @property
-    def _bare_rows(self) -> Array:
-        """The sum of each row's magnitudes if it holds no entropic coordinate, or else zero."""
-        if "bare" not in self.rows.memo:
-            entropic = np.zeros(self.n)
-            entropic[self.parts[0].columns] = 1.0
-            bare = self.rows.magnitudes(entropic) == 0
-            self.rows.memo["bare"] = bare * self.rows.magnitudes(1.0 - entropic)
-        return self.rows.memo["bare"]
+    def _is_wide(self) -> bool:
+        return self.n > 8 * _SAMPLE and self.m <= 200
 
-    @cached_property
-    def _bound_sizes(self) -> Array:
-        nearest = np.minimum(np.abs(self.low), np.abs(self.high))
-        # A distant bound says nothing about a row's units, unless the row has to reach it.
-        reached = (self.low > 0) | (self.high < 0)
-        reached[self.nonlinear] |= np.isfinite(self.high[self.nonlinear]) & (
-            self.high[self.nonlinear] > 0
-        )
-        return np.where(reached, nearest, TINY)
+    def _sampled_sizes(self, x: Array) -> Array:
+        columns, magnitudes = self.rows.cached(_sample, self.rows)
+        return magnitudes @ np.abs(x[columns])
 
-    @property
-    def _sampled_rows(self) -> tuple[Array, Array]:
-        if "sample" not in self.rows.memo:
-            columns = np.arange(_SAMPLE) * (self.n - 1) // (_SAMPLE - 1)
-            self.rows.memo["sample"] = columns, np.abs(self.rows.to_dense(columns))
-        return self.rows.memo["sample"]
+    def reach(self, sizes: Array) -> Array:
+        """How far each coordinate moves before it changes one of its rows by that row's size.
+
+        Rows of size zero do not count, and a coordinate in no other row has no reach.
+        """
+        leverage = self.rows.magnitudes(np.where(sizes > TINY, 1.0 / sizes, 0.0), transposed=True)
+        return np.where(leverage > 0, 1.0 / leverage, 0.0)
 
     @cached_property
     def budget(self) -> tuple[int, float] | None:
         """An equality row that sums the entropic coordinates, and its coefficient."""
-        if "sums" not in self.rows.memo:
-            self.rows.memo["sums"] = self._sums()
-        return next((found for found in self.rows.memo["sums"] if self.equality[found[0]]), None)
+        sums = self.rows.cached(Model._sums, self)
+        return next((found for found in sums if self.equality[found[0]]), None)
 
     def _sums(self) -> list[tuple[int, float]]:
         columns = self.parts[0].columns
@@ -234,3 +224,8 @@ class Model:
             ):
                 found.append((int(index), value))
         return found
+
+
+def _sample(rows: Rows) -> tuple[Array, Array]:
+    columns = np.arange(_SAMPLE) * (rows.shape[1] - 1) // (_SAMPLE - 1)
+    return columns, np.abs(rows.to_dense(columns))

@@ -1,19 +1,19 @@
-"""Groups of coordinates that answer a score in closed form.
+"""Groups of coordinates that minimise the Lagrangian in closed form.
 
 The score of a coordinate is minus its linear cost, minus its column of the rows times the
-multipliers. Its response minimises `terms(x) - score * x` between its bounds.
+multipliers. The coordinate minimises `terms(x) - score * x` between its bounds.
 """
 
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import wrightomega
 
 from cvxkl._model.arrays import TINY, Array, Index, Number, compact, count, is_scalar, pick
-from cvxkl._model.terms import Absolute, Entropy, Square, Term
+from cvxkl._model.terms import Entropy, Kink, Square, Term
 
 # Stands in for zero curvature, so that a linear coordinate runs to its bound without a branch.
 _FLAT = 1e-150
@@ -21,11 +21,7 @@ _FLAT = 1e-150
 
 @dataclass
 class ProximalTerm:
-    """A proximal term that gives a part curvature.
-
-    It is `weight * KL(u, exp(point))` on an entropic part, and `weight * (x - point)**2 / 2`
-    on any other.
-    """
+    """`weight * (x - point)**2 / 2`, which gives curvature to coordinates that lack it."""
 
     weight: Number
     point: Number
@@ -46,12 +42,14 @@ class Part:
     def _hold(self, terms: tuple[Term, ...]) -> None:
         self.terms = terms
         self.squares = [term for term in terms if isinstance(term, Square)]
-        self.kinks = [term for term in terms if isinstance(term, Absolute)]
+        self.smooth = [term for term in terms if not term.kinked]
+        self.kinks = [term for term in terms if isinstance(term, Kink)]
 
     def restricted(self, kept: Index, columns: Index) -> Self:
         """The `kept` coordinates, which take the given `columns` in a smaller model."""
         twin = copy(self)
-        vars(twin).pop("_kink_order", None)
+        for cached in ("breakpoints", "_sorted_centres"):
+            vars(twin).pop(cached, None)
         twin.columns, twin.size = columns, count(columns)
         twin.lower, twin.upper = pick(self.lower, kept), pick(self.upper, kept)
         twin._hold(tuple(term.restricted(kept) for term in self.terms))
@@ -61,19 +59,26 @@ class Part:
         self, score: Array, y: Array, proximal: ProximalTerm | None = None, objective: float = 1.0
     ) -> Array:
         """The minimiser for each coordinate. It equals a bound or a kink exactly when on one."""
-        stiffness = self.stiffness(y, objective)
-        for term in self.squares:
-            score = score + 2.0 * term.weight(y, objective) * term.centre
-        centres, weights = self._sorted_kinks(y, objective)
-        slope: Number = -sum(weights, 0.0)
-        x = self._invert(score, slope, stiffness, y, proximal, objective)
-        for centre, weight in zip(centres, weights):
-            slope = slope + 2.0 * weight
+        score, stiffness = self._with_squares(score, y, objective)
+        centres, slopes = self._segments(y, objective)
+        x = self._invert(score, slopes[0], stiffness, y, proximal, objective)
+        for centre, slope in zip(centres, slopes[1:]):
             beyond = self._invert(score, slope, stiffness, y, proximal, objective)
             np.maximum(np.minimum(x, centre, out=x), beyond, out=x)
         if self.floored:
             np.maximum(x, self.lower, out=x)
         return np.minimum(x, self.upper, out=x) if self.capped else x
+
+    def minimise_smooth(self, score: Array, y: Array) -> Array:
+        """The minimiser if there were no kinks and no bounds."""
+        score, stiffness = self._with_squares(score, y, 1.0)
+        return self._invert(score, 0.0, stiffness, y, None, 1.0)
+
+    def _with_squares(self, score: Array, y: Array, objective: float) -> tuple[Array, Number]:
+        """The score and the curvature, once the squares are centred at zero."""
+        for term in self.squares:
+            score = score + 2.0 * term.weight(y, objective) * term.centre
+        return score, self.stiffness(y, objective)
 
     def _invert(
         self,
@@ -97,19 +102,49 @@ class Part:
             total = total + 2.0 * term.weight(y, objective)
         return total
 
-    @cached_property
-    def _kink_order(self) -> tuple[Array, Array]:
-        centres = np.array([np.broadcast_to(term.centre, self.size) for term in self.kinks])
-        order = np.argsort(centres, axis=0)
-        return np.take_along_axis(centres, order, axis=0), order
+    def curvature(self, x: Array, y: Array) -> Number:
+        """The Lagrangian's second derivative away from kinks. A norm counts as flat."""
+        total: Number = 0.0
+        for term in self.smooth:
+            total = total + term.weight(y) * term.curvature(term.distance(x))
+        return total
 
-    def _sorted_kinks(self, y: Array, objective: float) -> tuple[list[Number], list[Number]]:
-        weights = [term.weight(y, objective) for term in self.kinks]
-        if len(weights) < 2:
-            return [term.centre for term in self.kinks], weights
-        centres, order = self._kink_order
-        stacked = np.array([np.broadcast_to(weight, self.size) for weight in weights])
-        return list(centres), list(np.take_along_axis(stacked, order, axis=0))
+    @cached_property
+    def breakpoints(self) -> list[list[Kink]]:
+        """The kinks, grouped by their centres."""
+        groups: list[list[Kink]] = []
+        for term in self.kinks:
+            group = next((one for one in groups if np.all(one[0].centre == term.centre)), None)
+            if group:
+                group.append(term)
+            else:
+                groups.append([term])
+        return groups
+
+    @cached_property
+    def _sorted_centres(self) -> tuple[Array, Array]:
+        """Each coordinate's breakpoints in rising order, and their places in the flat stack."""
+        centres = self._stacked([group[0].centre for group in self.breakpoints])
+        order = np.argsort(centres, axis=0) * self.size + np.arange(self.size)
+        return centres.take(order), order
+
+    def _stacked(self, rows: list[Any]) -> Array:
+        stack = np.empty((len(rows), self.size))
+        for index, row in enumerate(rows):
+            stack[index] = row
+        return stack
+
+    def _segments(self, y: Array, objective: float) -> tuple[Any, Any]:
+        """The breakpoints in rising order, and the kinks' slope before, between and after them."""
+        if not self.kinks:
+            return [], [0.0]
+        sides = [_sides(group, y, objective) for group in self.breakpoints]
+        if len(sides) == 1:
+            return [self.kinks[0].centre], sides[0]
+        centres, order = self._sorted_centres
+        lefts, rights = (self._stacked(list(side)).take(order) for side in zip(*sides))
+        # Each slope is summed afresh: a running total would lose light kinks behind a heavy one.
+        return centres, [sum(rights[:k]) + sum(lefts[k:]) for k in range(len(sides) + 1)]
 
     def free(self, x: Array, y: Array) -> Array | bool:
         """Which coordinates are on neither a bound nor a kink."""
@@ -127,24 +162,22 @@ class Part:
     def inverse_curvature(
         self, x: Array, y: Array, proximal: ProximalTerm | None
     ) -> tuple[Array, Array | None]:
-        """The response's derivative if all were free, as `diag(first) + outer(second, second)`."""
+        """The minimiser's derivative if all were free, as `diag(first) + outer(second, second)`."""
         stiffness = self.stiffness(y) + (proximal.weight if proximal else 0.0)
         return np.ones(self.size) / np.maximum(stiffness, _FLAT), None
 
     def imbalance(self, x: Array, score: Array, y: Array, objective: float = 1.0) -> Array:
         """How far the score lies outside the terms' subdifferential at `x`, bounds aside."""
-        excess, dead_zone = score, None
+        excess, least, most = score, 0.0, 0.0
         for term in self.terms:
             u, weight = term.distance(x), term.weight(y, objective)
             slope = term.slope(u)
             slope *= weight
             excess = np.subtract(excess, slope, out=slope)
             if term.kinked:
-                width = (u == 0) * weight
-                dead_zone = width if dead_zone is None else dead_zone + width
-        if dead_zone is None:
-            return excess
-        return excess - np.minimum(np.maximum(excess, -dead_zone), dead_zone)
+                on_kink = (u == 0) * weight
+                least, most = least + term.left * on_kink, most + term.right * on_kink
+        return excess - np.minimum(np.maximum(excess, least), most) if self.kinks else excess
 
     def curved(self, y: Array, objective: float = 1.0) -> Array:
         """Which coordinates are strictly convex."""
@@ -152,10 +185,20 @@ class Part:
 
     def escape(self, score: Array, y: Array) -> Array:
         """The part of the score that, with no objective, would drive a coordinate to infinity."""
-        resistance = sum((term.weight(y, 0.0) for term in self.kinks), 0.0)
-        up = np.where(np.isposinf(self.upper), np.maximum(score - resistance, 0.0), 0.0)
-        down = np.where(np.isneginf(self.lower), np.minimum(score + resistance, 0.0), 0.0)
+        left, right = _sides(self.kinks, y, 0.0)
+        up = np.where(np.isposinf(self.upper), np.maximum(score - right, 0.0), 0.0)
+        down = np.where(np.isneginf(self.lower), np.minimum(score - left, 0.0), 0.0)
         return np.where(self.curved(y, 0.0), 0.0, up + down)
+
+
+def _sides(kinks: list[Kink], y: Array, objective: float) -> tuple[Number, Number]:
+    """The kinks' weighted slope to the left of them all, and to the right."""
+    left: Number = 0.0
+    right: Number = 0.0
+    for term in kinks:
+        weight = term.weight(y, objective)
+        left, right = left + term.left * weight, right + term.right * weight
+    return left, right
 
 
 class EntropicPart(Part):
@@ -175,7 +218,7 @@ class EntropicPart(Part):
 
     @property
     def exponential(self) -> bool:
-        """Whether the response is `exp(score / cost - 1)` and no more."""
+        """Whether the minimiser is `exp(score / cost - 1)` and no more."""
         entropy = self.entropy
         plain = is_scalar(entropy.centre, 0.0) and isinstance(entropy.cost, float)
         alone = len(self.terms) == 1 and not len(entropy.rows)
@@ -198,10 +241,9 @@ class EntropicPart(Part):
         objective: float,
     ) -> Array:
         entropy_weight, shift = self.entropy.weight(y, objective), self.entropy.centre
-        logs = score - (slope + entropy_weight + stiffness * shift)
         if proximal is not None:
-            logs += proximal.weight * proximal.point
-            entropy_weight = entropy_weight + proximal.weight
+            score, stiffness = score + proximal.weight * proximal.point, stiffness + proximal.weight
+        logs = score - (slope + entropy_weight + stiffness * shift)
         if not is_scalar(entropy_weight, 1.0):
             entropy_weight = np.maximum(entropy_weight, _FLAT)
             logs /= entropy_weight
@@ -217,12 +259,10 @@ class EntropicPart(Part):
         self, x: Array, y: Array, proximal: ProximalTerm | None
     ) -> tuple[Array, None]:
         u = self.entropy.distance(x)
-        entropy_weight = self.entropy.weight(y) + (proximal.weight if proximal else 0.0)
-        if self.squares:
-            entropy_weight = entropy_weight + self.stiffness(y) * u
-        return (
-            u if is_scalar(entropy_weight, 1.0) else u / np.maximum(entropy_weight, _FLAT)
-        ), None
+        weight = self.entropy.weight(y)
+        if self.squares or proximal:
+            weight = weight + (self.stiffness(y) + (proximal.weight if proximal else 0.0)) * u
+        return (u if is_scalar(weight, 1.0) else u / np.maximum(weight, _FLAT)), None
 
     def curved(self, y: Array, objective: float = 1.0) -> Array:
         return super().curved(y, objective) | np.greater(self.entropy.weight(y, objective), 0)

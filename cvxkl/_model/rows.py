@@ -1,10 +1,11 @@
 """The linear rows of a model, kept in the form in which they were given."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,8 @@ from cvxkl._model.arrays import Array, Index, Number, count, is_scalar, overlap
 _CHUNK_ENTRIES = 1 << 17  # a chunk stays in cache
 _KEEP_MAGNITUDES = 1 << 17
 
+T = TypeVar("T")
+
 
 @dataclass(eq=False)
 class Block:
@@ -22,6 +25,8 @@ class Block:
     rows: Array
     columns: slice
     matrix: Any
+    # It is a copy of ours, and small enough that a copy of its magnitudes may be kept too.
+    owned: bool = False
 
     def __post_init__(self) -> None:
         self.dense = isinstance(self.matrix, np.ndarray)
@@ -46,15 +51,40 @@ class Block:
         return _view(sp.csr_array, matrix.shape[::-1], matrix.data, matrix.indices, matrix.indptr)
 
     @cached_property
-    def by_row(self) -> Any:
-        return self.matrix.tocsr()
-
-    @cached_property
     def magnitude(self) -> Any:
         """The absolute values, or None where a copy would be too large to keep."""
         if self.dense:
-            return np.abs(self.matrix) if self.matrix.size <= _KEEP_MAGNITUDES else None
+            kept = self.owned or self.matrix.size <= _KEEP_MAGNITUDES
+            return np.abs(self.matrix) if kept else None
         return self.matrix if self.matrix.data.min(initial=0.0) >= 0 else abs(self.matrix)
+
+    @cached_property
+    def pattern(self) -> Any:
+        """Ones in place of the entries that are not zero. The block must be sparse or small."""
+        if self.dense:
+            return np.sign(self.magnitude)
+        return with_data(self.matrix, 1.0 * (self.matrix.data != 0))
+
+    @cached_property
+    def largest(self) -> float:
+        """A bound on the magnitude of the entries, from one pass of BLAS."""
+        entries = (
+            self.matrix[:, 0] if self.repeats else self.matrix if self.dense else self.matrix.data
+        )
+        runs = [entries.ravel("K")] if entries.flags.forc or entries.ndim == 1 else entries
+        return math.sqrt(sum(float(run @ run) for run in runs))
+
+    def triplets(self) -> tuple[Array, Array, Array]:
+        """The row, the column and the value of each entry, in the numbering of the whole."""
+        matrix = self.matrix
+        if self.dense:
+            columns, rows = (matrix.T != 0).nonzero()
+            values = matrix[rows, columns]
+        else:
+            matrix = matrix.tocsc()
+            columns = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
+            rows, values = matrix.indices, matrix.data
+        return self.rows[rows], columns + self.columns.start, values
 
     def locate(self, columns: Index) -> tuple[slice, Index]:
         """Where this block falls among the sorted `columns`, and which of its own those are."""
@@ -72,9 +102,22 @@ class Rows:
         self.blocks = blocks
         single = len(blocks) == 1 and blocks[0].matrix.shape == shape
         self.whole = blocks[0] if single else None
-        # Results that depend on the rows alone, shared by the re-solves of a problem.
-        self.memo: dict[Any, Any] = {}
         self._widest_first = sorted(blocks, key=lambda b: (b.repeats, -count(b.columns)))
+
+    @cached_property
+    def _analyses(self) -> dict[Callable[..., Any], tuple[Hashable, Any]]:
+        return {}
+
+    def cached(self, analyse: Callable[..., T], *arguments: Any, key: Hashable = None) -> T:
+        """`analyse(*arguments)`, kept for the re-solves that have these rows and the same `key`."""
+        known = self._analyses.get(analyse)
+        if known is None or known[0] != key:
+            known = self._analyses[analyse] = key, analyse(*arguments)
+        return known[1]
+
+    def remember(self, analyse: Callable[..., T], result: T) -> None:
+        """Take over what `cached` found for rows that are equal to these."""
+        self._analyses[analyse] = None, result
 
     @classmethod
     def of(cls, matrix: Any, nonlinear: Array) -> "Rows":
@@ -89,19 +132,6 @@ class Rows:
             if where.stop > where.start:
                 blocks.append(Block(block.rows, where, take_columns(block.matrix, own)))
         return Rows((self.shape[0], count(columns)), self.nonlinear, *blocks)
-
-    def take(self, rows: Array) -> "Rows":
-        """The sorted `rows` alone, which must include the nonlinear ones."""
-        blocks, position = [], np.full(self.shape[0], -1)
-        position[rows] = np.arange(len(rows))
-        for block in self.blocks:
-            kept = np.flatnonzero(position[block.rows] >= 0)
-            matrix = block.matrix
-            if len(kept) < len(block.rows):
-                matrix = matrix[kept] if block.dense else block.by_row[kept].tocsc()
-            if len(kept):
-                blocks.append(Block(position[block.rows[kept]], block.columns, matrix))
-        return Rows((len(rows), self.shape[1]), position[self.nonlinear], *blocks)
 
     def times(self, x: Array) -> Array:
         if self.whole:
@@ -131,16 +161,16 @@ class Rows:
         total = np.zeros(self.shape[transposed])
         for block in self.blocks:
             if block.magnitude is not None:
-                pieces: Any = [(block.columns, block.magnitude)]
+                pieces: Any = [(block.columns, block.magnitude if power else block.pattern)]
             else:
                 pieces = (
                     (columns, np.abs(block.matrix[:, block.locate(columns)[1]]))
                     for columns in chunks(block.columns, len(block.rows))
                 )
             for columns, piece in pieces:
-                if power == 0:
+                if power == 0 and block.magnitude is None:
                     piece = piece != 0
-                elif power != 1:
+                elif power > 1:
                     piece = piece**power if block.dense else piece.power(power)
                 if transposed:
                     total[columns] += piece.T @ v[block.rows]
@@ -158,14 +188,28 @@ class Rows:
         return self.transposed_times(1.0 * (np.arange(self.shape[0]) == index))
 
     def sparse_sum(self, blocks: list[Block]) -> Any:
-        if len(blocks) == 1 and blocks[0].matrix.shape == self.shape:
-            return sp.csc_array(blocks[0].matrix)
-        total = sp.csc_array(self.shape)
-        for block in blocks:
-            part = sp.coo_array(block.matrix)
-            places = (block.rows[part.row], part.col + block.columns.start)
-            total = total + sp.csc_array((part.data, places), shape=self.shape)
-        return total
+        """The given blocks as one CSC matrix, with no duplicates."""
+        first = blocks[0] if len(blocks) == 1 else None
+        if (
+            first
+            and not first.dense
+            and first.matrix.shape == self.shape
+            and first.matrix.has_canonical_format
+        ):
+            return sp.csc_array(first.matrix)
+        rows, columns, values = self.triplets(blocks)
+        return sp.csc_array((values, (rows, columns)), shape=self.shape)
+
+    def triplets(self, blocks: list[Block] | None = None) -> list[Array]:
+        """The rows, columns and values of the entries in the given blocks, or in all."""
+        none = np.arange(0), np.arange(0), np.zeros(0)
+        listed = (block.triplets() for block in (self.blocks if blocks is None else blocks))
+        rows, columns, values = map(np.concatenate, zip(none, *listed))
+        return (
+            [rows, columns, values]
+            if values.all()
+            else [each[values != 0] for each in (rows, columns, values)]
+        )
 
     def to_sparse(self) -> Any:
         return self.sparse_sum(list(self.blocks))
@@ -189,6 +233,13 @@ def _view(kind: Any, shape: tuple[int, int], data: Array, indices: Array, starts
     return matrix
 
 
+def with_data(matrix: Any, data: Array) -> Any:
+    """A sparse matrix with the same pattern, without the cost of SciPy's constructor."""
+    twin = copy(matrix)
+    twin.data = data
+    return twin
+
+
 def take_columns(matrix: Any, columns: Index) -> Any:
     if isinstance(columns, slice) and getattr(matrix, "format", None) == "csc":
         starts = matrix.indptr[columns.start : columns.stop + 1]
@@ -204,9 +255,9 @@ def take_columns(matrix: Any, columns: Index) -> Any:
     return matrix.T.take(columns, axis=0).T if matrix.flags.f_contiguous else matrix[:, columns]
 
 
-def chunks(columns: slice, height: int) -> Iterator[slice]:
+def chunks(columns: slice, height: int, entries: int = _CHUNK_ENTRIES) -> Iterator[slice]:
     """Cut columns into runs whose dense panel fits in cache."""
-    width = max(_CHUNK_ENTRIES // max(height, 1), 2 * height, 256)
+    width = max(entries // max(height, 1), 2 * height, 256)
     width = 1 << round(math.log2(width))
     for start in range(columns.start, columns.stop, width):
         yield slice(start, min(start + width, columns.stop))

@@ -1,4 +1,4 @@
-"""Convex functions of one coordinate, weighted in the objective and in limit rows."""
+"""Convex functions of one coordinate, weighted in the objective and in nonlinear rows."""
 
 from copy import copy
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from cvxkl._model.rows import take_columns
 class Term:
     """`f(x - centre)` for each coordinate of a part.
 
-    The objective gains `cost @ f`, and row `rows[k]` gains `loads[k] @ f`.
+    The objective gains `cost @ f`, and row `rows[k]` gains `row_weights[k] @ f`.
     """
 
     centre: Number
@@ -23,6 +23,9 @@ class Term:
     row_weights: Array
 
     kinked: ClassVar[bool] = False
+    # The slopes far to the left and to the right of the centre.
+    left: ClassVar[float] = -np.inf
+    right: ClassVar[float] = np.inf
 
     def __post_init__(self) -> None:
         self.centre = compact(np.asarray(self.centre))
@@ -59,7 +62,7 @@ class Term:
         raise NotImplementedError
 
     def slope(self, u: Array) -> Array:
-        """The derivative; at a kink, the middle of the subdifferential."""
+        """The derivative; at a kink, zero, which is always a subgradient."""
         raise NotImplementedError
 
     def curvature(self, u: Array) -> Number:
@@ -90,16 +93,46 @@ class Entropy(Term):
         return 1.0 / np.maximum(u, self.resolution)
 
 
-class Absolute(Term):
-    """`|u|`."""
+class Kink(Term):
+    """Two straight lines that meet at the centre."""
 
     kinked = True
+
+
+class Absolute(Kink):
+    """`|u|`."""
+
+    left, right = -1.0, 1.0
 
     def value(self, u: Array) -> Array:
         return np.abs(u)
 
     def slope(self, u: Array) -> Array:
         return np.sign(u)
+
+
+class PositivePart(Kink):
+    """`max(u, 0)`. As half of `|u| + u` it would lose `x` beside a far centre or a large weight."""
+
+    left, right = 0.0, 1.0
+
+    def value(self, u: Array) -> Array:
+        return np.maximum(u, 0.0)
+
+    def slope(self, u: Array) -> Array:
+        return np.where(u > 0, 1.0, 0.0)
+
+
+class NegativePart(Kink):
+    """`max(-u, 0)`."""
+
+    left, right = -1.0, 0.0
+
+    def value(self, u: Array) -> Array:
+        return np.maximum(-u, 0.0)
+
+    def slope(self, u: Array) -> Array:
+        return np.where(u < 0, -1.0, 0.0)
 
 
 class Square(Term):

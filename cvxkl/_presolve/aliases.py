@@ -4,8 +4,8 @@ The alias's cost, terms and bounds move onto the weight, where they are closed f
 and the system shrinks from N rows to a few.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,13 +14,13 @@ from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.rows import Rows
-from cvxkl._model.terms import Term
-from cvxkl._presolve.conditioning import Solver
+from cvxkl._model.terms import NegativePart, PositivePart, Term
+from cvxkl._presolve.reduction import Reduction
 from cvxkl._presolve.short_rows import as_sparse, short_rows
-from cvxkl._solvers.protocol import Iterate, Start
 
 # Fewer aliases than this, or than this share of the coordinates, do not repay a copy of the rows.
 _FEWEST, _LEAST_SHARE = 8, 0.02
+_MIRRORED: dict[type[Term], type[Term]] = {PositivePart: NegativePart, NegativePart: PositivePart}
 
 
 @dataclass
@@ -39,20 +39,6 @@ class Aliases:
 
     def to_name(self, values: Array) -> Array:
         return self.origin + values / self.rate
-
-
-def substituted(model: Model, start: Start | None, solver: Solver) -> Iterator[Iterate]:
-    found = _find(model)
-    if found is None:
-        return solver(model, start)
-    change = Substitution(model, *found)
-    if (change.model.lower > change.model.upper).any():
-        # The proof of that needs the aliases' rows.
-        return solver(model, start)
-    if start is not None:
-        start = Start(start.x[change.columns], start.y[change.rows])
-    # A weight with two aliases loses one in each round.
-    return map(change.restore, substituted(change.model, start, solver))
 
 
 def _find(model: Model) -> tuple[sp.csc_array, Aliases] | None:
@@ -77,9 +63,7 @@ def _find(model: Model) -> tuple[sp.csc_array, Aliases] | None:
     return as_sparse(model.rows), Aliases(*(field[good] for field in fields))
 
 
-class Substitution:
-    """The smaller model, and the way back from its iterates."""
-
+class Substitution(Reduction):
     def __init__(self, original: Model, matrix: sp.csc_array, aliases: Aliases) -> None:
         self.original, self.aliases = original, aliases
         self.rows = np.delete(np.arange(original.m), aliases.rows)
@@ -91,6 +75,16 @@ class Substitution:
             for part, columns in zip(original.parts, (aliases.name, aliases.alias))
         )
         self.model = self._reduce(matrix[self.rows])
+
+    @classmethod
+    def apply(cls, model: Model) -> Self | None:
+        found = _find(model)
+        change = found and cls(model, *found)
+        # The proof that bounds cross needs the aliases' rows.
+        return change if change and (change.model.lower <= change.model.upper).all() else None
+
+    def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x[self.columns], y[self.rows]
 
     def _reduce(self, kept: sp.csc_array) -> Model:
         original, aliases, columns, names = self.original, self.aliases, self.columns, self.names
@@ -111,7 +105,7 @@ class Substitution:
             own = np.flatnonzero(stay[part.columns])
             terms = [self._renumbered(term.restricted(own)) for term in part.terms]
             if part is original.entropic:
-                terms += map(self._moved, original.parts[1].terms)
+                terms += [each for term in original.parts[1].terms for each in self._moved(term)]
             if len(own):
                 where = as_slice(np.searchsorted(columns, as_indices(part.columns)[own]))
                 parts.append(type(part)(where, lower[where], upper[where], *terms))
@@ -123,19 +117,32 @@ class Substitution:
     def _renumbered(self, term: Term) -> Term:
         return replace(term, rows=np.searchsorted(self.rows, term.rows))
 
-    def _moved(self, term: Term) -> Term:
-        """A kink or a square of the aliases, as one of the weights."""
+    def _moved(self, term: Term) -> list[Term]:
+        """A kink or a square of the aliases, as terms of the weights."""
         term, size = term.restricted(self._in_second), self.original.parts[0].size
-        rate, where = self.aliases.rate, self._in_first
-        stretch = np.abs(rate) if term.kinked else rate**2
-        centre, cost, row_weights = np.zeros(size), np.zeros(size), np.zeros((len(term.rows), size))
-        centre[where] = self.aliases.to_name(np.asarray(term.centre))
-        cost[where], row_weights[:, where] = stretch * term.cost, stretch * term.row_weights
-        return self._renumbered(type(term)(centre, cost, term.rows, row_weights))
+        rate, where, kind = self.aliases.rate, self._in_first, type(term)
+        stretches = {kind: np.abs(rate) if term.kinked else rate**2}
+        if kind in _MIRRORED:
+            stretches = {kind: np.maximum(rate, 0.0), _MIRRORED[kind]: np.maximum(-rate, 0.0)}
+        moved = []
+        for kind, stretch in stretches.items():
+            centre, cost, row_weights = (
+                np.zeros(size),
+                np.zeros(size),
+                np.zeros((len(term.rows), size)),
+            )
+            centre[where] = self.aliases.to_name(np.asarray(term.centre))
+            cost[where], row_weights[:, where] = stretch * term.cost, stretch * term.row_weights
+            moved += [kind(centre, cost, term.rows, row_weights)] if stretch.any() else []
+        return list(map(self._renumbered, moved))
 
-    def restore(self, step: Iterate) -> Iterate:
-        x, rays = self._point(step.x), tuple(map(self._ray, step.rays))
-        return replace(step, x=x, y=self._multipliers(x, step.y, 1.0), rays=rays)
+    def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
+        x = self._point(x)
+        return x, self._multipliers(x, y, 1.0)
+
+    def invert_ray(self, ray: Array) -> Array:
+        x, ray = self._farthest(ray)
+        return self._multipliers(self._point(x), ray, 0.0)
 
     def _point(self, small: Array) -> Array:
         """An alias is exactly on a kink or a bound whenever its weight is on the image of it."""
@@ -148,12 +155,6 @@ class Substitution:
         x = np.empty(original.n)
         x[self.columns], x[aliases.alias] = small, np.clip(values, *bounds)
         return x
-
-    def _ray(self, ray: Array) -> Array:
-        small = self.model
-        ray = small.admissible(ray)
-        farthest = small.minimise_lagrangian(small.score(ray, 0.0), ray, objective=0.0)
-        return self._multipliers(self._point(np.clip(farthest, -1e100, 1e100)), ray, 0.0)
 
     def _multipliers(self, x: Array, kept: Array, objective: float) -> Array:
         """Each row takes the force that its weight needs, then as much more as its alias does."""

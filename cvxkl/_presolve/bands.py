@@ -4,52 +4,52 @@ Kept apart, the two multipliers of a tight band undo each other, and a first-ord
 them only by the band's width.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.model import Model
-from cvxkl._presolve.conditioning import Solver
-from cvxkl._solvers.protocol import Iterate, Start
+from cvxkl._presolve.reduction import Reduction
 
 
-def banded(model: Model, start: Start | None, solver: Solver) -> Iterator[Iterate]:
-    if model.equality.all():
-        return solver(model, start)
-    if "parallel" not in model.rows.memo:
-        model.rows.memo["parallel"] = _parallel(model)
-    leader, ratio = model.rows.memo["parallel"]
-    if (leader == np.arange(model.m)).all():
-        return solver(model, start)
-    return _joined(model, start, solver, leader, ratio)
+class Bands(Reduction):
+    """Each group's leader takes the tightest bounds of the group, and the other rows go free."""
 
+    def __init__(self, model: Model, leader: Array, ratio: Array) -> None:
+        self._leader, self._ratio = leader, ratio
+        ends = np.array([model.low, model.high]) / ratio
+        floors, ceilings = np.where(ratio > 0, ends, ends[::-1])
+        low, high = np.full(model.m, -np.inf), np.full(model.m, np.inf)
+        np.maximum.at(low, leader, floors)
+        np.minimum.at(high, leader, ceilings)
+        self._lowest, self._highest = np.arange(model.m), np.arange(model.m)
+        for owners, tight in (
+            (self._lowest, floors == low[leader]),
+            (self._highest, ceilings == high[leader]),
+        ):
+            owners[leader[tight]] = np.flatnonzero(tight)
+        self.model = replace(model, low=np.minimum(low, high), high=high)
+        if (crossed := 1.0 * (low > high)).any():
+            self.conflict = self.invert_ray(crossed) + self.invert_ray(-crossed)
 
-def _joined(
-    model: Model, start: Start | None, solver: Solver, leader: Array, ratio: Array
-) -> Iterator[Iterate]:
-    """Each leader takes the tightest bounds of its group, and the other rows go free."""
-    ends = np.array([model.low, model.high]) / ratio
-    floors, ceilings = np.where(ratio > 0, ends, ends[::-1])
-    low, high = np.full(model.m, -np.inf), np.full(model.m, np.inf)
-    np.maximum.at(low, leader, floors)
-    np.minimum.at(high, leader, ceilings)
-    lowest, highest = np.arange(model.m), np.arange(model.m)
-    for owners, tight in ((lowest, floors == low[leader]), (highest, ceilings == high[leader])):
-        owners[leader[tight]] = np.flatnonzero(tight)
+    @classmethod
+    def apply(cls, model: Model) -> Self | None:
+        if model.equality.all():
+            return None
+        leader, ratio = model.rows.cached(_parallel, model)
+        return None if (leader == np.arange(model.m)).all() else cls(model, leader, ratio)
 
-    def share_out(y: Array) -> Array:
-        owners = np.where(y > 0, highest, lowest)
-        return np.bincount(owners, y / ratio[owners], model.m)
+    def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x, np.bincount(self._leader, y * self._ratio, len(y))
 
-    crossed = 1.0 * (low > high)
-    conflict = (share_out(crossed) + share_out(-crossed),) if crossed.any() else ()
-    if start is not None:
-        start = Start(start.x, np.bincount(leader, start.y * ratio, model.m))
-    for step in solver(replace(model, low=np.minimum(low, high), high=high), start):
-        yield replace(step, y=share_out(step.y), rays=(*conflict, *map(share_out, step.rays)))
-        conflict = ()
+    def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x, self.invert_ray(y)
+
+    def invert_ray(self, ray: Array) -> Array:
+        owners = np.where(ray > 0, self._highest, self._lowest)
+        return np.bincount(owners, ray / self._ratio[owners], len(ray))
 
 
 def _parallel(model: Model) -> tuple[Array, Array]:

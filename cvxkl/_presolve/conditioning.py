@@ -4,8 +4,8 @@ The Hessian squares the rows' condition number, so it cannot tell such rows apar
 multiples of equality rows to other rows leaves the feasible set as it is.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,9 +13,7 @@ from scipy.linalg import lapack
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows, chunks
-from cvxkl._solvers.protocol import Iterate, Start
-
-Solver = Callable[[Model, Start | None], Iterator[Iterate]]
+from cvxkl._presolve.reduction import Reduction
 
 _PROBES = 1000
 _MOST_ROWS = 200
@@ -24,22 +22,27 @@ _MOST_ENTRIES = 2e8
 _REDUNDANT, _DISTINCT = 1e-13, 1e-2
 
 
-def whitened(model: Model, start: Start | None, solver: Solver) -> Iterator[Iterate]:
-    key = ("whitened", model.equality.tobytes())
-    if key not in model.rows.memo:
-        model.rows.memo[key] = _whiten(model)
-    if model.rows.memo[key] is None:
-        return solver(model, start)
-    added, rows = model.rows.memo[key]
-    shift = added @ np.where(model.equality, model.high, 0.0)
-    mix = np.eye(model.m) + added
-    clean = replace(model, rows=rows, low=model.low + shift, high=model.high + shift)
-    if start is not None:
-        start = Start(start.x, np.linalg.solve(mix.T, start.y) * (model.equality | (start.y != 0)))
-    return (
-        replace(step, y=step.y @ mix, rays=tuple(ray @ mix for ray in step.rays))
-        for step in solver(clean, start)
-    )
+class Whitening(Reduction):
+    """`added` holds the multiples of equality rows that have been added to each row."""
+
+    def __init__(self, model: Model, added: Array, rows: Rows) -> None:
+        shift = added @ np.where(model.equality, model.high, 0.0)
+        self._mix = np.eye(model.m) + added
+        self.model = replace(model, rows=rows, low=model.low + shift, high=model.high + shift)
+
+    @classmethod
+    def apply(cls, model: Model) -> Self | None:
+        found = model.rows.cached(_whiten, model, key=model.equality.tobytes())
+        return found and cls(model, *found)
+
+    def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x, np.linalg.solve(self._mix.T, y) * (self.model.equality | (y != 0))
+
+    def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x, y @ self._mix
+
+    def invert_ray(self, ray: Array) -> Array:
+        return ray @ self._mix
 
 
 def _whiten(model: Model) -> tuple[Array, Rows] | None:

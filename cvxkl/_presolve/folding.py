@@ -14,8 +14,8 @@ from cvxkl._model.capacity import beat_sparse_rows
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Absolute, Term
+from cvxkl._presolve.reduction import Reduction
 from cvxkl._presolve.short_rows import as_sparse
-from cvxkl._solvers.protocol import Iterate
 
 FEWEST = 8
 
@@ -72,7 +72,7 @@ class _Layout:
     """All that depends on the rows and the slopes alone, which a re-solve can use again."""
 
     def __init__(self, rows: Rows, kinks: Kinks) -> None:
-        (m, n), size, self.kinks = rows.shape, len(kinks.name), kinks
+        (m, n), size = rows.shape, len(kinks.name)
         self.rows = np.delete(np.arange(m), kinks.rows.ravel())
         self.columns = np.delete(np.arange(n), np.append(kinks.up, kinks.down))
         self.names = np.searchsorted(self.columns, kinks.name)
@@ -93,23 +93,13 @@ class _Layout:
         dense = matrix.nnz > 0.1 * np.prod(matrix.shape)
         self.matrix = Rows.of(matrix.toarray("C") if dense else matrix, limits)
 
-    @classmethod
-    def of(cls, rows: Rows, kinks: Kinks) -> Self:
-        last = rows.memo.get("folded")
-        if last is None or not all(
-            np.array_equal(getattr(kinks, field), getattr(last.kinks, field))
-            for field in ("rows", "name", "up", "down", "rise", "fall")
-        ):
-            last = rows.memo["folded"] = cls(rows, kinks)
-        return last
 
-
-class Folding:
-    """The smaller model, and the way back from its iterates."""
-
+class Folding(Reduction):
     def __init__(self, original: Model, kinks: Kinks) -> None:
         self.original, self.kinks = original, kinks
-        layout = _Layout.of(original.rows, kinks)
+        fixed = kinks.rows, kinks.name, kinks.up, kinks.down, kinks.rise, kinks.fall
+        key = tuple(each.tobytes() for each in fixed)
+        layout = original.rows.cached(_Layout, original.rows, kinks, key=key)
         self.rows, self.columns, self.signs = layout.rows, layout.columns, layout.signs
         self.model = self._reduce(layout)
 
@@ -129,7 +119,7 @@ class Folding:
         for part in original.parts:
             stays = stay[part.columns]
             where = as_slice(np.searchsorted(columns, as_indices(part.columns)[stays]))
-            terms = [self._restrict(term, stays) for term in part.terms]
+            terms = [self._restricted(term, stays) for term in part.terms]
             if part is original.entropic:
                 centre, cost = (kinks.centre @ onto)[where], ((rise + fall) @ onto)[where]
                 terms.append(Absolute(centre, cost, layout.loaded, layout.row_weights[:, where]))
@@ -138,30 +128,30 @@ class Folding:
         cost = original.cost[columns] + (rise - fall) @ onto
         return Model(cost, 0.0, lower, upper, parts, layout.matrix, low, high)
 
-    def _restrict(self, term: Term, stays: Array) -> Term:
+    def _restricted(self, term: Term, stays: Array) -> Term:
         centre, cost = (np.broadcast_to(v, len(stays))[stays] for v in (term.centre, term.cost))
         return type(term)(
             centre, cost, np.searchsorted(self.rows, term.rows), term.row_weights[:, stays]
         )
 
-    def restore(self, step: Iterate) -> Iterate:
-        kinks, original = self.kinks, self.original
+    def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x[self.columns], y[self.rows] * self.signs
+
+    def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
+        kinks, original, kept = self.kinks, self.original, x
         x = np.zeros(original.n)
         x[kinks.up] = kinks.base
-        x[self.columns] = step.x
+        x[self.columns] = kept
         trade = x[kinks.name] - kinks.centre
         x[kinks.up] += kinks.rise * np.maximum(trade, 0.0)
         x[kinks.down] -= kinks.fall * np.minimum(trade, 0.0)
         np.clip(x, original.lower, original.upper, out=x)
-        rays = tuple(self._restore_ray(ray) for ray in step.rays)
-        return replace(step, x=x, y=self._multipliers(x, step.y, 1.0), rays=rays)
+        return x, self._multipliers(x, y, 1.0)
 
-    def _restore_ray(self, ray: Array) -> Array:
-        small = self.model
-        ray = small.admissible(ray)
+    def invert_ray(self, ray: Array) -> Array:
         x = np.zeros(self.original.n)
-        x[self.columns] = small.minimise_lagrangian(small.score(ray, 0.0), ray, objective=0.0)
-        return self._multipliers(np.clip(x, -1e100, 1e100), ray, 0.0)
+        x[self.columns], ray = self._farthest(ray)
+        return self._multipliers(x, ray, 0.0)
 
     def _multipliers(self, x: Array, kept: Array, objective: float) -> Array:
         name, original, part = self.kinks.name, self.original, self.original.parts[0]

@@ -10,26 +10,26 @@ _SMALL_BLOCK = 1 << 17
 
 
 def as_sparse(rows: Rows) -> sp.csc_array:
-    if "sparse" not in rows.memo:
-        rows.memo["sparse"] = rows.to_sparse()
-    return rows.memo["sparse"]
+    return rows.cached(Rows.to_sparse, rows)
 
 
 def short_rows(rows: Rows, length: int, fewest: float) -> tuple[Array, Array, Array] | None:
     """The linear rows with `length` entries, their columns and values; None if they are few."""
-    key = "short", length
-    if key not in rows.memo:
-        lengths = _lengths(rows)
-        lengths[rows.nonlinear] = 0
-        found = np.flatnonzero(lengths == length)
-        if len(found) < fewest:
-            return None
-        listed = sp.csr_array(as_sparse(rows)[found])
-        listed.eliminate_zeros()
-        whole = np.diff(listed.indptr) == length
-        entries = listed.indptr[:-1][whole, None] + np.arange(length)
-        rows.memo[key] = found[whole], listed.indices[entries], listed.data[entries]
-    return rows.memo[key]
+    found = np.flatnonzero(rows.cached(_lengths, rows) == length)
+    if len(found) < fewest:
+        return None
+    listed = rows.cached(_by_row, rows)
+    found = found[np.diff(listed.indptr)[found] == length]
+    entries = listed.indptr[found, None] + np.arange(length)
+    return found, listed.indices[entries], listed.data[entries]
+
+
+def _by_row(rows: Rows) -> sp.csr_array:
+    """The entries of the rows that are short. Large dense blocks are in none of those."""
+    short = rows.cached(_lengths, rows) <= 3
+    listed = rows.sparse_sum([block for block in rows.blocks if short[block.rows].any()]).tocsr()
+    listed.eliminate_zeros()
+    return listed
 
 
 def _lengths(rows: Rows) -> Array:
@@ -42,4 +42,5 @@ def _lengths(rows: Rows) -> Array:
             lengths[block.rows] += np.count_nonzero(block.matrix, axis=1)
         else:
             lengths[block.rows] += block.matrix.shape[1]
+    lengths[rows.nonlinear] = rows.shape[1] + 4
     return lengths

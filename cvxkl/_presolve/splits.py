@@ -1,16 +1,13 @@
 """Find the kinks that helper variables spell out: buy and sell pairs, and epigraphs."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
-from cvxkl._presolve.conditioning import Solver
 from cvxkl._presolve.folding import FEWEST, Folding, Kinks
 from cvxkl._presolve.short_rows import short_rows
-from cvxkl._solvers.protocol import Iterate, Start
 
 
 @dataclass
@@ -42,16 +39,6 @@ class Epigraphs(Kinks):
         y[self.rows[:, 1]] += upper * self.per_force[:, 1]
 
 
-def merged(model: Model, start: Start | None, solver: Solver) -> Iterator[Iterate]:
-    folding = fold(model)
-    if folding is None:
-        return solver(model, start)
-    if start is not None:
-        start = Start(start.x[folding.columns], start.y[folding.rows] * folding.signs)
-    # A weight with two kinks gains one in each round.
-    return map(folding.restore, merged(folding.model, start, solver))
-
-
 def fold(model: Model) -> Folding | None:
     if not model.entropic or len(model.parts) < 2 or min(model.m, model.parts[1].size) < FEWEST:
         return None
@@ -65,11 +52,13 @@ def fold(model: Model) -> Folding | None:
     short = [found[0] for length in (2, 3) if (found := short_rows(model.rows, length, FEWEST))]
     inputs = [entropic, plain, model.cost, model.lower, model.upper, np.isinf(ends)]
     inputs += [ends.take(rows, axis=1) for rows in short]
-    seen, kinks = model.rows.memo.get("kinks", ([], None))
-    if len(seen) != len(inputs) or not all(map(np.array_equal, seen, inputs)):
-        kinks = _pairs(model, entropic, plain) or _epigraphs(model, entropic, plain)
-        model.rows.memo["kinks"] = inputs, kinks
+    key = tuple(each.tobytes() for each in inputs)
+    kinks = model.rows.cached(_kinks, model, entropic, plain, key=key)
     return Folding(model, kinks) if kinks else None
+
+
+def _kinks(model: Model, entropic: Array, plain: Array) -> Kinks | None:
+    return _pairs(model, entropic, plain) or _epigraphs(model, entropic, plain)
 
 
 def _pairs(model: Model, entropic: Array, plain: Array) -> Pairs | None:

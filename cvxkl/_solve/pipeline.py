@@ -20,7 +20,7 @@ from cvxkl._solvers.routing import Route, route
 
 
 def solve_with(problem: cp.Problem, options: Options) -> Any:
-    began, log = time.perf_counter(), Log(options.verbose)
+    began = time.perf_counter()
     require_known_options(problem, options)
     if options.algorithm == "conic":
         raise_for_bad_data(problem, certain=False)
@@ -30,7 +30,8 @@ def solve_with(problem: cp.Problem, options: Options) -> Any:
     except NotRecognizedError as reason:
         return after_declining(problem, options, began, reason)
     setup_time = time.perf_counter() - began
-    log.route(chosen)
+    log = Log(options.verbose, canon.sense)
+    log.route(canon.model, chosen)
     start = warm_start(problem, canon) if options.warm_start else None
     on_iterate = log.iterate if options.verbose else None
     outcome = run(

@@ -1,8 +1,8 @@
-"""Run algorithms under limits, and let the checks decide the status."""
+"""Run algorithms within the user's limits, and let the checks decide the status."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,13 +10,20 @@ from cvxkl._model.arrays import Array
 from cvxkl._model.certificate import Certificate, certify, crossed_bounds
 from cvxkl._model.check import Verdict, check
 from cvxkl._model.model import Model
+from cvxkl._model.recession import Recession
+from cvxkl._presolve.reduction import Chain
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
 # `optimal_inaccurate` is the same check with this many times the tolerance.
 _INACCURATE = 1e3
 # A successor starts where the last algorithm gave up, if that had come this close.
 _WORTH_CONTINUING = 0.1
+# After this many attempts at a proof, only every fourth is made.
 _EAGER_PROOFS = 12
+# A first-order algorithm stops once this many of its answers have been refused and got no better.
+_REFUSALS = 30
+# The log shows this many first steps, and from then on one in so many.
+_LOGGED = 100
 
 
 @dataclass(frozen=True)
@@ -43,103 +50,169 @@ class Outcome:
 
     @property
     def settled(self) -> bool:
-        return self.status in ("optimal", "infeasible")
+        return self.status in ("optimal", "infeasible", "unbounded")
+
+    @property
+    def error(self) -> float:
+        return self.verdict.error if self.verdict else np.inf
 
 
-Log = Callable[[str, int, Iterate], None]
+# Is told what the check makes of each iterate.
+Log = Callable[[Outcome], None]
 
 
 def run(
     model: Model,
     algorithms: list[Algorithm],
-    limits: StoppingCriteria,
+    stopping: StoppingCriteria,
     start: Start | None = None,
     log: Log | None = None,
 ) -> Outcome:
     """Try each algorithm in turn until one settles the model, and return the best outcome."""
     began = time.perf_counter()
-    deadline = np.inf if limits.time_limit is None else began + limits.time_limit
-    outcomes: list[Outcome] = []
+    deadline = np.inf if stopping.time_limit is None else began + stopping.time_limit
     # Overflow and 0/0 are part of the closed forms; the check rejects what they spoil.
     with np.errstate(all="ignore"):
+        outcome = _Run(model, stopping, deadline, log).settle(algorithms, start)
+    outcome.seconds = time.perf_counter() - began
+    return outcome
+
+
+@dataclass
+class _Run:
+    model: Model
+    stopping: StoppingCriteria
+    deadline: float
+    log: Log | None
+
+    def settle(self, algorithms: list[Algorithm], start: Start | None) -> Outcome:
+        if proof := crossed_bounds(self.model):
+            x = np.zeros(self.model.n)
+            return Outcome(algorithms[0].name, "infeasible", 0, x, proof.y, certificate=proof)
+        outcomes: list[Outcome] = []
+        presolved: dict[object, Chain] = {}
         for algorithm in algorithms:
+            if algorithm.reductions not in presolved:
+                presolved[algorithm.reductions] = Chain(self.model, algorithm.reductions)
             patience = None if algorithm is algorithms[-1] else algorithm.patience
-            outcome = _run_one(model, algorithm, limits, start, log, deadline, patience)
+            outcome = self._attempt(algorithm, presolved[algorithm.reductions], start, patience)
             outcomes.append(outcome)
+            if outcome.status == "solver_error" and algorithm.robust:
+                outcome = outcomes[-1] = self._unbounded(algorithm) or outcome
             if outcome.settled or outcome.out_of_time:
                 break
-            if _error(outcome) < _WORTH_CONTINUING:
+            if algorithm.patience and outcome.error < _WORTH_CONTINUING:
                 start = Start(outcome.x, outcome.y)
-    best = outcomes[-1] if outcomes[-1].settled else min(outcomes, key=_error)
-    best.handed_over = [outcome.algorithm for outcome in outcomes if outcome is not best]
-    best.out_of_time = outcomes[-1].out_of_time
-    best.seconds = time.perf_counter() - began
-    return best
+            elif not algorithm.patience:
+                start = None
+        best = outcome if outcome.settled else min(outcomes, key=lambda one: one.error)
+        best.handed_over = [one.algorithm for one in outcomes if one is not best]
+        best.out_of_time = outcome.out_of_time
+        return best
+
+    def _attempt(
+        self, algorithm: Algorithm, chain: Chain, start: Start | None, patience: int | None
+    ) -> Outcome:
+        model, name, tol = self.model, algorithm.name, self.stopping.tol
+        max_iters = (
+            algorithm.max_iters if self.stopping.max_iters is None else self.stopping.max_iters
+        )
+        if chain.conflict is not None and (proof := certify(model, chain.conflict, tol)):
+            return Outcome(name, "infeasible", 0, np.zeros(model.n), proof.y, certificate=proof)
+        start = start and Start(*chain.restrict(start.x, start.y))
+        status, attempts, best = "solver_error", 0, None
+        rays: tuple[Array, ...] = ()
+        residuals: list[float] = []
+        refusals: list[float] = []
+        clock = _Clock(self.deadline, algorithm, chain.model)
+        for steps, iterate in enumerate(clock.within(algorithm.iterate(chain.model, start, tol))):
+            if self.log and (steps <= _LOGGED or steps % _LOGGED == 0 or iterate.ready):
+                self.log(self._checked(name, "", steps, chain, iterate))
+            if iterate.ready:
+                answer = self._checked(name, "optimal", steps, chain, iterate)
+                if answer.verdict and answer.verdict.passes(tol):
+                    return answer
+                refusals.append(answer.error)
+            # On a slow but feasible model, every step would otherwise pay for attempted proofs.
+            attempts += bool(iterate.rays)
+            if attempts <= _EAGER_PROOFS or attempts % 4 == 0:
+                if proven := self._infeasible(name, steps, chain, iterate.rays, tol):
+                    return proven
+            rays = iterate.rays or rays
+            if best is None or not iterate.residual > best.residual:
+                best = iterate
+            residuals.append(best.residual)
+            if steps >= max_iters or (patience and _too_slow(residuals, tol, patience)):
+                status = "user_limit"
+                break
+            if len(refusals) > _REFUSALS and not refusals[-1] < 0.99 * refusals[-1 - _REFUSALS]:
+                break
+        assert best is not None
+        outcome = self._checked(name, "user_limit" if clock.expired else status, steps, chain, best)
+        outcome.out_of_time, verdict = clock.expired, outcome.verdict
+        assert verdict is not None
+        if verdict.passes(tol):
+            outcome.status = "optimal"
+        elif outcome.status == "solver_error":
+            # No point met the tolerance, so a proof now only has to beat rounding.
+            if algorithm.robust or algorithm.patience:
+                if verdict.primal > tol and (
+                    proven := self._infeasible(name, steps, chain, rays, 0.0)
+                ):
+                    return proven
+            if verdict.error <= _INACCURATE * tol:
+                outcome.status = "optimal_inaccurate"
+        return outcome
+
+    def _checked(
+        self, name: str, status: str, steps: int, chain: Chain, iterate: Iterate
+    ) -> Outcome:
+        x, y = chain.invert(iterate.x, iterate.y)
+        return Outcome(name, status, steps, x, y, check(self.model, x, y, self.stopping.tol))
+
+    def _infeasible(
+        self, name: str, steps: int, chain: Chain, rays: tuple[Array, ...], tol: float
+    ) -> Outcome | None:
+        for ray in rays:
+            if proof := certify(self.model, chain.invert_ray(ray), tol):
+                x = np.zeros(self.model.n)
+                return Outcome(name, "infeasible", steps, x, proof.y, certificate=proof)
+        return None
+
+    def _unbounded(self, algorithm: Algorithm) -> Outcome | None:
+        """A ray along which the objective falls without end, and a feasible point to start it."""
+        recession = Recession.of(self.model)
+        if recession is None:
+            return None
+        algorithms = [replace(algorithm, robust=False)]
+        steepest = _Run(recession.model, self.stopping, self.deadline, None).settle(
+            algorithms, None
+        )
+        if not recession.proves(steepest.x):
+            return None
+        found = _Run(recession.bounded, self.stopping, self.deadline, None).settle(algorithms, None)
+        if found.status == "optimal":
+            return Outcome(algorithm.name, "unbounded", steepest.iterations, found.x, found.y)
+        return found if found.status == "infeasible" else None
 
 
-def _error(outcome: Outcome) -> float:
-    return outcome.verdict.error if outcome.verdict else np.inf
+class _Clock:
+    """Lets no step start that cannot end by the deadline."""
 
+    def __init__(self, deadline: float, algorithm: Algorithm, model: Model) -> None:
+        self._deadline, self.expired = deadline, False
+        self._first_step = algorithm.step_seconds(model) if deadline < np.inf else 0.0
 
-def _run_one(
-    model: Model,
-    algorithm: Algorithm,
-    limits: StoppingCriteria,
-    start: Start | None,
-    log: Log | None,
-    deadline: float,
-    patience: int | None,
-) -> Outcome:
-    name, tol = algorithm.name, limits.tol
-    if proof := crossed_bounds(model):
-        return Outcome(name, "infeasible", 0, np.zeros(model.n), proof.y, certificate=proof)
-    max_iters = algorithm.max_iters if limits.max_iters is None else limits.max_iters
-    best, status, out_of_time = None, "solver_error", False
-    rays: tuple[Array, ...] = ()
-    residuals: list[float] = []
-    refusals: list[float] = []
-    attempts = 0
-    for steps, iterate in enumerate(algorithm.iterate(model, start, tol)):
-        if log:
-            log(name, steps, iterate)
-        if iterate.ready:
-            verdict = check(model, iterate.x, iterate.y, tol)
-            if verdict.passes(tol):
-                return Outcome(name, "optimal", steps, iterate.x, iterate.y, verdict)
-            refusals.append(verdict.error)
-        # On a slow but feasible model, every step would otherwise pay for attempted proofs.
-        attempts += bool(iterate.rays)
-        for ray in iterate.rays if attempts <= _EAGER_PROOFS or attempts % 4 == 0 else ():
-            if proof := certify(model, ray, tol):
-                return Outcome(name, "infeasible", steps, iterate.x, proof.y, certificate=proof)
-        rays = iterate.rays or rays
-        if best is None or not iterate.residual > best.residual:
-            best = iterate
-        residuals.append(best.residual)
-        out_of_time = time.perf_counter() > deadline
-        if steps >= max_iters or out_of_time or (patience and _too_slow(residuals, tol, patience)):
-            status = "user_limit"
-            break
-        if algorithm.patience and _refused_for_good(refusals):
-            break
-
-    assert best is not None
-    verdict = check(model, best.x, best.y, tol)
-    if verdict.passes(tol):
-        status = "optimal"
-    elif status == "solver_error":
-        # No point met the tolerance, so a proof now only has to beat rounding.
-        for ray in rays if verdict.primal > tol else ():
-            if proof := certify(model, ray, 0.0):
-                return Outcome(name, "infeasible", steps, best.x, proof.y, certificate=proof)
-        if verdict.passes(_INACCURATE * tol):
-            status = "optimal_inaccurate"
-    return Outcome(name, status, steps, best.x, best.y, verdict, out_of_time=out_of_time)
-
-
-def _refused_for_good(errors: list[float], window: int = 30) -> bool:
-    """Whether an algorithm keeps offering answers that get no better, as on an unbounded model."""
-    return len(errors) > window and not errors[-1] < 0.99 * errors[-1 - window]
+    def within(self, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
+        expected, resumed = self._first_step, None
+        for iterate in iterates:
+            if resumed is not None:
+                expected = max(time.perf_counter() - resumed, 0.5 * expected)
+            yield iterate
+            resumed = time.perf_counter()
+            if resumed + expected > self._deadline:
+                self.expired = True
+                return
 
 
 def _too_slow(residuals: list[float], tol: float, patience: int) -> bool:

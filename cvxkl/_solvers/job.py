@@ -43,7 +43,7 @@ class _WithoutCaches(pickle.Pickler):
         if not kind.__module__.startswith("cvxkl._model") or not hasattr(item, "__dict__"):
             return NotImplemented
         state: dict[str, Any] = {
-            name: {} if name == "memo" else value
+            name: value
             for name, value in vars(item).items()
             if not isinstance(getattr(kind, name, None), cached_property)
         }

@@ -6,6 +6,7 @@ from typing import Any, Self, cast
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
+from cvxkl._presolve.reduction import Apply
 
 
 @dataclass
@@ -47,6 +48,10 @@ class LazyIterate(Iterate):
         return cls(cast(Array, x), y, residual, **fields)
 
 
+def _no_time(model: Model) -> float:
+    return 0.0
+
+
 @dataclass(frozen=True)
 class Algorithm:
     name: str
@@ -57,3 +62,9 @@ class Algorithm:
     max_iters: int
     # With a successor, it hands over once its rate predicts more steps than this.
     patience: int | None = 400
+    # What is done to a model before the algorithm sees it.
+    reductions: tuple[Apply, ...] = ()
+    # About how long its first step on a model would take.
+    step_seconds: Callable[[Model], float] = _no_time
+    # It needs no curvature, so it can look for a ray where it has stalled.
+    robust: bool = False

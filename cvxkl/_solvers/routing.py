@@ -14,11 +14,11 @@ from cvxkl._model.model import Model
 from cvxkl._solvers.first_order.dykstra import DYKSTRA
 from cvxkl._solvers.first_order.ipf import IPF, scalable
 from cvxkl._solvers.first_order.proxgrad import PROXGRAD
-from cvxkl._solvers.newton import NEWTON
 from cvxkl._solvers.protocol import Algorithm
+from cvxkl._solvers.second_order import INTERIOR, NEWTON, PLAIN_NEWTON
 from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
 
-ALGORITHMS = {each.name: each for each in (NEWTON, IPF, DYKSTRA, PROXGRAD, MIRROR)}
+ALGORITHMS = {each.name: each for each in (NEWTON, INTERIOR, IPF, DYKSTRA, PROXGRAD, MIRROR)}
 
 _PROBES = 32
 _MANY_MARGINS, _MANY_RECORDS, _MANY_BOUNDED_MARGINS = 40, 10_000, 400
@@ -26,9 +26,8 @@ _MOST_DENSE_DUMMIES = 1_000_000
 _MANY_SPARSE_ROWS = 1500
 # About as many sweeps as cost the same as a solve by Newton's method.
 _IPF_PATIENCE = 2000
-# What has defeated Newton's method seldom yields to these, so they get a short turn.
+# As a successor, a first-order algorithm gets a short turn.
 _IPF, _DYKSTRA = replace(IPF, max_iters=300), replace(DYKSTRA, max_iters=300)
-_PROXGRAD = replace(PROXGRAD, max_iters=1000)
 
 
 @dataclass
@@ -50,17 +49,17 @@ def route(model: Model, name: str = "auto") -> Route:
 
     # On equalities Dykstra's algorithm is IPF, so one of the two is enough.
     cyclic = [_IPF] if not IPF.objection(model) else [] if DYKSTRA.objection(model) else [_DYKSTRA]
-    gradient = [] if PROXGRAD.objection(model) else [_PROXGRAD]
+    gradient = not PROXGRAD.objection(model)
     too_large = NEWTON.objection(model)
-    newton = [] if too_large else [NEWTON]
+    newton = [] if too_large else [PLAIN_NEWTON, INTERIOR]
     if cyclic == [_IPF] and _suits_scaling(model):
         first = replace(IPF, patience=None if too_large else _IPF_PATIENCE)
         reason = f"its {model.m:,} rows are group sums, which IPF scales in closed form"
-        return Route([first, *newton, *gradient], reason)
+        return Route([first, *newton], reason)
     if gradient and (too_large or _fills_in(model)):
         first = replace(PROXGRAD, max_iters=5000, patience=min(model.m, 5000))
         reason = too_large or f"its {model.m:,} sparse rows would fill in Newton's system"
-        return Route([first, *newton, *cyclic], f"{reason}, and proximal gradient forms none")
+        return Route([first, *(newton or cyclic)], f"{reason}, and proximal gradient forms none")
     if too_large:
         return Route([], too_large)
     if _has_many_small_limits(model):
@@ -68,7 +67,7 @@ def route(model: Model, name: str = "auto") -> Route:
         return Route([NEWTON], reason, conic_first=True)
     rows = f"{model.m:,} row{'s' * (model.m != 1)}"
     reason = f"Newton's method needs few steps, on a dual with {rows} for {model.n:,} coordinates"
-    return Route([NEWTON, *cyclic, *gradient], reason)
+    return Route(newton, reason)
 
 
 def _without_entropy(model: Model) -> Route:
@@ -121,8 +120,10 @@ def _fills_in(model: Model) -> bool:
 
 
 def _sample(model: Model) -> Array:
-    if "probes" not in model.rows.memo:
-        # Steps of the golden ratio fall in with no period that a table's layout may have.
-        places = np.arange(_PROBES) * 0.6180339887 % 1.0
-        model.rows.memo["probes"] = model.rows.to_dense(np.unique((places * model.n).astype(int)))
-    return model.rows.memo["probes"]
+    return model.rows.cached(_probes, model)
+
+
+def _probes(model: Model) -> Array:
+    # Steps of the golden ratio fall in with no period that a table's layout may have.
+    places = np.arange(_PROBES) * 0.6180339887 % 1.0
+    return model.rows.to_dense(np.unique((places * model.n).astype(int)))

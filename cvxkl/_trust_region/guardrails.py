@@ -12,11 +12,12 @@ from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions.evaluation import linear_domain, new_problem, sense_of
 from cvxkl._model.arrays import Array
-from cvxkl._model.check import Verdict, check
+from cvxkl._model.check import Verdict
+from cvxkl._model.linear_gap import check_gap
 from cvxkl._model.model import Model
 from cvxkl._solvers.driver import StoppingCriteria, run
-from cvxkl._solvers.newton import NEWTON
 from cvxkl._solvers.protocol import Start
+from cvxkl._solvers.second_order import NEWTON
 from cvxkl._trust_region.start import START_TOLERANCE, breach_error
 
 # A residual moves the objective to first order, and so could pass for a gain: ask for all the
@@ -168,7 +169,7 @@ class Guardrails:
         excess = part.imbalance(own, model.score(y)[part.columns], y)
         rise = max(float(excess.max(where=own < part.upper, initial=0.0)), 0.0)
         return min(
-            Judged(check(model, x, y + by * self._unit, 0.0), prices + by * self._unit)
+            Judged(check_gap(model, x, y + by * self._unit), prices + by * self._unit)
             for by in (rise, 0.0)
         )
 

@@ -229,11 +229,11 @@ def test_an_interrupt_gives_the_parameter_back(monkeypatch):
     assert target.value is own
 
 
-def test_a_point_that_cannot_be_solved_is_not_called_an_edge():
+def test_an_unbounded_point_is_not_called_an_edge():
     d = Index()
     reward, extra = parameter(-1.0, "reward"), cp.Variable(nonneg=True)
     problem = d.problem(cost=-reward * extra)
-    with pytest.warns(UserWarning, match="nothing proves it infeasible"):
+    with pytest.warns(UserWarning, match="unbounded at reward"):
         result = cvxkl.path(problem, reward, -1.0, 1.0, 4)
     assert (len(result), result.edge) == (2, None)
 

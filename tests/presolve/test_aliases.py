@@ -6,7 +6,8 @@ import pytest
 
 import cvxkl
 from cvxkl._canon.cache import recognise
-from cvxkl._presolve.aliases import substituted
+from cvxkl._presolve.aliases import Substitution
+from cvxkl._presolve.reduction import Chain
 from models.random_trees import assert_certificate
 from support import assert_kkt, solve_natively
 
@@ -53,7 +54,5 @@ def test_infeasibility_is_proved_in_the_rows_as_written(seed):
 def test_only_the_other_rows_reach_the_solver():
     w, trade, active = (cp.Variable(N) for _ in range(3))
     rows = [trade == w - 1 / N, active == 2 * w, cp.sum(trade) == 0, cp.norm1(active) <= 3]
-    shapes = []
     model = recognise(cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0)), rows)).model
-    substituted(model, None, lambda small, start: iter(shapes.append(small.rows.shape) or ()))
-    assert shapes == [(2, N)]
+    assert Chain(model, [Substitution.apply]).model.rows.shape == (2, N)

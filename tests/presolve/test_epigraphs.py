@@ -6,7 +6,8 @@ import pytest
 
 import cvxkl
 from cvxkl._canon.cache import recognise
-from cvxkl._presolve.splits import fold, merged
+from cvxkl._presolve.splits import fold
+from cvxkl._presolve.reduction import Chain
 from models.random_trees import assert_certificate
 from support import assert_kkt, solve_and_polish, solve_natively
 
@@ -59,9 +60,8 @@ def test_an_epigraph_gives_the_answer_of_the_norm(name, algorithm):
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_only_the_other_rows_reach_the_solver(name):
-    shapes, model = [], recognise(trading(SPELLINGS[name], 0.14)[0]).model
-    merged(model, None, lambda small, start: iter(shapes.append(small.rows.shape) or ()))
-    assert shapes == [(3, N)]
+    model = recognise(trading(SPELLINGS[name], 0.14)[0]).model
+    assert Chain(model, [fold]).model.rows.shape == (3, N)
 
 
 @pytest.mark.parametrize("name", SPELLINGS)

@@ -173,8 +173,12 @@ def test_verbose_prints_the_route_and_the_iterations(capsys):
     assert not capsys.readouterr().out
     solve_natively(problem, algorithm="newton", verbose=True, warm_start=False)
     lines = capsys.readouterr().out.splitlines()
-    assert "because" in lines[0] and "residual" in lines[1] and "optimal" in lines[-1]
-    assert sum(line.split()[0] == "newton" for line in lines) > problem.solver_stats.num_iters
+    assert "4 variables and 2 rows" in lines[0] and "because" in lines[1]
+    assert lines[2].split()[:3] == ["newton", "iteration", "objective"] and "optimal" in lines[-1]
+    figures = np.array([line.split() for line in lines[3:-1]], float)
+    assert list(figures[:, 0]) == list(range(problem.solver_stats.num_iters + 1))
+    assert figures[-1, 1] == pytest.approx(problem.value, rel=1e-6)
+    assert figures[0, 2:].max() > 1e-3 and figures[-1, 2:].max() <= 1e-9
 
 
 def test_cvxpys_own_keywords_are_accepted():

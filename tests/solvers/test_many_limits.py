@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import cvxkl
 from cvxkl._canon.cache import recognise
-from cvxkl._solvers.second_order import systems
+from cvxkl._solvers.linear_system import systems
 from support import assert_kkt, assert_matches_clarabel, solve_natively
 
 
@@ -69,9 +69,9 @@ def test_rows_beyond_the_dense_limit_fall_back_before_any_system_is_built(monkey
     w, _, cost = tilt(30)
     rows = np.random.default_rng(0).normal(size=(6, 30))
     problem = cp.Problem(cp.Minimize(w[0]), [cp.sum(w) == 1, rows @ w <= 0.1, cost <= 0.1])
-    monkeypatch.setattr(systems, "MAX_DENSE", 5)
+    monkeypatch.setattr(systems, "MOST_BYTES", 100)
     monkeypatch.setattr(systems, "build", lambda _: pytest.fail("a system was built"))
-    with pytest.warns(cvxkl.FallbackWarning, match="8 rows need .* memory, beyond the limit of 5"):
+    with pytest.warns(cvxkl.FallbackWarning, match="8 rows need .* memory, beyond the limit of"):
         cvxkl.solve(problem)
     assert (problem.status, problem.solver_stats.solver_name) == ("optimal", "CLARABEL")
 

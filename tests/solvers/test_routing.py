@@ -12,7 +12,7 @@ import cvxkl
 from cvxkl._canon.cache import recognise
 from cvxkl._model.rows import Rows
 from cvxkl._solvers import routing
-from cvxkl._solvers.second_order import systems
+from cvxkl._solvers.linear_system import systems
 from models import targets
 from support import assert_matches_clarabel, solve_natively, solve_tightly
 
@@ -75,14 +75,12 @@ def stall(monkeypatch, *names):
         monkeypatch.setattr(routing, name, brief)
 
 
-@pytest.mark.parametrize(
-    ("kind", "successor"), [("exposures", "IPF"), ("turnover", "DYKSTRA"), ("ball", "PROXGRAD")]
-)
-def test_a_stalled_newton_hands_over_to_the_next_that_applies(kind, successor, monkeypatch):
-    stall(monkeypatch, "NEWTON")
+@pytest.mark.parametrize("kind", ["exposures", "turnover", "ball"])
+def test_a_stalled_newton_hands_over_to_the_interior_method(kind, monkeypatch):
+    stall(monkeypatch, "PLAIN_NEWTON")
     problem = targets.build([kind])
     assert_matches_clarabel(problem)
-    assert problem.solver_stats.solver_name == f"CVXKL_{successor}"
+    assert problem.solver_stats.solver_name == "CVXKL_INTERIOR"
 
 
 def test_a_stalled_ipf_hands_over_to_newton(monkeypatch):
@@ -107,7 +105,7 @@ def test_a_slow_ipf_hands_over_by_itself():
 
 
 def test_when_all_stall_the_conic_solver_answers(monkeypatch):
-    stall(monkeypatch, "NEWTON", "_IPF", "_PROXGRAD")
+    stall(monkeypatch, "PLAIN_NEWTON", "INTERIOR")
     problem = targets.build(["exposures"])
     expected = solve_tightly(problem)
     with pytest.warns(cvxkl.FallbackWarning, match="did not converge"):
@@ -118,7 +116,7 @@ def test_when_all_stall_the_conic_solver_answers(monkeypatch):
 
 
 def test_a_system_too_large_for_memory_goes_to_proximal_gradient(monkeypatch):
-    monkeypatch.setattr(systems, "MAX_DENSE", 3)
+    monkeypatch.setattr(systems, "MOST_BYTES", 100)
     problem = targets.build(["bands"])
     assert "memory" in cvxkl.explain(problem).reason
     assert_matches_clarabel(problem)

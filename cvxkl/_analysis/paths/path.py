@@ -18,9 +18,9 @@ from cvxkl._expressions.tape import StructureChangedError
 from cvxkl._model.arrays import Array
 from cvxkl._solve.options import parse
 from cvxkl._solvers.driver import Outcome, StoppingCriteria, run
-from cvxkl._solvers.newton import NEWTON
 from cvxkl._solvers.protocol import Algorithm, Start
 from cvxkl._solvers.routing import route
+from cvxkl._solvers.second_order import NEWTON
 
 # The edge of feasibility is located to this share of the line.
 _EDGE_WIDTH = 1e-7

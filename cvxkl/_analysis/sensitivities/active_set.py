@@ -126,8 +126,9 @@ class ActiveSet:
             weight, centre = _pick(term.weight(y), on), _pick(term.centre, on)
             slope = term.slope(own[on] - centre)
             if place in kinks:
-                slope[kinks[place]] = 0.0
-                width += weight * kinks[place]
+                # Measured from the middle of its slopes, every kink is an absolute value.
+                width += 0.5 * (term.right - term.left) * weight * kinks[place]
+                slope[kinks[place]] = 0.5 * (term.right + term.left)
                 mark = np.where(kinks[place], centre, mark)
             excess = excess - weight * slope
         margin = self._tie * (

@@ -7,11 +7,11 @@ import numpy as np
 from cvxkl._analysis.sensitivities.active_set import ActiveSet
 from cvxkl._model.arrays import TINY, Array, Number
 from cvxkl._model.model import ProximalTerms
-from cvxkl._model.parts import EntropicPart, NormPart, ProximalTerm
+from cvxkl._model.parts import NormPart, ProximalTerm
 from cvxkl._model.terms import Entropy, Term
-from cvxkl._solvers.second_order import systems
-from cvxkl._solvers.second_order.anchoring import natural_inverse_curvature
-from cvxkl._solvers.second_order.linearisation import Linearisation
+from cvxkl._solvers.linear_system import systems
+from cvxkl._solvers.linear_system.linearisation import Linearisation
+from cvxkl._solvers.scaling import Scales
 
 # Coordinates with no curvature borrow this little, and refinement takes it back.
 _BORROWED = 1e-5
@@ -34,7 +34,7 @@ class Conditions:
         self._find_curvature()
         proximals = self._anchors()
         self._borrows = any(proximals)
-        self.lin = Linearisation(self.model, active.x, active.y, proximals, active.free)
+        self.lin = Linearisation.at(self.model, active.x, active.y, proximals, active.free)
         self._root: Array | None = None
         self._invert = self._inverse()
 
@@ -58,19 +58,14 @@ class Conditions:
         flat = free & (self.curvature == 0)
         if not (self._radial or flat.any()):
             return [None] * len(model.parts)
-        inverse_curvature = np.where(free & ~flat, 1.0 / self.curvature, 0.0)
-        if model.entropic and inverse_curvature[model.entropic.columns].any():
-            # The other parts have units of their own, and would spoil the mean.
-            for part in model.parts[1:]:
-                inverse_curvature[part.columns] = 0.0
-        loan = _BORROWED / natural_inverse_curvature(model, inverse_curvature)
+        scales = Scales(model)
+        prices = model.rows.magnitudes(np.abs(self.active.y), transposed=True)
+        loan = _BORROWED * (scales.slope + prices) / scales.x
         proximals: ProximalTerms = []
         for part in model.parts:
             weight = loan[part.columns] * flat[part.columns]
             if isinstance(part, NormPart):
                 weight = float(loan[part.columns].min())
-            elif isinstance(part, EntropicPart):
-                weight *= part.entropy.distance(self.active.x[part.columns])
             proximals.append(ProximalTerm(weight, 0.0))
         return proximals
 
@@ -84,8 +79,8 @@ class Conditions:
         if isinstance(system, systems.DenseSystem) and rows.sum() <= _MOST_EIGENVALUES:
             self._root = root = self._inverse_root(system.matrix, np.flatnonzero(rows))
             return lambda rhs: root @ (rhs @ root)
-        system.damp(_DAMPING * system.diagonal)
-        return lambda rhs: system.solve(rows, rhs)
+        system.factor(np.where(rows, _DAMPING * system.diagonal, np.inf))
+        return lambda rhs: system.solve(np.zeros(self.model.n), -rhs)[1]
 
     def _inverse_root(self, matrix: Array, rows: Array) -> Array:
         """`R` such that `R R'` is a pseudo-inverse of the matrix on `rows`."""

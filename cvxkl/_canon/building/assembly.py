@@ -18,7 +18,7 @@ from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart, Part
 from cvxkl._model.rows import Rows
 from cvxkl._model.slots import Field, Slot
-from cvxkl._model.terms import Absolute, Entropy, Length, Square, Term
+from cvxkl._model.terms import Absolute, Entropy, Length, NegativePart, PositivePart, Square, Term
 
 _OBJECTIVE = -1
 
@@ -119,7 +119,7 @@ class Assembly:
             layer.row_weights.append(_RowWeights(rows, own, listed.values, False))
 
     def _parts(self, lower: Value, upper: Value) -> list[Value]:
-        order = [Entropy, Square, Absolute, Length]
+        order = [Entropy, Square, Absolute, PositivePart, NegativePart, Length]
         layers = sorted(self._layers, key=lambda layer: order.index(layer.kind))
         own = [layer for layer in layers if layer.kind in (Entropy, Length)]
         rest = np.ones(self.builder.n, bool)

@@ -18,7 +18,7 @@ from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, decide
 from cvxkl._model.arrays import Array, count, is_scalar, least
-from cvxkl._model.terms import Absolute, Entropy, Length, Square
+from cvxkl._model.terms import Absolute, Entropy, Length, NegativePart, PositivePart, Square
 
 # Each Euclidean norm is a part of its own, which costs a few calls in every step.
 MOST_NORMS = 200
@@ -119,7 +119,13 @@ class HingeAtom(AbsAtom):
         return op.maximum(values, 0.0)
 
     def _term(self, entries: Array | None, at: Singles) -> Affine:
-        return (super()._term(entries, at) + _distance(at).scale(at.scale)).scale(0.5)
+        signs, forms = decide(np.sign, at.scale), []
+        for sign, kind in ((1.0, PositivePart), (-1.0, NegativePart)):
+            # A scale of NaN takes both, and so reaches the test for bad data.
+            if np.any(chosen := signs != -sign):
+                weight = op.multiply(at.scale, sign * chosen)
+                forms.append(self.builder.place(kind, at.columns, at.centre).form().scale(weight))
+        return affine.add(forms)
 
 
 class SquareAtom(Atom):

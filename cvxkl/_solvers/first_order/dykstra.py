@@ -13,7 +13,12 @@ from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 from cvxkl._solvers.first_order.ascent import Metric, Visit, accelerated
 from cvxkl._solvers.first_order.layers import layers
-from cvxkl._solvers.first_order.preparation import first_multipliers, needs_entropy, prepared
+from cvxkl._solvers.first_order.preparation import (
+    REDUCTIONS,
+    first_multipliers,
+    needs_entropy,
+    prepared,
+)
 from cvxkl._solvers.first_order.projections import Projection, Tilt
 from cvxkl._solvers.first_order.scales import RowScales
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
@@ -48,11 +53,11 @@ class _Cycle:
     def sweep(self, y: Array) -> Visit:
         model, tilt = self.model, Tilt(self.model, y)
         if not self.sizes.any():
-            self.sizes = model.row_sizes(tilt.x, model.activity(tilt.x), exact=True)
+            self.sizes = model.row_sizes(tilt.x, model.activity(tilt.x))
         for projection in self.projections:
             tilt = projection.apply(tilt, EPS * self.sizes)
         activity = model.activity(tilt.x)
-        sizes = model.row_sizes(tilt.x, activity, exact=True)
+        sizes = model.row_sizes(tilt.x, activity)
         self.sizes = sizes if np.isfinite(sizes).all() else self.sizes
         # The residual counts slack under a multiplier. Feasibility alone would stop too early.
         visit = Visit.at(model, tilt.x, tilt.y, activity, sizes)
@@ -69,4 +74,4 @@ class _Cycle:
         return self.scales.scaled
 
 
-DYKSTRA = Algorithm("dykstra", iterate, objection, max_iters=10_000)
+DYKSTRA = Algorithm("dykstra", iterate, objection, max_iters=10_000, reductions=REDUCTIONS)

@@ -6,16 +6,24 @@ target. Any other row takes a one-dimensional search.
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.model import Model
+from cvxkl._presolve.reduction import Apply, Reduction
 from cvxkl._solvers.first_order.ascent import Visit, accelerated
 from cvxkl._solvers.first_order.dykstra import project_cyclically
 from cvxkl._solvers.first_order.margins import joint, scale, tables
-from cvxkl._solvers.first_order.preparation import cooled, exponential, needs_entropy, prepared
+from cvxkl._solvers.first_order.preparation import (
+    REDUCTIONS,
+    cooled,
+    exponential,
+    needs_entropy,
+    prepared,
+)
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
 # Scalings further than this from 1, in logs, are absorbed into the weights.
@@ -42,10 +50,21 @@ def scalable(model: Model) -> bool:
     return bool(alone and model.entropic and exponential(model.entropic))
 
 
-def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+def _scales_groups(model: Model) -> bool:
     found = tables(model.rows) if scalable(model) else None
     factors = [factor for table in found or () for factor in table.factors]
-    if factors and all((model.high[each.rows] * each.coefficients >= 0).all() for each in factors):
+    return bool(factors) and all(
+        (model.high[each.rows] * each.coefficients >= 0).all() for each in factors
+    )
+
+
+def _unless_scaling(apply: Apply, model: Model) -> Reduction | None:
+    """Scaling needs the rows as they are, and empties a group by itself."""
+    return None if _scales_groups(model) else apply(model)
+
+
+def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    if _scales_groups(model):
         return cooled(model, start, tol, _scale_cyclically)
     return prepared(model, start, tol, project_cyclically)
 
@@ -180,11 +199,11 @@ class _Scaling:
 
         The table itself is only read, by two matrix products. With two margins this is Sinkhorn's.
         """
-        partial = [cells]
+        tails = [cells]
         for span in spans[:0:-1]:
-            partial.append(partial[-1].reshape(-1, span.stop - span.start) @ scalings[span])
+            tails.append(tails[-1].reshape(-1, span.stop - span.start) @ scalings[span])
         before = None
-        for span, rest in zip(spans, partial[::-1]):
+        for span, rest in zip(spans, tails[::-1]):
             own, ratio = scalings[span], ratios[span]
             sums = rest if before is None else before @ rest.reshape(len(before), -1)
             np.divide(self.targets[span], own * sums, out=ratio)
@@ -197,4 +216,5 @@ class _Scaling:
         return float(own @ sums)
 
 
-IPF = Algorithm("ipf", iterate, objection, max_iters=10_000)
+_REDUCTIONS = tuple(partial(_unless_scaling, apply) for apply in REDUCTIONS)
+IPF = Algorithm("ipf", iterate, objection, max_iters=10_000, reductions=_REDUCTIONS)

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.rows import Rows
-from cvxkl._model.split import split_of
 
 _COLOURS = 62
 
@@ -49,24 +48,24 @@ class Layer:
 
 
 def layers(rows: Rows) -> list[Layer]:
-    """Every row in exactly one layer. Limits and long rows are alone in theirs."""
-    if "layers" not in rows.memo:
-        rows.memo["layers"] = _arrange(rows)
-    return rows.memo["layers"]
+    """Every row in exactly one layer. Nonlinear rows and long ones are alone in theirs."""
+    return rows.cached(_arrange, rows)
 
 
 def _arrange(rows: Rows) -> list[Layer]:
-    split, n = split_of(rows), rows.shape[1]
-    panel = split.panel(slice(0, n))
-    alone = (np.count_nonzero(panel, axis=1) > 0.9 * n) | np.isin(split.heavy_rows, rows.nonlinear)
-    found = [Layer(split.heavy_rows[[i]], panel[i]) for i in np.flatnonzero(alone)]
-    matrix = sp.csr_array(panel[~alone])
-    if len(split.light_rows):
-        light = sp.csr_array(split.light)
-        matrix = light if alone.all() else sp.vstack([matrix, light], format="csr")
+    m, n = rows.shape
+    dense = [block for block in rows.blocks if block.dense]
+    alone = np.zeros(m, bool)
+    alone[rows.nonlinear] = True
+    for block in dense:
+        alone[block.rows] |= np.count_nonzero(block.matrix, axis=1) > 0.9 * n
+    found = [Layer(np.array([index]), np.array(rows.row(index))) for index in np.flatnonzero(alone)]
+    names = np.flatnonzero(~alone)
+    matrix = rows.sparse_sum(
+        [block for block in rows.blocks if not alone[block.rows].all()]
+    ).tocsr()[names]
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    names = np.append(split.heavy_rows[~alone], split.light_rows)
     for members in _disjoint_sets(matrix):
         part = matrix[members]
         values, codes = np.zeros(n), np.full(n, len(members))

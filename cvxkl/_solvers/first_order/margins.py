@@ -72,11 +72,13 @@ def _runs(n: int, width: int = 1 << 14) -> list[slice]:
 
 def tables(rows: Rows) -> list[Table] | None:
     """All rows as margins of a few tables, or None if some row is not a multiple of a sum."""
-    if "tables" not in rows.memo:
-        factors = _regular_factors(rows) or _layered_factors(rows)
-        n = rows.shape[1]
-        rows.memo["tables"] = factors and [Table(group, n) for group in _grouped(factors, n)]
-    return rows.memo["tables"] or None
+    return rows.cached(_tables, rows)
+
+
+def _tables(rows: Rows) -> list[Table] | None:
+    factors = _regular_factors(rows) or _layered_factors(rows)
+    n = rows.shape[1]
+    return [Table(group, n) for group in _grouped(factors, n)] if factors else None
 
 
 def _grouped(factors: list[Factor], n: int) -> list[list[Factor]]:

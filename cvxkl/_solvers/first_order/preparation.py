@@ -1,5 +1,6 @@
 """Turn a model into a sequence of models on which a first-order algorithm does well."""
 
+import math
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
@@ -8,20 +9,24 @@ from itertools import islice
 
 import numpy as np
 
-from cvxkl._model.arrays import Array, is_scalar
+from cvxkl._model.arrays import Array, is_scalar, least, mean
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart, Part, ProximalTerm
 from cvxkl._model.terms import Square
-from cvxkl._presolve.bands import banded
-from cvxkl._presolve.conditioning import whitened
-from cvxkl._presolve.splits import merged
+from cvxkl._presolve.bands import Bands
+from cvxkl._presolve.conditioning import Whitening
+from cvxkl._presolve.forcing import ForcingRows
+from cvxkl._presolve.splits import fold
 from cvxkl._solvers.first_order.ascent import same_sides
 from cvxkl._solvers.protocol import Iterate, Start
-from cvxkl._solvers.second_order.anchoring import flat, natural_inverse_curvature, temper
+from cvxkl._solvers.scaling import Scales
 from cvxkl._solvers.start import cold_start
 
 Method = Callable[[Model, Start | None, float], Iterator[Iterate]]
 
+REDUCTIONS = (fold, ForcingRows.apply, Bands.apply, Whitening.apply)
+# An entropy is weak if the log weights would spread further than this from their mean.
+_COMFORTABLE = 30.0
 _COOLING = 4.0
 # What a warm stage leaves undone is ever harder to mend in the colder ones.
 _STAGE_RESIDUAL, _STAGE_STEPS = 1e-4, 300
@@ -58,12 +63,8 @@ def prepared(
     method: Method,
     handles: Callable[[Model], Array] | None = None,
 ) -> Iterator[Iterate]:
-    """Run a method on clean rows. `handles` gives the flat coordinates that it needs no help on."""
-
-    def solve(model: Model, start: Start | None) -> Iterator[Iterate]:
-        return cooled(model, start, tol, partial(_anchored, method=method, handles=handles))
-
-    return merged(model, start, lambda m, s: banded(m, s, lambda m, s: whitened(m, s, solve)))
+    """`handles` gives the flat coordinates on which the method needs no proximal term."""
+    return cooled(model, start, tol, partial(_anchored, method=method, handles=handles))
 
 
 def first_multipliers(model: Model, start: Start | None) -> Array:
@@ -79,15 +80,12 @@ def cooled(model: Model, start: Start | None, tol: float, method: Method) -> Ite
     """
     part = model.entropic
     assert part is not None
-    proximal = temper(model, part)
+    extra, level = _added_entropy(model, part)
     if start is not None:
         warm = method(model, start, tol)
         if (first := next(warm)).residual < 0.3:
             yield first
-            yield from islice(warm, _STAGE_STEPS if proximal else None)
-    extra, level = (
-        (float(np.max(proximal.weight)), float(np.max(proximal.point))) if proximal else (0, 0)
-    )
+            yield from islice(warm, _STAGE_STEPS if extra else None)
     entropy_weight, start, before = float(np.min(part.entropy.cost)), None, None
     while extra > entropy_weight:
         for step in islice(method(_heated(model, part, extra, level), start, tol), _STAGE_STEPS):
@@ -103,6 +101,19 @@ def cooled(model: Model, start: Start | None, tol: float, method: Method) -> Ite
         y, before = same_sides(step.y + trend, step.y, ~model.equality), step.y
         start = Start(step.x, y)
     yield from method(model, start, tol)
+
+
+def _added_entropy(model: Model, part: EntropicPart) -> tuple[float, float]:
+    """The weight of a KL divergence that would flatten the prior, if any, and its log prior."""
+    weight, cost, level = part.entropy.cost, part.living(model.cost[part.columns]), 0.0
+    spread = mean(cost) - least(cost)
+    if model.budget:
+        index, value = model.budget
+        typical = model.high[index] / value / part.size - mean(part.entropy.centre)
+        level = math.log(typical) if typical > 0 else 0.0
+    else:
+        spread = max(spread, abs(least(cost)) / 3)
+    return (spread / 3 if spread > _COMFORTABLE * least(weight) else 0.0), level
 
 
 def _relabelled(step: Iterate, residual: float) -> Iterate:
@@ -132,12 +143,9 @@ def _anchored(
     if not loose.any():
         yield from method(model, start, tol)
         return
-    part, y = model.parts[0], first_multipliers(model, start)
+    y, scales = first_multipliers(model, start), Scales(model)
     x = np.clip(start.x if start else 0.0, model.lower, model.upper)
-    inverse_curvature = np.zeros(model.n)
-    own = part.minimise_lagrangian(model.score(y)[part.columns], y)
-    inverse_curvature[part.columns] = part.inverse_curvature(own, y, None)[0]
-    stiffness, give = loose / natural_inverse_curvature(model, inverse_curvature), _FIRST_GIVE
+    stiffness, give = loose * scales.slope / scales.x, _FIRST_GIVE
     for _ in range(_MOST_ANCHORINGS):
         goal = drift = np.inf
         for step in method(_held(model, x, stiffness / give), Start(x, y), tol):
@@ -156,7 +164,7 @@ def _anchored(
 def _loose_coordinates(model: Model, handles: Callable[[Model], Array] | None) -> Array:
     loose = np.zeros(model.n, bool)
     for part in model.parts[1:]:
-        loose[part.columns] = flat(part)
+        loose[part.columns] = ~part.curved(np.zeros(model.m))
     return loose & ~handles(model) if handles and loose.any() else loose
 
 

@@ -10,6 +10,7 @@ from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._solvers.first_order.ascent import Metric, Progress, Visit, accelerated
 from cvxkl._solvers.first_order.preparation import (
+    REDUCTIONS,
     exponential,
     first_multipliers,
     needs_entropy,
@@ -103,7 +104,7 @@ class _Dual:
         if len(misses):
             x[self.sets.misses] = misses
             new_activity = model.activity(x)
-        visit = Visit.at(model, x, new, new_activity, model.row_sizes(x, new_activity, exact=True))
+        visit = Visit.at(model, x, new, new_activity, model.row_sizes(x, new_activity))
         visit.ready = visit.residual <= self.tol
         return visit
 
@@ -146,4 +147,4 @@ class _Dual:
         return x, self.model.activity(x)
 
 
-PROXGRAD = Algorithm("proxgrad", iterate, needs_entropy, max_iters=50_000)
+PROXGRAD = Algorithm("proxgrad", iterate, needs_entropy, max_iters=50_000, reductions=REDUCTIONS)

@@ -27,7 +27,7 @@ def slide(model: Model, x: Array, y: Array) -> tuple[Array, tuple[Array, ...]]:
     activity = model.activity(x)
     # Measured from the levels, the charges are differences and no longer cancel in the program.
     room = np.array([model.high - activity, activity - model.low])
-    room += _NULL * model.row_sizes(x, activity, exact=True)
+    room += _NULL * model.row_sizes(x, activity)
     charges = (room[:, rows] / lengths).ravel()
     allowed = np.isfinite(charges)
     if not allowed.any():
@@ -69,16 +69,19 @@ def _redundancies(model: Model) -> tuple[Array, Array, Array]:
     """The rows that take part in one, their lengths, and a basis of vanishing combinations."""
     movable, idle = model.lower < model.upper, np.isinf(model.low) & np.isinf(model.high)
     idle[model.nonlinear] = True
-    key, memo = (movable.tobytes(), idle.tobytes()), model.rows.memo
-    if memo.get("redundancies", (None,))[0] != key:
-        gram = _gram(model, movable)
-        rows = np.flatnonzero(~idle & (gram.diagonal() > 0))
-        lengths = np.sqrt(gram.diagonal()[rows])
-        values, vectors = np.linalg.eigh(gram[np.ix_(rows, rows)] / np.outer(lengths, lengths))
-        basis = vectors[:, values <= _NULL * values.max(initial=0.0)]
-        involved = np.abs(basis).max(axis=1, initial=0.0) > 1e-9
-        memo["redundancies"] = key, (rows[involved], lengths[involved], basis[involved])
-    return memo["redundancies"][1]
+    return model.rows.cached(
+        _null_space, model, movable, idle, key=(movable.tobytes(), idle.tobytes())
+    )
+
+
+def _null_space(model: Model, movable: Array, idle: Array) -> tuple[Array, Array, Array]:
+    gram = _gram(model, movable)
+    rows = np.flatnonzero(~idle & (gram.diagonal() > 0))
+    lengths = np.sqrt(gram.diagonal()[rows])
+    values, vectors = np.linalg.eigh(gram[np.ix_(rows, rows)] / np.outer(lengths, lengths))
+    basis = vectors[:, values <= _NULL * values.max(initial=0.0)]
+    involved = np.abs(basis).max(axis=1, initial=0.0) > 1e-9
+    return rows[involved], lengths[involved], basis[involved]
 
 
 def _gram(model: Model, movable: Array) -> Array:

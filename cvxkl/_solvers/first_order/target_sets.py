@@ -14,7 +14,6 @@ from scipy.optimize import brentq
 from cvxkl._model.arrays import EPS, TINY, Array, as_indices
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart, Part, ProximalTerm
-from cvxkl._solvers.second_order.anchoring import flat
 
 
 class TargetSets:
@@ -34,7 +33,7 @@ class TargetSets:
     def _find_misses(self) -> None:
         model = self.model
         for part in model.parts[1:]:
-            self.misses[part.columns] = flat(part)
+            self.misses[part.columns] = ~part.curved(np.zeros(model.m))
         rows, columns, values = _entries(model, np.flatnonzero(self.misses))
         linear = ~np.isin(rows, model.nonlinear)
         rows, columns = rows[linear], columns[linear]

@@ -116,10 +116,8 @@ class Simplex:
         self.model = model
         _require_quadratic(model)
         tied = np.isneginf(model.lower) & np.isposinf(model.upper)
-        key = ("ties", tied.tobytes(), model.equality.tobytes())
-        if key not in model.rows.memo:
-            model.rows.memo[key] = Ties(model.rows, tied, model.equality)
-        self.ties: Ties = model.rows.memo[key]
+        key = tied.tobytes(), model.equality.tobytes()
+        self.ties = model.rows.cached(Ties, model.rows, tied, model.equality, key=key)
         self.columns = np.flatnonzero(~tied & (model.lower < model.upper))
         budgets, fixed = self.ties.other_rows, np.where(tied, 0.0, model.lower)
         if len(budgets) > 1:

@@ -5,20 +5,31 @@ import math
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._solvers.second_order.dual_point import DualPoint
+from cvxkl._solvers.newton.direction import Direction
+from cvxkl._solvers.newton.dual_point import DualPoint
 
-_TRIALS = 60
+_TRIALS = 20
+# The slopes, relative to the first, between which a length is accepted.
+_OVERSHOOT, _UNDERSHOOT = 0.6, 0.3
 
 
 class Line:
-    """The dual along `y + t * d`. `full_step` is the point at `t = 1`, if that is known."""
+    """The dual along a direction. `full_step` is the point at length 1."""
 
-    def __init__(self, origin: DualPoint, d: Array, full_step: DualPoint | None = None) -> None:
-        self.model, self.origin, self.d = origin.model, origin, d
-        self.full_step = full_step
-        self.bounds = self._bounds(np.where(origin.y == 0, d, origin.y))
-        self.slope = float(d @ (origin.activity - self.bounds))
-        self._zeros = np.where((origin.y * d < 0) & ~self.model.equality, -origin.y / d, math.inf)
+    def __init__(self, origin: DualPoint, direction: Direction, full_step: DualPoint) -> None:
+        self.model, self.origin, self.direction, self.d = (
+            origin.model,
+            origin,
+            direction,
+            direction.y,
+        )
+        # One that has been scaled to the budget has left the line.
+        self.full_step = None if origin.scales_freely else full_step
+        self.bounds = self._bounds(np.where(origin.y == 0, self.d, origin.y))
+        self.slope = float(self.d @ (origin.activity - self.bounds))
+        self._zeros = np.where(
+            (origin.y * self.d < 0) & ~self.model.equality, -origin.y / self.d, math.inf
+        )
         self.longest = float(self._zeros.min(where=self._zeros >= 1, initial=math.inf))
 
     def _bounds(self, side: Array) -> Array:
@@ -26,24 +37,24 @@ class Line:
 
     def visit(self, t: float) -> tuple[DualPoint, float]:
         """The point at `t`, and the slope on arriving there."""
-        point, bounds, step = self.full_step, self.bounds, t * self.d
+        point, bounds = self.full_step, self.bounds
         if t != 1 or point is None:
-            y = np.where(self._zeros == t, 0.0, self.origin.y + step)
-            buffer = np.empty(self.model.n) if self.origin.score is None else None
-            point = self.origin.shifted(y, step, buffer)
+            point = self.origin.along(self.direction, t)
         if (passed := self._zeros < t).any():
             bounds = np.where(passed, self._bounds(self.d), bounds)
         slope = float(self.d @ (point.activity - bounds))
         return point, slope if math.isfinite(slope) else -math.inf
 
-    def search(self, overshoot: float, undershoot: float) -> tuple[float, DualPoint]:
-        """Find a step whose slope, relative to the first, lies in `[-overshoot, undershoot]`."""
+    def search(self) -> tuple[float, DualPoint]:
+        """Find a length at which the slope has come close to zero."""
+        if not self.slope > 0:
+            return 1.0, self.visit(1.0)[0]
         short, short_ratio, best = 0.0, 1.0, self.origin
         long, long_ratio, t = math.inf, -math.inf, 1.0
         for trial in range(_TRIALS):
             point, slope = self.visit(t)
             ratio = slope / self.slope
-            if -overshoot <= ratio <= undershoot:
+            if -_OVERSHOOT <= ratio <= _UNDERSHOOT:
                 return t, point
             if ratio > 0:
                 # A slope that has stopped falling is a ray; going further teaches nothing.

@@ -1,0 +1,102 @@
+"""Fix the coordinates of forcing rows, which can hold only with all of them at one value.
+
+An excluded group's weights must sum to zero, and a turnover of zero allows no trade. Such a row
+leaves no interior, and its multiplier may have to be so large that the weights underflow.
+"""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._model.arrays import Array
+from cvxkl._model.model import Model
+from cvxkl._presolve.reduction import Reduction
+
+_PROBES = 64
+
+
+class ForcingRows(Reduction):
+    """`grips` has a row for each of `rows`: how much a unit of multiplier holds each coordinate."""
+
+    def __init__(
+        self, original: Model, rows: Array, signs: Array, grips: sp.csr_array, marks: Array
+    ) -> None:
+        self.original, self.rows, self.signs, self.grips = original, rows, signs, grips
+        lower, upper = original.lower.copy(), original.upper.copy()
+        lower[grips.indices] = upper[grips.indices] = marks[grips.indices]
+        low, high = original.low.copy(), original.high.copy()
+        low[rows], high[rows] = -np.inf, np.inf
+        parts = [
+            type(part)(part.columns, lower[part.columns], upper[part.columns], *part.terms)
+            for part in original.parts
+        ]
+        self.model = replace(original, lower=lower, upper=upper, parts=parts, low=low, high=high)
+
+    @classmethod
+    def apply(cls, model: Model) -> Self | None:
+        if not np.count_nonzero((model.high == 0) | (model.low == 0)):
+            return None
+        found = _frozen_trades(model) or _empty_sums(model)
+        return found and cls(model, *found)
+
+    def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x, self.model.admissible(y)
+
+    def invert(self, x: Array, y: Array, objective: float = 1.0) -> tuple[Array, Array]:
+        """Give each row twice the multiplier that the most eager of its coordinates needs."""
+        original, grips, y = self.original, self.grips, self.model.admissible(y)
+        score, urge = original.score(y, objective), np.zeros(original.n)
+        for part in original.parts:
+            urge[part.columns] = part.imbalance(x[part.columns], score[part.columns], y, objective)
+        urge = np.maximum(urge * (x < original.upper), -urge * (x > original.lower))
+        needed = np.maximum.reduceat(urge[grips.indices] / grips.data, grips.indptr[:-1])
+        y[self.rows] = 2 * self.signs * np.maximum(needed, 0.0)
+        return x, y
+
+    def invert_ray(self, ray: Array) -> Array:
+        return self.invert(*self._farthest(ray), objective=0.0)[1]
+
+
+def _empty_sums(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None:
+    """Rows of one sign, on coordinates whose floor is zero, that may not leave zero."""
+    candidates = (model.high == 0) | (model.low == 0)
+    candidates[model.nonlinear] = False
+    if all(block.dense for block in model.rows.blocks):
+        # A few columns show that most dense rows have both signs, without a pass over them.
+        sample = model.rows.to_dense(np.arange(0, model.n, model.n // _PROBES + 1))
+        candidates &= (sample.min(axis=1) >= 0) | (sample.max(axis=1) <= 0)
+    if not candidates.any():
+        return None
+    movable = model.lower < model.upper
+    net, gross = model.rows.times(1.0 * movable), model.rows.magnitudes(1.0 * movable)
+    candidates &= (np.abs(net) >= gross * (1 - 1e-12)) & (gross > 0)
+    candidates &= np.where(net > 0, model.high, model.low) == 0
+    if not candidates.any():
+        return None
+    rows = np.flatnonzero(candidates & (model.rows.magnitudes(1.0 * (model.lower != 0)) == 0))
+    signs = np.sign(net[rows])
+    grips = sp.csr_array(
+        sp.diags_array(signs) @ model.rows.to_sparse()[rows] @ sp.diags_array(1.0 * movable)
+    )
+    grips.eliminate_zeros()
+    return (rows, signs, grips, model.lower) if len(rows) and grips.data.min() > 0 else None
+
+
+def _frozen_trades(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None:
+    """A row that holds one weighted sum of absolute values at zero, and nothing else."""
+    for row in model.nonlinear[model.high[model.nonlinear] == 0]:
+        held = [(part, term) for part in model.parts for term in part.terms if row in term.rows]
+        held = [(part, term) for part, term in held if term.row_weights[term.rows == row].any()]
+        if len(held) != 1 or not held[0][1].kinked or model.rows.row(row).any():
+            continue
+        (part, term), grips, marks = held[0], np.zeros(model.n), np.zeros(model.n)
+        grips[part.columns], marks[part.columns] = (
+            term.row_weights[term.rows == row][0],
+            term.centre,
+        )
+        reachable = (model.lower <= marks) & (marks <= model.upper)
+        if term.left * term.right and reachable[grips > 0].all():
+            return np.array([row]), np.ones(1), sp.csr_array(grips[None]), marks
+    return None

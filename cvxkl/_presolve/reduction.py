@@ -1,0 +1,69 @@
+"""What a reduction is, and how a list of them is applied and inverted."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cvxkl._model.arrays import Array
+from cvxkl._model.model import Model
+
+
+class Reduction:
+    """A rewritten `model`, and the maps between its solutions and the original's."""
+
+    model: Model
+    # Multipliers of the original that prove it infeasible, if the rewriting came upon any.
+    conflict: Array | None = None
+
+    def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """A point of the original as one of the reduced model, for a warm start."""
+        raise NotImplementedError
+
+    def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """A point of the reduced model as one of the original."""
+        raise NotImplementedError
+
+    def invert_ray(self, ray: Array) -> Array:
+        """A direction in which the reduced dual grows as one for the original."""
+        raise NotImplementedError
+
+    def _farthest(self, ray: Array) -> tuple[Array, Array]:
+        """The admissible part of a ray, after the point that does best against it."""
+        ray = self.model.admissible(ray)
+        x = self.model.minimise_lagrangian(self.model.score(ray, 0.0), ray, objective=0.0)
+        return np.clip(x, -1e100, 1e100), ray
+
+
+# Gives a reduction of the model, or None if it has nothing to reduce.
+Apply = Callable[[Model], Reduction | None]
+
+
+class Chain(Reduction):
+    """Each of the reductions in turn, for as long as it makes the model smaller."""
+
+    def __init__(self, model: Model, reductions: Sequence[Apply]) -> None:
+        self.model = model
+        self.steps: list[Reduction] = []
+        for apply in reductions:
+            while step := apply(self.model):
+                if step.conflict is not None and self.conflict is None:
+                    self.conflict = self.invert_ray(step.conflict)
+                self.steps.append(step)
+                size, self.model = self.model.n, step.model
+                if self.model.n == size:
+                    break
+
+    def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
+        for step in self.steps:
+            x, y = step.restrict(x, y)
+        return x, y
+
+    def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
+        for step in reversed(self.steps):
+            x, y = step.invert(x, y)
+        return x, y
+
+    def invert_ray(self, ray: Array) -> Array:
+        for step in reversed(self.steps):
+            ray = step.invert_ray(ray)
+        return ray

@@ -1,0 +1,91 @@
+"""Factorisations of a dense matrix and of a band. An infinite diagonal entry drops its row."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from cvxkl._model.arrays import TINY, Array, Number
+from cvxkl._model.rows import with_data
+from cvxkl._solvers.linear_system.structure import Structure
+
+# About a tenth of a second of multiplications.
+_LONG_CALL = 2e9
+
+T = TypeVar("T")
+
+
+def interruptible(flops: float, call: Callable[[], T]) -> T:
+    """Make a long call to BLAS or LAPACK in a thread, since Ctrl-C has to wait for one in ours."""
+    if flops < _LONG_CALL:
+        return call()
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(call).result()
+    finally:
+        pool.shutdown(wait=False)
+
+
+class DenseFactor:
+    """Of a symmetric matrix, which it overwrites. Pivoting lets it be quasi-definite."""
+
+    def __init__(self, matrix: Array, added: Number) -> None:
+        diagonal = matrix.diagonal() + added
+        self._scale = scale = np.maximum(np.abs(diagonal), TINY) ** -0.5
+        matrix *= scale
+        matrix *= scale[:, None]
+        matrix.flat[:: len(scale) + 1] = np.where(diagonal < 0, -1.0, 1.0)
+        if len(scale):
+            self._lu, self._pivots, _ = interruptible(
+                len(scale) ** 3 / 3, lambda: lapack.dgetrf(matrix.T, overwrite_a=True)
+            )
+
+    def solve(self, rhs: Array) -> Array:
+        if not len(rhs):
+            return rhs
+        return self._scale * lapack.dgetrs(self._lu, self._pivots, self._scale * rhs)[0]
+
+
+class BandFactor:
+    """The Cholesky factor `L` of the core."""
+
+    def __init__(self, structure: Structure, band: Array, added: Array) -> None:
+        self._structure, self._width = structure, len(band) - 1
+        if not self._width:
+            self._inverse = np.maximum(band[0] + added, TINY) ** -0.5
+            return
+        band = band.copy("F")
+        band[0] += np.clip(added, TINY, 1 / TINY)
+        self._factor, failed = interruptible(
+            band.size * self._width, lambda: lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+        )
+        if failed:
+            self._factor[:] = np.nan
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """`inv(L) @ rhs`, or its transpose's, for a vector."""
+        if not self._width:
+            return self._inverse * rhs
+        return blas.dtbsv(self._width, self._factor, rhs, lower=True, trans=transposed)
+
+    def solve_columns(self, columns: Array) -> Array:
+        """`inv(L) @ columns`."""
+        if not self._width or not columns.size:
+            return columns if self._width else self._inverse[:, None] * columns
+        starts = self._structure.partition.block_starts
+        widest = int((np.arange(len(starts)) - starts).max()) + 1
+        if widest > min(0.7 * columns.shape[1], 60):
+            return self._by_lapack(columns)
+        # LAPACK takes one column at a time. Small diagonal blocks are cheaper to invert outright,
+        # all at once, by one unit column for each place in a block.
+        within, pattern = self._structure.block_inverse
+        inverse = self._by_lapack((within == np.arange(widest)[:, None]).T.astype(float))
+        return with_data(pattern, inverse.ravel("F")[pattern.data]) @ columns
+
+    def _by_lapack(self, columns: Array) -> Array:
+        return interruptible(
+            10 * columns.size * (10 + self._width),
+            lambda: lapack.dtbtrs(self._factor, columns, uplo="L")[0],
+        )

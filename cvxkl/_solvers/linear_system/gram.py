@@ -1,0 +1,80 @@
+"""The product `J D J'`, in the blocks that a structure lays out."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxkl._model.arrays import Array
+from cvxkl._model.rows import chunks, take_columns, with_data
+from cvxkl._solvers.linear_system.linearisation import Linearisation
+from cvxkl._solvers.linear_system.structure import KEPT_PANEL, Structure
+
+# OpenBLAS has a faster kernel for products of up to this many multiplications, on few rows.
+_SMALL_PRODUCT, _FEW_ROWS = 1_000_000, 44
+
+
+def gram(
+    structure: Structure, lin: Linearisation, weights: Array, spare: int = 0, dtype: Any = float
+) -> tuple[Array, Array]:
+    """`J diag(weights) J'`: the core's band, and the border's columns with `spare` empty ones."""
+    m, size, sparse = structure.shape[0], len(structure.core), structure.sparse_height
+    width, depth = m - size + spare, structure.partition.bandwidth + 1
+    if sparse:
+        flat = structure.products(width) @ weights
+    else:
+        flat = np.zeros(m * width)
+    band = flat[: size * depth].reshape(size, depth).T
+    columns = flat[size * depth :].reshape(m, width)
+    first, last = sparse - size, m - size
+    for run, scaled, root in _scaled_panels(structure, lin, weights, dtype):
+        columns[sparse:, first:last] += _square(scaled)
+        if sparse:
+            rows = with_data(structure.short_matrix, structure.short.value * root)
+            rows = rows if scaled.shape[1] == len(weights) else take_columns(rows, run)
+            columns[:sparse, first:last] += rows @ scaled.T
+    corner = columns[size:, :last]
+    if first:
+        corner[:, :first] += np.triu(corner[:first], 1).T
+    if lin.coupling is not None:
+        places = structure.position[structure.nonlinear] - size
+        corner[places[:, None], places] += lin.coupling
+    return band, columns
+
+
+def _scaled_panels(structure: Structure, lin: Linearisation, weights: Array, dtype: Any) -> Any:
+    """Runs of the panel times the roots of the weights, and those roots for the sparse entries."""
+    height, everything = len(structure.panel_rows), slice(0, len(weights))
+    if not height:
+        return
+    kept = structure.keeps_panel and dtype is float
+    runs: Any = chunks(everything, height)
+    on_entries = None
+    if structure.sparse_height:
+        # Each product with the sparse rows has its overhead, so mixed rows take long runs.
+        runs = [everything] if kept else chunks(everything, height, KEPT_PANEL)
+        on_entries = np.sqrt(weights)[structure.short.column]
+    places = structure.in_panel[structure.nonlinear]
+    for run in runs:
+        root = np.sqrt(weights[run])
+        if kept:
+            scaled = structure.kept_panel[:, run] * root
+        else:
+            scaled = structure.panel(run, dtype)
+            scaled *= root.astype(dtype, copy=False)
+        if lin.gradients is not None:
+            scaled[places] += lin.gradients[:, run] * root
+        yield run, scaled, on_entries
+
+
+def _square(rows: Array) -> Array:
+    """`rows @ rows.T`. On few rows, a stack of small general products beats the symmetric one."""
+    height, width = rows.shape
+    tile = 2048 if 2048 * height**2 <= _SMALL_PRODUCT else 512
+    if not 1 < height <= _FEW_ROWS or width < 4096 or not rows.flags.c_contiguous:
+        return rows @ rows.T
+    whole = width - width % tile
+    tiles, square = rows[:, :whole].reshape(height, -1, tile), np.empty((height, height))
+    # Leaving out the first row is what keeps NumPy from seeing a symmetric product.
+    square[1:] = np.matmul(tiles[1:].transpose(1, 0, 2), tiles.transpose(1, 2, 0)).sum(axis=0)
+    square[0] = np.append(np.einsum("ij,ij", tiles[0], tiles[0]), square[1:, 0])
+    return square + rows[:, whole:] @ rows[:, whole:].T if whole < width else square

@@ -1,0 +1,1 @@
+"""A semismooth Newton method on the dual: the fast path."""

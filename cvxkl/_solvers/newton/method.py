@@ -1,0 +1,138 @@
+"""Damped semismooth Newton steps on the dual. They go on for as long as they contract."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxkl._model.arrays import TINY, Array, inner
+from cvxkl._model.model import Model
+from cvxkl._solvers.newton.direction import newton_direction
+from cvxkl._solvers.newton.dual_point import DualPoint, predicted_weights
+from cvxkl._solvers.newton.hessian import Hessian
+from cvxkl._solvers.newton.line_search import Line
+from cvxkl._solvers.newton.proximal import Proximal
+from cvxkl._solvers.protocol import Iterate, LazyIterate, Start
+from cvxkl._solvers.scaling import Scales
+from cvxkl._solvers.start import cold_start
+
+
+@dataclass
+class Settings:
+    # The run ends once this many steps have not cut the least error by `contraction`.
+    patience: int
+    contraction: float
+    first_damping: float = 1e-2
+    least_proximal_share: float = 1e-7
+    proximal_share: float = 1e-2
+    search: bool = True
+
+
+COLD, NEAR = Settings(6, 0.3), Settings(2, 0.3)
+
+
+def newton_steps(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    y = cold_start(model) if start is None else model.admissible(start.y)
+    proximal = scales = None
+    if not all(part.curved(np.zeros(model.m)).all() for part in model.parts):
+        scales = Scales(model)
+        proximal = Proximal.around(model, start.x if start else scales.start, y, scales)
+    return _steps(DualPoint.at(model, y, proximal), Gauge(model, scales), tol, COLD)
+
+
+def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> Iterator[Iterate]:
+    """Finish from near the optimum, which puts coordinates exactly on their bounds and kinks."""
+    point = DualPoint(model, y, model.score(y), Proximal.around(model, x, y, scales))
+    return _steps(point, Gauge(model, scales), tol, NEAR)
+
+
+def _steps(point: DualPoint, gauge: "Gauge", tol: float, settings: Settings) -> Iterator[Iterate]:
+    model, damping = point.model, settings.first_damping
+    hessian = Hessian(
+        model, may_estimate=settings is COLD and not (point.proximal and point.proximals[0])
+    )
+    gauge.measure(point, roughly=True)
+    errors, spare = [gauge.error(point)], None
+    rays: tuple[Array, ...] = ()
+    while math.isfinite(error := errors[-1]):
+        yield LazyIterate.of(point.lend, point.y, error, ready=error <= tol, rays=rays)
+        if not _contracting(errors, settings):
+            return
+        if len(errors) > 3 and (error > 0.5 * errors[-2] or error <= tol):
+            hessian.distrust(error)
+        share = max(settings.proximal_share * min(error, 1.0), settings.least_proximal_share)
+        system = hessian.at(point, point.proximal and point.proximal.terms(share), error)
+        regularisation = damping * min(error, 1.0) * gauge.reference
+        direction = newton_direction(system, point, regularisation, 1e-3 * tol * gauge.sizes)
+
+        expected = error**2 / errors[-2] if hessian.estimated and len(errors) > 1 else 0.0
+        if hessian.estimated and (released := point.release()) is not None:
+            spare = released
+        if hessian.kept and point.score is None and 0 < expected <= tol < error:
+            # The check is a pass of its own, so on many weights it can stand in for ours.
+            y = point.y + direction.y
+            yield Iterate(predicted_weights(model, y, spare), y, expected, ready=True)
+            spare = None
+        # Between the last matrix and the last step, nobody needs the weights.
+        idle = 30 * tol < expected < (1e-2 if point.scales_freely else 1e-3)
+        trial = point.along(direction, 1.0, store=not idle, buffer=spare).on_budget()
+        spare, length = spare if idle else None, 1.0
+        # A step that halves the least error so far cannot cycle, and needs no search.
+        if not (reached := gauge.error(trial)) < 0.5 * min(errors):
+            if settings.search:
+                length, trial = Line(point, direction, trial).search()
+                trial = trial.on_budget()
+            reached = math.inf
+        if reached > 0.2 or error > 0.2 or len(errors) > 10:
+            gauge.measure(trial, roughly=len(errors) <= 10)
+            reached = gauge.error(trial)
+        errors.append(reached)
+        hessian.update(system, point, trial, errors if length == 1 else [1.0, 1.0])
+        damping = _adapted(damping, length)
+        lags = len(errors) > 4 and reached > max(0.5 * error, tol)
+        grown = np.abs(trial.y) @ gauge.sizes > 1.2 * (np.abs(point.y) @ gauge.sizes)
+        rays = (trial.y, direction.y) if length > 8 or (lags and grown) else ()
+        point = trial
+    yield Iterate(point.x, point.y, math.inf)
+
+
+def _contracting(errors: list[float], settings: Settings) -> bool:
+    earlier = errors[: -settings.patience]
+    return not earlier or min(errors[-settings.patience :]) < settings.contraction * min(earlier)
+
+
+def _adapted(damping: float, length: float) -> float:
+    """As in Levenberg and Marquardt's method: less after a whole step, more after a short one."""
+    if length >= 0.8:
+        return max(damping / (10.0 * length), 1e-30)
+    return min(max(damping, 1e-12) / max(length, 1e-3), 1e3) if length < 0.3 else damping
+
+
+class Gauge:
+    """The rows' sizes at a recent point, and a diagonal of the Hessian's order to damp with."""
+
+    def __init__(self, model: Model, scales: Scales | None) -> None:
+        self._model, self._scales = model, scales
+
+    def measure(self, point: DualPoint, roughly: bool) -> None:
+        model, scales = self._model, self._scales
+        self.sizes = model.row_sizes(point.x, point.activity, estimate=roughly)
+        if scales:
+            # A row whose coordinates all vanish has no size of its own to converge against.
+            self.sizes = np.maximum(self.sizes, 1e-7 * scales.activity)
+            self.reference = scales.activity / np.maximum(scales.y, np.abs(point.y))
+        else:
+            part, mass = model.parts[0], 0.0
+            for term in part.smooth:
+                u = term.distance(point.x[part.columns])
+                mass += inner(
+                    term.weight(point.y),
+                    u if term is part.terms[0] and model.entropic else term.curvature(u) * u * u,
+                )
+            self.reference = self.sizes**2 / max(mass, TINY)
+
+    def error(self, point: DualPoint) -> float:
+        residual = np.abs(self._model.residual(point.activity, point.y))
+        worst = float((residual / self.sizes).max(initial=0.0))
+        return max(worst, point.proximal.error(point.x)) if point.proximal else worst

@@ -1,0 +1,225 @@
+"""Typical magnitudes of each coordinate and each row, found from the data around it.
+
+They change with the units of a row or a variable, and with the weight of a term, just as the
+solution does. Nothing is taken from the model as a whole, so a heavy part leaves the others alone.
+Means are geometric, so that one heavy or tiny coordinate cannot carry its neighbours away.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from cvxkl._model.arrays import ROUNDING, TINY, Array, as_slice
+from cvxkl._model.model import Model
+from cvxkl._model.parts import EntropicPart, NormPart
+
+# A minimiser more than this many e-folds from its share of a total says little about the solution.
+_CREDIBLE = 4.0
+# Scales spread from the coordinates that have one along at most this many rows.
+_HOPS = 6
+_HUGE = 1e100
+
+
+class Scales:
+    """`y` may be a guess at the multipliers, which raises the slopes where it is large."""
+
+    def __init__(self, model: Model, y: Array | None = None) -> None:
+        self.model = model
+        # Bounds that differ only by rounding leave no interior.
+        self.movable = model.upper - model.lower > ROUNDING * np.minimum(
+            np.abs(model.lower), np.abs(model.upper)
+        )
+        self.movable |= np.isinf(model.lower) | np.isinf(model.upper)
+        start, size = _start(model)
+        # The size of each coordinate, and of what each row adds up.
+        self.x, self.activity = _spread_sizes(model, start, size)
+        room = np.minimum(
+            np.maximum(self.x, 1e-6 * np.abs(start)), 0.5 * (model.upper - model.lower)
+        )
+        floor = model.lower + np.where(start > model.lower, 0.1, 1.0) * room
+        # A point to start from, strictly within the bounds and the terms' domains.
+        self.start = np.clip(start, floor, model.upper - 0.1 * room)
+        self._support = _nonlinear_support(model)
+        worth = _own_worth(model, self.start, self.x)
+        if y is not None:
+            worth = np.maximum(
+                worth, model.rows.magnitudes(np.abs(y), transposed=True) * self.x * self.movable
+            )
+        self._spread_worth(worth)
+        # The size of the slopes on each coordinate, and of each multiplier.
+        self.slope = np.exp(self._logs) / self.x
+        self.y = np.exp(self._row_logs) * self.counts / self.activity
+
+    def _over_rows(self, values: Array) -> Array:
+        totals = self.model.rows.magnitudes(values, power=0)
+        totals[self.model.nonlinear] += self._support @ values
+        return totals
+
+    def _over_columns(self, values: Array) -> Array:
+        totals = self.model.rows.magnitudes(values, transposed=True, power=0)
+        return totals + values[self.model.nonlinear] @ self._support
+
+    def _spread_worth(self, worth: Array) -> None:
+        """Give each row the mean worth of its coordinates, and pass it on to those with none."""
+        model, known = self.model, worth > TINY
+        if model.entropic and known[model.entropic.columns].any():
+            # A penalty on a slack may be any amount too large, so its rows come first.
+            for part in model.parts[1:]:
+                known[part.columns] = False
+        logs = np.where(known, np.log(worth), 0.0)
+        for hop in range(_HOPS + 1):
+            counts = self._over_rows(1.0 * known)
+            means = self._over_rows(logs) / np.maximum(counts, 1.0)
+            if hop == _HOPS or not (unknown := self.movable & ~known).any():
+                break
+            # An equality passes all of its worth on to its slacks. Of inequalities, few bind.
+            shares = np.maximum(counts / np.maximum(self._over_rows(1.0 * unknown), 1.0), 1.0)
+            passed = np.where(counts > 0, means + model.equality * np.log(shares), 0.0)
+            found = self._over_columns(passed) / self._over_columns(1.0 * (counts > 0))
+            if not (unknown & np.isfinite(found)).any():
+                found = np.log(np.where(worth > TINY, worth, _penalties(model) * self.x))
+            found = np.where(worth > TINY, np.minimum(found, np.log(worth)), found)
+            new = unknown & np.isfinite(found)
+            logs, known = np.where(new, found, logs), known | (new if new.any() else unknown)
+        self._logs, self._row_logs, self.counts = logs, means, np.maximum(counts, 1.0)
+
+    @cached_property
+    def typical_worth(self) -> tuple[Array, Array]:
+        """For each coordinate and row: its own worth, or its neighbours' if that is more."""
+        logs, row_logs, depth = self._logs, self._row_logs, self._over_columns(self.counts)
+        for _ in range(2):
+            logs = np.where(depth > 0, self._over_columns(row_logs * self.counts) / depth, logs)
+            row_logs = self._over_rows(logs * self.movable) / self.counts
+        return np.exp(np.maximum(logs, self._logs)), np.exp(np.maximum(row_logs, self._row_logs))
+
+
+def _start(model: Model) -> tuple[Array, Array]:
+    """Where the objective alone would put each coordinate, and its size there (0 if unknown)."""
+    y = np.zeros(model.m)
+    start, origin, positive = np.zeros(model.n), np.zeros(model.n), model.lower >= 0
+    for part in model.parts:
+        if not isinstance(part, NormPart) and (curved := part.curved(y)).any():
+            best = np.clip(part.minimise_smooth(-model.cost[part.columns], y), -_HUGE, _HUGE)
+            start[part.columns] = np.where(curved, best, 0.0)
+        if isinstance(part, EntropicPart):
+            origin[part.columns], positive[part.columns] = part.entropy.centre, True
+            least = np.where(curved, origin[part.columns] + 1 / _HUGE, -np.inf)
+            start[part.columns] = np.maximum(start[part.columns], least)
+    positive &= model.lower < model.upper
+    room = np.maximum(model.upper - origin, 0.0)
+    size = np.clip(start - origin, 0.0, room) * positive
+    size = np.minimum(_fitted_to_totals(model, size, positive, origin), room)
+    return np.clip(np.where(size > 0, origin + size, start), model.lower, model.upper), size
+
+
+def _fitted_to_totals(model: Model, size: Array, positive: Array, origin: Array) -> Array:
+    """Bring the sizes of `positive` coordinates into line with the rows that fix or cap a sum."""
+    rows, chosen = model.rows, 1.0 * positive
+    gross, net = rows.magnitudes(chosen), rows.times(chosen)
+    offset = rows.times(np.where(positive, origin, np.clip(0.0, model.lower, model.upper)))
+    total = np.where(net > 0, model.high - offset, offset - model.low)
+    sums = (np.abs(net) >= gross * (1 - 1e-12)) & (gross > 0) & (total > 0) & (total < np.inf)
+    sums[model.nonlinear] = False
+    if (others := ~positive & (model.lower < model.upper)).any():
+        sums &= rows.magnitudes(1.0 * others) == 0
+    counts = rows.magnitudes(chosen, power=0)
+    for exact in (True, False):
+        used = sums & (model.equality == exact)
+        if not (used.any() and chosen.any()):
+            continue
+        # A coordinate's share is what would make each of its sums add up, were all terms equal.
+        depth = rows.magnitudes(1.0 * used, transposed=True, power=0) * chosen
+        share = depth / rows.magnitudes(np.where(used, counts / total, 0.0), transposed=True)
+        if not exact:
+            return np.where(depth > 0, np.minimum(size, share * np.exp(_CREDIBLE)), size)
+        distance = np.where(size > 0, np.log(size / share), 0.0)
+        size = np.where(
+            depth > 0, share * np.exp(distance / (1 + (distance / _CREDIBLE) ** 4)), size
+        )
+        misses = np.where(used, np.log(total / rows.magnitudes(size * (depth > 0))), 0.0)
+        size *= np.exp(
+            rows.magnitudes(misses, transposed=True, power=0) * chosen / np.maximum(depth, 1)
+        )
+        chosen = chosen * (depth == 0)
+    return size
+
+
+def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array]:
+    """Give a coordinate with no size the one at which it matches the rest of its rows."""
+    rows, fixed = model.rows, model.lower == model.upper
+    size = np.where(fixed, np.abs(start), size)
+    reached = np.abs(np.clip(0.0, model.low, model.high))
+
+    def row_sizes() -> Array:
+        return np.maximum(rows.magnitudes(size) + _term_sizes(model, start, size), reached)
+
+    activity, columns = row_sizes(), np.flatnonzero((size == 0) & ~fixed)
+    if len(columns):
+        row, column, value = rows.restricted(as_slice(columns)).triplets()
+        logs = np.log(np.abs(value))
+        for _ in range(_HOPS):
+            known = activity[row] > 0
+            total = np.bincount(
+                column, np.where(known, np.log(activity[row]) - logs, 0.0), len(columns)
+            )
+            found = np.exp(total / np.bincount(column, known, len(columns)))
+            if not (unknown := size[columns] == 0).any():
+                # Once more, now that the rows hold every coordinate's share, its own among them.
+                size[columns] = np.where(found > 0, 0.5 * found, size[columns])
+                break
+            found = np.where(unknown & (found > 0), found, 0.0)
+            if not found.any():
+                found = _landmarks(model, start)[columns] * unknown
+            size[columns] += found if found.any() else unknown
+            activity = row_sizes()
+    return np.where(size > 0, size, 1.0), np.where(activity > 0, activity, 1.0)
+
+
+def _term_sizes(model: Model, start: Array, size: Array) -> Array:
+    """How much the terms of each row change when the coordinates move by their sizes."""
+    sizes = np.zeros(model.m)
+    for part in model.parts:
+        for term in (term for term in part.terms if len(term.rows)):
+            step = size[part.columns]
+            if not term.kinked:
+                step = step * np.abs(term.slope(term.distance(start[part.columns]) + step))
+            sizes[term.rows] += term.totals(step)
+    return sizes
+
+
+def _landmarks(model: Model, start: Array) -> Array:
+    """For coordinates that no row gives a size: the nearest bound, centre or minimiser but zero."""
+    nearest = np.full(model.n, np.inf)
+    for part in model.parts:
+        own = part.columns
+        for mark in (part.lower, part.upper, start[own], *(term.centre for term in part.terms)):
+            nearest[own] = np.minimum(nearest[own], np.where(mark, np.abs(mark), np.inf))
+    return np.where(nearest < np.inf, nearest, 0.0)
+
+
+def _own_worth(model: Model, start: Array, size: Array) -> Array:
+    """What the objective's smooth part makes of a move by a coordinate's size; 0 if nothing."""
+    y, slope = np.zeros(model.m), np.zeros(model.n)
+    for part in model.parts:
+        if not isinstance(part, NormPart):
+            own, gradient = start[part.columns], model.cost[part.columns]
+            for term in part.smooth:
+                gradient = gradient + term.cost * term.slope(term.distance(own))
+            slope[part.columns] = np.abs(gradient) + part.curvature(own, y) * size[part.columns]
+    return np.where(model.lower < model.upper, slope * size, 0.0)
+
+
+def _penalties(model: Model) -> Array:
+    """For coordinates that no row gives a worth: the weights of their kinks and norms."""
+    slope = np.zeros(model.n)
+    for part in model.parts:
+        slope[part.columns] += sum(term.cost for term in part.terms)
+    return slope
+
+
+def _nonlinear_support(model: Model) -> Array:
+    support = np.zeros((len(model.nonlinear), model.n))
+    for part in model.parts:
+        for term in (term for term in part.terms if len(term.rows)):
+            model.add_gradients(support, part, term, np.ones(1))
+    return np.sign(support, out=support)

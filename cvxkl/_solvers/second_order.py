@@ -1,0 +1,40 @@
+"""The two methods that factor a linear system, as algorithms for the driver."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+from cvxkl._model.model import Model
+from cvxkl._presolve.aliases import Substitution
+from cvxkl._presolve.conditioning import Whitening
+from cvxkl._presolve.forcing import ForcingRows
+from cvxkl._presolve.splits import fold
+from cvxkl._solvers.interior_point.method import interior_steps
+from cvxkl._solvers.linear_system.systems import step_seconds, too_large
+from cvxkl._solvers.newton.method import newton_steps
+from cvxkl._solvers.protocol import Algorithm, Iterate, Start
+
+
+def _newton(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    if start is not None:
+        yield from newton_steps(model, start, tol)
+    yield from newton_steps(model, None, tol)
+
+
+def _interior(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    """The central path gains nothing from a start, but the steps that finish it do."""
+    if start is not None:
+        yield from newton_steps(model, start, tol)
+    yield from interior_steps(model, tol)
+
+
+def _safeguarded(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
+    return chain(_newton(model, start, tol), interior_steps(model, tol))
+
+
+_REDUCTIONS = (Substitution.apply, fold, ForcingRows.apply, Whitening.apply)
+# The fast path of `auto`, which hands over as soon as it stops contracting.
+PLAIN_NEWTON = Algorithm("newton", _newton, too_large, 1000, None, _REDUCTIONS, step_seconds)
+INTERIOR = replace(PLAIN_NEWTON, name="interior", iterate=_interior, robust=True)
+# Asked for by name, Newton's method gets a new start from the central path when it needs one.
+NEWTON = replace(PLAIN_NEWTON, iterate=_safeguarded, robust=True)
