@@ -76,9 +76,10 @@ class Scales:
             shares = np.maximum(counts / np.maximum(self._over_rows(1.0 * unknown), 1.0), 1.0)
             passed = np.where(counts > 0, means + model.equality * np.log(shares), 0.0)
             found = self._over_columns(passed) / self._over_columns(1.0 * (counts > 0))
-            if not (unknown & np.isfinite(found)).any():
-                found = np.log(np.where(worth > TINY, worth, _penalties(model) * self.x))
-            found = np.where(worth > TINY, np.minimum(found, np.log(worth)), found)
+            # A slack that only a light penalty prices can pass on no more than that.
+            own = np.log(worth + _penalties(model) * self.x)
+            light = (own > -np.inf) & (own < found) & ~self._support.any(axis=0)
+            found = np.where(light, own, found) if (unknown & np.isfinite(found)).any() else own
             new = unknown & np.isfinite(found)
             logs, known = np.where(new, found, logs), known | (new if new.any() else unknown)
         self._logs, self._row_logs, self.counts = logs, means, np.maximum(counts, 1.0)

@@ -71,7 +71,10 @@ class DualPoint:
         """The point `length` along a direction. A multiplier that reaches zero is exactly zero."""
         step, score, proximal = length * direction.y, self.score, self.proximal
         y = np.where(-self.y / direction.y == length, 0.0, self.y + step)
-        if score is not None:
+        if proximal:
+            # A lightly priced slack would drown in the rounding of earlier, larger steps.
+            score = self.model.score(y)
+        elif score is not None:
             moved = self.model.rows.transposed_times(step)
             score = np.subtract(score, moved, out=moved)
         elif store and buffer is None:

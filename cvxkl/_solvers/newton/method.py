@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, inner
+from cvxkl._model.arrays import EPS, TINY, Array, inner
 from cvxkl._model.model import Model
 from cvxkl._solvers.newton.direction import newton_direction
 from cvxkl._solvers.newton.dual_point import DualPoint, predicted_weights
@@ -29,6 +29,7 @@ class Settings:
     search: bool = True
 
 
+_DUST = 1e-12
 COLD, NEAR = Settings(6, 0.3), Settings(2, 0.3)
 
 
@@ -57,6 +58,8 @@ def _steps(point: DualPoint, gauge: "Gauge", tol: float, settings: Settings) -> 
     rays: tuple[Array, ...] = ()
     while math.isfinite(error := errors[-1]):
         yield LazyIterate.of(point.lend, point.y, error, ready=error <= tol, rays=rays)
+        if error <= tol and (cleaned := gauge.without_dust(point.x)) is not None:
+            yield Iterate(cleaned, point.y, error, ready=True)
         if not _contracting(errors, settings):
             return
         if len(errors) > 3 and (error > 0.5 * errors[-2] or error <= tol):
@@ -99,6 +102,8 @@ def _steps(point: DualPoint, gauge: "Gauge", tol: float, settings: Settings) -> 
 
 def _contracting(errors: list[float], settings: Settings) -> bool:
     earlier = errors[: -settings.patience]
+    if earlier and min(earlier) < EPS:
+        return False
     return not earlier or min(errors[-settings.patience :]) < settings.contraction * min(earlier)
 
 
@@ -131,6 +136,21 @@ class Gauge:
                     u if term is part.terms[0] and model.entropic else term.curvature(u) * u * u,
                 )
             self.reference = self.sizes**2 / max(mass, TINY)
+
+    def without_dust(self, x: Array) -> Array | None:
+        """Steps take a coordinate ever closer to zero, but not to it. None if there is no such."""
+        model = self._model
+        if not self._scales:
+            return None
+        dust = (
+            (np.abs(x) < _DUST * self._scales.x)
+            & (x != 0)
+            & (model.lower <= 0)
+            & (model.upper >= 0)
+        )
+        if model.entropic:
+            dust[model.entropic.columns] = False
+        return np.where(dust, 0.0, x) if dust.any() else None
 
     def error(self, point: DualPoint) -> float:
         residual = np.abs(self._model.residual(point.activity, point.y))
