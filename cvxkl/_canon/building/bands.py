@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece
+from cvxkl._expressions.tape import Traced, Value
 
 _SAMPLE = 256
 
@@ -22,6 +23,12 @@ def same(first: list[Piece], second: list[Piece]) -> bool:
         for one, other in zip(first, second)
         for a, b in zip(_fields(one), _fields(other))
     )
+
+
+def equal(first: Value, second: Value) -> bool:
+    """Whether two values are equal, now and for any Parameter values."""
+    traced = Traced in (type(first), type(second))
+    return first is second or (not traced and np.array_equal(first, second))
 
 
 def _fields(piece: Piece) -> tuple[Any, ...]:

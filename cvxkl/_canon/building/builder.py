@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxkl._canon.building import bands
-from cvxkl._canon.forms.affine import Affine
+from cvxkl._canon.building.naming import Names
+from cvxkl._canon.forms.affine import Affine, Singles, singles
 from cvxkl._canon.forms.pieces import Piece
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced, Value, current, decide
@@ -80,6 +81,7 @@ class ModelBuilder:
     norms: int = 0
     # How many rows a later constraint has turned into bands.
     closed: int = 0
+    names: Names = field(default_factory=Names)
     # Rows with one open side, which a later constraint may close.
     _half_open: dict[Hashable, RowGroup] = field(default_factory=dict)
     _first_entropy: PlacedTerm | None = None
@@ -129,6 +131,12 @@ class ModelBuilder:
         """New coordinates equal to a linear form: their columns, and the rows that define them."""
         ties = self.tie(form - self.coordinates(form.size))
         return self.last(form.size), ties
+
+    def shared(self, form: Affine) -> Singles:
+        """A linear form on distinct auxiliary coordinates, which other terms may sit on too."""
+        if not decide(lambda offset: bool(np.isfinite(offset).all()), form.offset):
+            return Singles(None, self.auxiliary(form)[0], 1.0, 0.0)
+        return singles(self.names.name(form, lambda linear: self.auxiliary(linear)[0]))
 
     def tie(self, form: Affine) -> LinearRows:
         """Require `form == 0`, as the definition of auxiliary coordinates."""

@@ -54,8 +54,7 @@ class Atom:
         rest = direct.others(self.size)
         rest, constants = self._constants(found, rest)
         if len(rest):
-            columns, _ = self.builder.auxiliary(self.argument.take(rest))
-            parts.append((rest, self._term(rest, Singles(None, columns, 1.0, 0.0))))
+            parts.append((rest, self._term(rest, self._indirect(self.argument.take(rest)))))
         if len(parts) == 1 and len(parts[0][0]) == self.size:
             return parts[0][1]
         return affine.add([form.regroup(where, self.size) for where, form in parts + constants])
@@ -66,6 +65,10 @@ class Atom:
             return found
         found = found.keep(decide(lambda s, c: (s != 0) & ~np.isinf(c), found.scale, found.centre))
         return _distinct(found)
+
+    def _indirect(self, argument: Affine) -> Singles:
+        """Auxiliary coordinates for the other entries."""
+        return self.builder.shared(argument)
 
     def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
         """Split off the entries whose coefficient is zero, which need no row."""
@@ -198,6 +201,9 @@ class EntropyAtom(Atom):
             if count(edge.columns):
                 self.builder.add_bound(side, edge.columns, edge.centre)
         return direct
+
+    def _indirect(self, argument: Affine) -> Singles:
+        return Singles(None, self.builder.auxiliary(argument)[0], 1.0, 0.0)
 
     def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
         empty = np.flatnonzero(

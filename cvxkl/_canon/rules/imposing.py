@@ -22,7 +22,8 @@ def between(builder: ModelBuilder, form: Affine, low: Value, high: Value) -> Dua
     """`low <= form <= high` for a linear form. The dual is positive on `high`."""
     found = singles(form)
     if not count(found.columns):
-        return _rows(builder, form, low, high)
+        named = builder.names.find(form)
+        return between(builder, named, low, high) if named else _rows(builder, form, low, high)
     signs = decide(_finite_sign, found.scale)
     if found.entries is None and not op.shape_of(signs) and abs(signs) == 1:
         return _as_bounds(builder, found, int(signs), low, high)

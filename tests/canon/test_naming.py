@@ -1,0 +1,67 @@
+"""Terms and constraints on one linear map share its auxiliary coordinates."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxkl._canon.canonicalisation import Canonicalisation
+from models.random_trees import judge
+from support import solve_natively
+
+N = 12
+rng = np.random.default_rng(0)
+PRIORS, HELD = rng.dirichlet(np.full(N, 3.0), 2), rng.normal(0, 0.01, N)
+FEES, LOADINGS = rng.uniform(0.5, 2, N), rng.normal(size=(3, N))
+
+
+def two_books(extra):
+    """`extra` gives a cost and constraints, beside an L1 cost on the books' difference."""
+    u, v = cp.Variable(N), cp.Variable(N)
+    cost, constraints = extra(u, v)
+    cost += cp.sum(cp.rel_entr(u, PRIORS[0]) + cp.rel_entr(v, PRIORS[1])) + 0.05 * cp.norm1(u - v)
+    return cp.Problem(cp.Minimize(cost), [cp.sum(u) == 1, cp.sum(v) == 1, *constraints])
+
+
+SAME_MAP = {
+    "sign and offset": lambda u, v: (0.1 * cp.sum(cp.pos(v - u + HELD)), []),
+    "entrywise factor": lambda u, v: (cp.sum_squares(cp.multiply(FEES, u - v) - HELD), []),
+    "distributed factor": lambda u, v: (cp.sum_squares(3 * v - 3 * u), []),
+    "some entries": lambda u, v: (cp.sum_squares(u[::-2] - v[::-2]), []),
+    "band": lambda u, v: (0, [cp.norm(u - v - HELD, "inf") <= 0.02]),
+    "floor": lambda u, v: (0, [2 * v >= 2 * u - 0.03]),
+}
+
+
+@pytest.mark.parametrize("name", SAME_MAP)
+def test_one_map_has_one_set_of_coordinates(name):
+    problem = two_books(SAME_MAP[name])
+    assert Canonicalisation(problem).model.rows.shape == (N + 2, 3 * N)
+    assert judge(problem) == "optimal"
+
+
+def test_long_rows_are_shared_and_other_maps_are_not():
+    def extra(u, v):
+        costs = cp.sum_squares(LOADINGS @ u - 1) + cp.norm1(-0.3 * (LOADINGS @ u - 1))
+        return costs + cp.sum_squares(u - 2 * v), []
+
+    problem = two_books(extra)
+    assert Canonicalisation(problem).model.n == 4 * N + 3
+    assert judge(problem) == "optimal"
+
+
+def test_parameters_that_are_equal_today_do_not_make_maps_equal():
+    factor, inside = cp.Parameter(N, value=FEES), cp.Parameter(value=1.0)
+    problem = two_books(
+        lambda u, v: (cp.norm1(cp.multiply(factor, u - v)) / 9 + cp.sum_squares(u - inside * v), [])
+    )
+    assert Canonicalisation(problem).model.n == 4 * N
+    for factor.value, inside.value in [(FEES, 1.0), (-FEES[::-1], 0.5)]:
+        assert judge(problem) == "optimal"
+
+
+def test_a_far_kink_costs_the_other_terms_no_digits():
+    plain = two_books(lambda u, v: (0, []))
+    far = two_books(lambda u, v: (cp.sum(cp.pos(u - v - 1e12)), []))
+    solve_natively(plain)
+    solve_natively(far)
+    assert far.value == pytest.approx(plain.value, abs=1e-8)
