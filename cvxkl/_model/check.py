@@ -172,39 +172,12 @@ def _stationarity(model: Model, x: Array, y: Array, sums: _Sums, tol: float) -> 
     scale = np.where(curved, np.minimum(curvature * length, gross), gross)
     left = np.abs(sums.imbalance) - ROUNDING * (gross + curvature * np.abs(x))
     errors = np.where(sums.imbalance == 0, 0.0, np.maximum(left, 0.0) / np.maximum(scale, TINY))
-    if (errors > tol).any():
-        idle = _costless(model, x, y, sums, tol)
-        errors[idle & (gross <= tol * _felt_prices(model, scale * ~idle))] = 0.0
     left = np.where(errors > 0, left, 0.0)
     sums.fall = float(left @ np.fmin(left / curvature, np.abs(x)))
     coarse = free & curved & (EPS * gross > max(_UNDECIDED, tol) * curvature * length)
     decided = not coarse.any() or _fixed_by_rows(model, x, y, sums, coarse, EPS * gross / curvature)
     worst = float(errors.max(initial=0.0))
     return worst if worst > tol else min(max(worst, sums.relative_imbalance), tol), decided
-
-
-def _costless(model: Model, x: Array, y: Array, sums: _Sums, tol: float) -> Array:
-    """The coordinates that cost nothing here, or would within `tol` of their reach from here."""
-    costless, reach = model.cost == 0, _binding_reach(model, x, y, sums)
-    for part in model.parts:
-        for term in part.terms:
-            u = term.distance(x[part.columns])
-            u = np.where(np.abs(u) <= tol * reach[part.columns], 0.0, u)
-            costless[part.columns] &= term.weight(y) * term.slope(u) == 0
-    return costless
-
-
-def _binding_reach(model: Model, x: Array, y: Array, sums: _Sums) -> Array:
-    return model.reach(model.row_sizes(x, sums.activity) * (model.equality | (y != 0)))
-
-
-def _felt_prices(model: Model, scale: Array) -> Array:
-    """The prices on each coordinate, were each multiplier just large enough for others to feel.
-
-    A coordinate that costs nothing has only prices to be relative to, and those may all be zero.
-    """
-    leverage = model.rows.magnitudes(np.where(scale > 0, 1.0 / scale, 0.0))
-    return model.rows.magnitudes(np.where(leverage > 0, 1.0 / leverage, 0.0), transposed=True)
 
 
 def _fixed_by_rows(
@@ -215,7 +188,7 @@ def _fixed_by_rows(
     That is so at the vertex of a nearly linear program.
     """
     binding = model.equality | (y != 0)
-    reach = _binding_reach(model, x, y, sums)
+    reach = model.reach(model.row_sizes(x, sums.activity) * binding)
     columns = np.flatnonzero(coarse & (uncertainty > ROUNDING * reach))
     if not 0 < len(columns) <= np.count_nonzero(binding):
         return not len(columns)

@@ -109,6 +109,7 @@ def _start(model: Model) -> tuple[Array, Array]:
     positive &= model.lower < model.upper
     room = np.maximum(model.upper - origin, 0.0)
     size = np.clip(start - origin, 0.0, room) * positive
+    size = np.where(size > 0, np.maximum(size, model.lower - origin), 0.0)
     size = np.minimum(_fitted_to_totals(model, size, positive, origin), room)
     return np.clip(np.where(size > 0, origin + size, start), model.lower, model.upper), size
 

@@ -33,6 +33,7 @@ class Settings:
     short_step: float = 0.1
     most_steps: int = 150
     uniform: float = 1.0
+    neighbourhood: float = 1e-2
     jam: int = 6
     jam_sum: float = 0.15
     row_exponent: float = 0.5
@@ -136,13 +137,15 @@ class CentralPath:
         self.move(at)
 
     def move(self, at: Variables) -> None:
-        model, pairs = self.model, self.pairs
+        model, pairs, self.mu = self.model, self.pairs, self._mu(at)
+        # A pair that falls far behind the path would block every later step.
+        np.maximum(at.z, SETTINGS.neighbourhood * self.mu * self.weights / at.s, out=at.z)
         at.y = np.where(
             model.equality,
             at.y,
             np.bincount(pairs.rows, pairs.sides * at.z[pairs.of_rows], model.m),
         )
-        self.at, self.mu = at, self._mu(at)
+        self.at = at
         self.residuals = residuals = Residuals(model, pairs, self.cones, at)
         misses = np.maximum(residuals.activity - model.high, model.low - residuals.activity)
         self.infeasibility = float((misses / self.scales.activity).max(initial=0.0))

@@ -58,8 +58,8 @@ def _steps(point: DualPoint, gauge: "Gauge", tol: float, settings: Settings) -> 
     rays: tuple[Array, ...] = ()
     while math.isfinite(error := errors[-1]):
         yield LazyIterate.of(point.lend, point.y, error, ready=error <= tol, rays=rays)
-        if error <= tol and (cleaned := gauge.without_dust(point.x)) is not None:
-            yield Iterate(cleaned, point.y, error, ready=True)
+        if error <= tol and (cleaned := gauge.without_dust(point)):
+            yield Iterate(*cleaned, error, ready=True)
         if not _contracting(errors, settings):
             return
         if len(errors) > 3 and (error > 0.5 * errors[-2] or error <= tol):
@@ -137,20 +137,22 @@ class Gauge:
                 )
             self.reference = self.sizes**2 / max(mass, TINY)
 
-    def without_dust(self, x: Array) -> Array | None:
-        """Steps take a coordinate ever closer to zero, but not to it. None if there is no such."""
-        model = self._model
-        if not self._scales:
+    def without_dust(self, point: DualPoint) -> tuple[Array, Array] | None:
+        """Steps take a slack or a multiplier ever closer to zero, but not to it."""
+        model, scales, x, y = self._model, self._scales, point.x, point.y
+        if not scales:
             return None
-        dust = (
-            (np.abs(x) < _DUST * self._scales.x)
-            & (x != 0)
-            & (model.lower <= 0)
-            & (model.upper >= 0)
-        )
+        dust = (np.abs(x) < _DUST * scales.x) & (model.lower <= 0) & (model.upper >= 0)
         if model.entropic:
             dust[model.entropic.columns] = False
-        return np.where(dust, 0.0, x) if dust.any() else None
+        if x[dust].any():
+            # It may yet be a real part of a small row that does not vanish.
+            lasting = model.equality & (model.high != 0)
+            reach = model.reach(model.row_sizes(x, point.activity) * lasting)
+            dust &= (reach == 0) | (np.abs(x) < _DUST * reach)
+        idle = np.abs(y) < _DUST * scales.y
+        changes = x[dust].any() or y[idle].any()
+        return (np.where(dust, 0.0, x), np.where(idle, 0.0, y)) if changes else None
 
     def error(self, point: DualPoint) -> float:
         residual = np.abs(self._model.residual(point.activity, point.y))
