@@ -158,7 +158,8 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
     activity, columns = row_sizes(), np.flatnonzero((size == 0) & ~fixed)
     if len(columns):
         row, column, value = rows.restricted(as_slice(columns)).triplets()
-        logs = np.log(np.abs(value))
+        # Several such coordinates in one row share it.
+        logs = np.log(np.abs(value) * np.bincount(row, minlength=model.m)[row])
         for _ in range(_HOPS):
             known = activity[row] > 0
             total = np.bincount(
@@ -167,7 +168,7 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
             found = np.exp(total / np.bincount(column, known, len(columns)))
             if not (unknown := size[columns] == 0).any():
                 # Once more, now that the rows hold every coordinate's share, its own among them.
-                size[columns] = np.where(found > 0, 0.5 * found, size[columns])
+                size[columns] = np.where(found > 0, 0.7 * found, size[columns])
                 break
             found = np.where(unknown & (found > 0), found, 0.0)
             if not found.any():

@@ -67,7 +67,14 @@ class Pairs:
         self.of_bounds, self.above, self.below, self.of_rows = (
             slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))
         )
-        self.size = self.of_rows.stop
+        self.size, self._shape = self.of_rows.stop, model.rows.shape
+
+    def on_columns(self, of_bounds: Array, of_kinks: Array) -> Array:
+        """Add up, for each coordinate, a value for each of its bounds and kinks."""
+        return np.bincount(self.columns, np.concatenate([of_bounds, of_kinks]), self._shape[1])
+
+    def on_rows(self, of_rows: Array) -> Array:
+        return np.bincount(self.rows, of_rows, self._shape[0])
 
 
 def _kinks(

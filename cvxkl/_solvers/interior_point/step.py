@@ -28,10 +28,10 @@ class Variables:
     cone_s: Array
     cone_z: Array
 
-    def plus(self, length: float, step: "Variables") -> "Variables":
-        return Variables(
-            *(a + length * b for a, b in zip(vars(self).values(), vars(step).values()))
-        )
+    def plus(self, step: "Variables", primal: float, dual: float) -> "Variables":
+        lengths = primal, dual, primal, dual, primal, dual
+        pairs = zip(vars(self).values(), vars(step).values(), lengths)
+        return Variables(*(now + length * change for now, change, length in pairs))
 
 
 class Residuals:
@@ -94,7 +94,7 @@ class KKTSystem:
         self.to_above, self.to_below = below * self.give, above * self.give
         self.kink_curvature = above * self.to_above
         curvature = residuals.curvature + primal_regularisation
-        curvature += self._on_columns(ratio[pairs.of_bounds], self.kink_curvature)
+        curvature += pairs.on_columns(ratio[pairs.of_bounds], self.kink_curvature)
         lin = Linearisation(model.rows, pairs.movable / curvature)
         if count := len(model.nonlinear):
             lin.gradients, lin.coupling = residuals.row_gradients, np.zeros((count, count))
@@ -104,16 +104,10 @@ class KKTSystem:
         if self.scaling:
             self._add_cones(lin, self.scaling, primal_regularisation)
         # A free row has no pair, and so an infinite entry, which leaves it out.
-        self.row_give = np.where(model.equality, 0.0, 1 / self._on_rows(ratio[pairs.of_rows]))
+        self.row_give = np.where(model.equality, 0.0, 1 / pairs.on_rows(ratio[pairs.of_rows]))
         self.system = systems.build(lin)
         self.system.factor(self.row_give + dual_regularisation)
         self.row_give[self.row_give == np.inf] = 0.0
-
-    def _on_columns(self, of_bounds: Array, of_kinks: Array) -> Array:
-        return np.bincount(self.pairs.columns, np.concatenate([of_bounds, of_kinks]), self.model.n)
-
-    def _on_rows(self, values: Array) -> Array:
-        return np.bincount(self.pairs.rows, values, self.model.m)
 
     def _add_kinks(self, gradients: Array, coupling: Array) -> None:
         pairs = self.pairs
@@ -145,7 +139,7 @@ class KKTSystem:
             wanted[pairs.above] - res.kink_slopes[0],
             wanted[pairs.below] - res.kink_slopes[1],
         )
-        rx = self._on_columns(
+        rx = pairs.on_columns(
             pairs.signs * (wanted[pairs.of_bounds] - ratio[pairs.of_bounds] * res.of_bounds),
             self.to_above * spare_above
             - self.to_below * spare_below
@@ -153,7 +147,7 @@ class KKTSystem:
         )
         rx = rx - res.gradient
         pressed = pairs.sides * (wanted[pairs.of_rows] - ratio[pairs.of_rows] * res.of_rows)
-        unpriced = (at.y - self._on_rows(pressed)) * self.row_give
+        unpriced = (at.y - pairs.on_rows(pressed)) * self.row_give
         ry = res.of_equalities + unpriced
         both = (spare_above + spare_below) * self.give
         if pairs.kinks_in_rows:

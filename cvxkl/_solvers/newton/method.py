@@ -30,7 +30,7 @@ class Settings:
 
 
 _DUST = 1e-12
-COLD, NEAR = Settings(6, 0.3), Settings(2, 0.3)
+COLD, NEAR = Settings(6, 0.3), Settings(2, 0.3, 1e-4, proximal_share=1e-3, search=False)
 
 
 def newton_steps(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
