@@ -11,6 +11,7 @@ import numpy as np
 from cvxkl._model.arrays import Array
 from cvxkl._model.capacity import MANY_NONLINEAR_ROWS
 from cvxkl._model.model import Model
+from cvxkl._model.parts import NormPart
 from cvxkl._solvers.first_order.dykstra import DYKSTRA
 from cvxkl._solvers.first_order.ipf import IPF, scalable
 from cvxkl._solvers.first_order.proxgrad import PROXGRAD
@@ -21,6 +22,7 @@ from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
 ALGORITHMS = {each.name: each for each in (NEWTON, INTERIOR, IPF, DYKSTRA, PROXGRAD, MIRROR)}
 
 _PROBES = 32
+_FEW_SLACKS, _SLACK_SHARE = 60, 0.03
 _MANY_MARGINS, _MANY_RECORDS, _MANY_BOUNDED_MARGINS = 40, 10_000, 400
 _MOST_DENSE_DUMMIES = 1_000_000
 _MANY_SPARSE_ROWS = 1500
@@ -65,9 +67,24 @@ def route(model: Model, name: str = "auto") -> Route:
     if _has_many_small_limits(model):
         reason = f"a conic solver is faster on {len(model.nonlinear):,} small nonlinear limits"
         return Route([NEWTON], reason, conic_first=True)
+    if (slacks := _linear_slacks(model)) > max(_FEW_SLACKS, _SLACK_SHARE * model.parts[0].size):
+        reason = f"its {slacks:,} linear slacks suit the interior-point method"
+        return Route([INTERIOR], reason)
     rows = f"{model.m:,} row{'s' * (model.m != 1)}"
     reason = f"Newton's method needs few steps, on a dual with {rows} for {model.n:,} coordinates"
     return Route(newton, reason)
+
+
+def _linear_slacks(model: Model) -> int:
+    """Coordinates with a bound or a kink but no curvature, between which Newton's steps zigzag."""
+    total = 0
+    for part in model.parts[1:]:
+        if not isinstance(part, NormPart):
+            held = np.isfinite(part.lower) | np.isfinite(part.upper)
+            for term in part.kinks:
+                held = held | (term.weight(np.ones(model.m)) > 0)
+            total += int(np.count_nonzero(held & ~part.curved(np.zeros(model.m))))
+    return total
 
 
 def _without_entropy(model: Model) -> Route:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -70,22 +71,36 @@ class BandFactor:
             return self._inverse * rhs
         return blas.dtbsv(self._width, self._factor, rhs, lower=True, trans=transposed)
 
-    def solve_columns(self, columns: Array) -> Array:
-        """`inv(L) @ columns`."""
+    def solve_columns(self, columns: Array, transposed: bool = False) -> Array:
+        """The same for a matrix."""
         if not self._width or not columns.size:
             return columns if self._width else self._inverse[:, None] * columns
-        starts = self._structure.partition.block_starts
-        widest = int((np.arange(len(starts)) - starts).max()) + 1
-        if widest > min(0.7 * columns.shape[1], 60):
-            return self._by_lapack(columns)
-        # LAPACK takes one column at a time. Small diagonal blocks are cheaper to invert outright,
-        # all at once, by one unit column for each place in a block.
-        within, pattern = self._structure.block_inverse
-        inverse = self._by_lapack((within == np.arange(widest)[:, None]).T.astype(float))
-        return with_data(pattern, inverse.ravel("F")[pattern.data]) @ columns
+        if self._widest > min(0.7 * columns.shape[1], 60):
+            return self._by_lapack(columns, transposed)
+        # LAPACK takes one column at a time. Small diagonal blocks are cheaper to invert outright.
+        pattern = self._structure.block_inverse[1]
+        inverse = with_data(pattern, self._block_columns.ravel("F")[pattern.data])
+        return (inverse.T if transposed else inverse) @ columns
 
-    def _by_lapack(self, columns: Array) -> Array:
+    def block_inverses(self) -> Array:
+        """The core's inverse, with only the entries within each row's own block."""
+        if not self._width:
+            return self._inverse[:, None] ** 2
+        return self._by_lapack(self._block_columns, transposed=True)
+
+    @cached_property
+    def _widest(self) -> int:
+        starts = self._structure.partition.block_starts
+        return int((np.arange(len(starts)) - starts).max()) + 1
+
+    @cached_property
+    def _block_columns(self) -> Array:
+        """`inv(L)` for all blocks at once, by one unit column for each place in a block."""
+        within = self._structure.block_inverse[0]
+        return self._by_lapack((within == np.arange(self._widest)[:, None]).T.astype(float), False)
+
+    def _by_lapack(self, columns: Array, transposed: bool) -> Array:
         return interruptible(
             10 * columns.size * (10 + self._width),
-            lambda: lapack.dtbtrs(self._factor, columns, uplo="L")[0],
+            lambda: lapack.dtbtrs(self._factor, columns, uplo="L", trans="NT"[transposed])[0],
         )

@@ -17,7 +17,7 @@ def gram(
     structure: Structure, lin: Linearisation, weights: Array, spare: int = 0, dtype: Any = float
 ) -> tuple[Array, Array]:
     """`J diag(weights) J'`: the core's band, and the border's columns with `spare` empty ones."""
-    m, size, sparse = structure.shape[0], len(structure.core), structure.sparse_height
+    m, size, sparse = structure.height, len(structure.core), structure.sparse_height
     width, depth = m - size + spare, structure.partition.bandwidth + 1
     if sparse:
         flat = structure.products(width) @ weights

@@ -5,46 +5,26 @@ long columns are set aside, a reverse Cuthill-McKee order gathers the rest into 
 Unlike a general sparse factorisation, a band has a cost that is known before it is formed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, count
+from cvxkl._model.rows import Block
+from cvxkl._solvers.linear_system.entries import Entries
 
 # Measured seconds on one core: for a multiplication in a matrix product, for an entry in a pass
 # over a dense array, for an entry of a sparse product, and for a row of LAPACK's banded loops.
-_FLOP, _PASS, _SPARSE, _BAND_ROW = 5e-11, 2e-9, 3e-9, 8e-9
+_FLOP, _PASS, _SPARSE, _BAND_ROW = 5e-11, 3e-9, 3e-9, 8e-9
+# The seconds of Python in a projection, and for each pair of its dense blocks.
+_PROJECTION, _BLOCK_PAIR = 5e-4, 2e-5
 # The lengths up to which rows are tried in the core, the likeliest first.
-_ROW_LENGTHS = (8, 3, 40, 250, np.inf)
+_ROW_LENGTHS = (4, 8, 40, 250, np.inf)
 # A column is long if it is in more of the core's rows than this, or than its longest row is long.
 _COLUMN_LENGTH = 16
-# A search may cost about as much as a few steps.
-_STEPS_FOR_SEARCH, _SEARCH_OVERHEAD = 3, 3e-4
-
-
-@dataclass
-class Entries:
-    """A sparse matrix as triplets, in the order of its columns."""
-
-    shape: tuple[int, int]
-    row: Array
-    column: Array
-    value: Array
-
-    def where(self, kept: Array) -> "Entries":
-        return Entries(self.shape, self.row[kept], self.column[kept], self.value[kept])
-
-    def row_lengths(self, weights: Array | None = None) -> Array:
-        return np.bincount(self.row, weights, self.shape[0])
-
-    def column_lengths(self) -> Array:
-        return np.bincount(self.column, minlength=self.shape[1])
-
-    def matrix(self) -> sp.csc_array:
-        starts = np.append(0, self.column_lengths().cumsum())
-        return sp.csc_array((self.value, self.row, starts), self.shape)
+# The search may cost about as much as a few steps.
+_STEPS_FOR_SEARCH, _SEARCH_OVERHEAD = 2, 3e-4
 
 
 @dataclass
@@ -52,60 +32,146 @@ class Partition:
     # The rows of the core, in the band's order.
     core: Array
     long_columns: Array
-    # Which rows of the border are multiplied as a dense panel; the others are as sparse rows.
-    in_panel: Array
     bandwidth: int
     # For each row of the core, the first row of its diagonal block.
     block_starts: Array
+    # Which rows of the border are multiplied as a dense panel, and which through a projection.
+    # The others are multiplied as sparse rows.
+    in_panel: Array
+    projected: Array
     # The estimated time and memory to form and factor the system once.
     seconds: float
     bytes: float
 
 
-def partition(entries: Entries, dense: Array) -> Partition:
-    """The cheapest of a few partitions. `entries` are those of the rows that are not `dense`."""
-    lengths, nothing = entries.row_lengths(), np.zeros(entries.shape[1], bool)
-    best, tried = _costed(entries, dense, np.zeros(len(dense), bool), nothing), set()
-    for rows_first, longest in ((first, each) for each in _ROW_LENGTHS for first in (True, False)):
+class Partitions:
+    """The rows are the sum of sparse `entries` and dense `blocks`."""
+
+    def __init__(
+        self, entries: Entries, blocks: list[Block], dense: Array, nonlinear: Array
+    ) -> None:
+        self._all, self._blocks, self._dense, self._nonlinear = entries, blocks, dense, nonlinear
+        self._entries = entries.where(~dense[entries.row])
+
+    def cheapest(self) -> Partition:
+        entries, dense = self._entries, self._dense
+        lengths, nothing = entries.row_lengths(), np.zeros(entries.shape[1], bool)
+        best, tried = self._costed(np.zeros(len(dense), bool), nothing), set()
         search = _SEARCH_OVERHEAD + 20 * _SPARSE * len(entries.row)
-        if _STEPS_FOR_SEARCH * best.seconds < search * (1 + len(tried)):
-            break
-        most = _COLUMN_LENGTH if longest == np.inf else max(_COLUMN_LENGTH, longest)
-        if rows_first:
-            core = (lengths <= longest) & ~dense
-            long = np.bincount(entries.column, core[entries.row], len(nothing)) > most
-        else:
-            long = entries.column_lengths() > most
-            core = (entries.row_lengths(~long[entries.column]) <= longest) & ~dense
-        size, border = np.count_nonzero(core), np.count_nonzero(~core) + np.count_nonzero(long)
-        if size and (size, border) not in tried and _border_seconds(size, border) < best.seconds:
-            tried.add((size, border))
-            best = min(best, _costed(entries, dense, core, long), key=lambda one: one.seconds)
-    return best
+        for longest, rows_first in (
+            (each, first) for each in _ROW_LENGTHS for first in (True, False)
+        ):
+            if _STEPS_FOR_SEARCH * best.seconds < search * (1 + len(tried)):
+                break
+            most = _COLUMN_LENGTH if longest == np.inf else max(_COLUMN_LENGTH, longest)
+            if rows_first:
+                core = (lengths <= longest) & ~dense
+                long = np.bincount(entries.column, core[entries.row], len(nothing)) > most
+            else:
+                long = entries.column_lengths() > most
+                core = (entries.row_lengths(~long[entries.column]) <= longest) & ~dense
+            size, border = np.count_nonzero(core), np.count_nonzero(~core) + np.count_nonzero(long)
+            if size and (size, border) not in tried and _border_seconds(0, border) < best.seconds:
+                tried.add((size, border))
+                best = min(best, self._costed(core, long), key=lambda one: one.seconds)
+        return best
+
+    def _costed(self, in_core: Array, long: Array) -> Partition:
+        entries, dense, n = self._entries, self._dense, len(long)
+        short = entries.where(~long[entries.column]) if long.any() else entries
+        own = short.where(in_core[short.row])
+        core, bandwidth, starts = _band(own, np.flatnonzero(in_core))
+        size, border = len(core), len(dense) - len(core) + int(np.count_nonzero(long))
+        # As a sparse row, each entry meets the others in its column. In the panel, all entries count.
+        meetings = 2 + 0.5 * short.column_lengths() + 0.1 * np.count_nonzero(dense)
+        as_sparse = _SPARSE * short.row_lengths(meetings[short.column])
+        in_panel = dense | (~in_core & (as_sparse > n * (2 * _PASS + border * _FLOP)))
+        sparse = float(as_sparse.sum(where=~in_panel))
+        seconds = sparse + _direct_seconds(size, border, int(np.count_nonzero(in_panel)), n)
+        widest = int((np.arange(size) - starts).max(initial=0)) + 1
+        band = size * (
+            3 * bandwidth**2 * _FLOP
+            + bool(bandwidth) * (min(border, widest) + 8) * (_BAND_ROW + 10 * bandwidth * _FLOP)
+        )
+        stored = 3 * (size + border) * border + 2 * size * bandwidth + 3 * sparse / _SPARSE
+        none = np.zeros(len(dense), bool)
+        direct = Partition(
+            core,
+            np.flatnonzero(long),
+            bandwidth,
+            starts,
+            in_panel,
+            none,
+            seconds + band,
+            8 * stored,
+        )
+        if not size or seconds < 2 * _PROJECTION:
+            return direct
+        projected = self._projected(direct, own, in_core, long)
+        projected.seconds += band * widest / min(border, widest) + float(
+            as_sparse.sum(where=in_core)
+        )
+        return min(direct, projected, key=lambda one: one.seconds)
+
+    def _projected(self, direct: Partition, own: Entries, in_core: Array, long: Array) -> Partition:
+        """The same core, with the border's linear rows projected. `own` are the core's entries."""
+        m, n = own.shape
+        projected = ~in_core
+        projected[self._nonlinear] = False
+        listed, depth = (
+            self._all.where(projected[self._all.row] & ~long[self._all.column]),
+            np.zeros(n),
+        )
+        for block in self._blocks:
+            depth[block.columns] += np.count_nonzero(projected[block.rows])
+        # One row on columns of its own, such as a sum of slacks, is not worth their place in `M`.
+        lone = (depth + listed.column_lengths() == 1) & (own.column_lengths() > 0)
+        projected[listed.row[lone[listed.column]]] = False
+        listed = listed.where(projected[listed.row])
+        for block in self._blocks:
+            projected[block.rows] &= not lone[block.columns].any()
+        blocks = [
+            (np.count_nonzero(projected[block.rows]), count(block.columns))
+            for block in self._blocks
+        ]
+        touched = (depth * ~lone + listed.column_lengths()) > 0
+
+        size, position = len(direct.core), np.empty(m, np.intp)
+        position[direct.core] = direct.block_starts
+        owner = np.arange(size, size + n)
+        owner[own.column] = position[own.row]
+        members = np.bincount(owner, touched)
+        pairs = sum(
+            float(np.sum(np.bincount(owner, each.column_lengths() * touched) ** 2))
+            for each in (own, listed)
+        )
+        pairs += 3 * float(members @ members)
+        width, height = int(np.count_nonzero(touched)), sum(rows for rows, _ in blocks)
+        entries = sum(rows * columns for rows, columns in blocks)
+        thin = m - size - int(np.count_nonzero(projected))
+        border, others = m - size + len(direct.long_columns), thin + len(direct.long_columns)
+        seconds = _PROJECTION + _BLOCK_PAIR * len(blocks) ** 2 + _SPARSE * pairs
+        seconds += _direct_seconds(size, others, thin, n) + _border_seconds(0, border)
+        seconds += (others + height) * (
+            width * _PASS + entries * _FLOP + 0.2 * _SPARSE * len(listed.row)
+        )
+        seconds += 0.2 * _SPARSE * entries * float(members @ members) / max(width, 1)
+        stored = 3 * (size * others + border**2 + pairs) + 2 * size * direct.bandwidth + entries
+        return replace(
+            direct,
+            in_panel=~in_core & ~projected,
+            projected=projected,
+            seconds=seconds,
+            bytes=8 * stored,
+        )
 
 
 def _border_seconds(core: int, border: int) -> float:
     return (core + border) * border * (_PASS + border * _FLOP)
 
 
-def _costed(entries: Entries, dense: Array, in_core: Array, long: Array) -> Partition:
-    n, short = entries.shape[1], entries.where(~long[entries.column]) if long.any() else entries
-    core, bandwidth, starts = _band(short.where(in_core[short.row]), np.flatnonzero(in_core))
-    size, border = len(core), len(dense) - len(core) + int(np.count_nonzero(long))
-    # As a sparse row, each entry meets the others in its column. In the panel, all entries count.
-    meetings = 2 + 0.5 * short.column_lengths() + 0.1 * np.count_nonzero(dense)
-    as_sparse = _SPARSE * short.row_lengths(meetings[short.column])
-    as_dense = n * (2 * _PASS + border * _FLOP)
-    in_panel = dense | (~in_core & (as_sparse > as_dense))
-    sparse_seconds = float(as_sparse.sum(where=~in_panel))
-    height = int(np.count_nonzero(in_panel))
-    seconds = _border_seconds(size, border) + sparse_seconds
-    seconds += height * n * (2 * _PASS + height * _FLOP)
-    if bandwidth:
-        solves = min(border, int((np.arange(size) - starts).max()) + 1) + 8
-        seconds += size * (solves * (_BAND_ROW + 10 * bandwidth * _FLOP) + 3 * bandwidth**2 * _FLOP)
-    stored = 3 * (size + border) * border + 2 * size * bandwidth + 3 * sparse_seconds / _SPARSE
-    return Partition(core, np.flatnonzero(long), in_panel, bandwidth, starts, seconds, 8 * stored)
+def _direct_seconds(core: int, border: int, panel: int, n: int) -> float:
+    return _border_seconds(core, border) + panel * n * (2 * _PASS + panel * _FLOP)
 
 
 def _band(entries: Entries, rows: Array) -> tuple[Array, int, Array]:

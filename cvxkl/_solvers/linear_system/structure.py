@@ -9,14 +9,18 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
 from cvxkl._model.rows import Block, Rows, take_columns
-from cvxkl._solvers.linear_system.partition import Entries, partition
+from cvxkl._solvers.linear_system.entries import Entries, ranges, starts_of
+from cvxkl._solvers.linear_system.partition import Partitions
+from cvxkl._solvers.linear_system.projection import Projection
 
 # Up to this many rows, sparse ones beside dense factors are cheaper as dense rows too.
 _FEW_ROWS = 44
 # Up to this many, no dense block is worth taking apart.
-_SMALL_SYSTEM = 80
+_SMALL_SYSTEM = 110
 # A panel of up to this many entries is kept. A larger one is read from the blocks, run by run.
 KEPT_PANEL = 1 << 22
+# Up to this many entries, products with the panel's zeros cost less than the calls to skip them.
+_ONE_PANEL = 1 << 16
 
 
 def structure_of(rows: Rows) -> "Structure":
@@ -24,7 +28,7 @@ def structure_of(rows: Rows) -> "Structure":
 
 
 class Structure:
-    """The rows in the order of the system: the core, the border's sparse rows, then its panel."""
+    """The rows in the order of the system: the core, then the border's sparse, panel and projected rows."""
 
     def __init__(self, rows: Rows) -> None:
         m, n = self.shape = rows.shape
@@ -36,21 +40,76 @@ class Structure:
         factors = sum(len(block.rows) for block in self._blocks if not block.repeats)
         dense |= factors > 3 and m <= min(4 * factors, _FEW_ROWS)
         entries = _entries(rows, [block for block in rows.blocks if block not in self._blocks])
-        self.partition = chosen = partition(entries.where(~dense[entries.row]), dense)
+        self.partition = chosen = Partitions(
+            entries, self._blocks, dense, rows.nonlinear
+        ).cheapest()
         self.core, self.long_columns = chosen.core, chosen.long_columns
-        sparse_border = ~chosen.in_panel
+        sparse_border = ~chosen.in_panel & ~chosen.projected
         sparse_border[self.core] = False
-        self.panel_rows = np.flatnonzero(chosen.in_panel)
+        self.panel_rows, self.projected_rows = (
+            np.flatnonzero(chosen.in_panel),
+            np.flatnonzero(chosen.projected),
+        )
         self.border = np.append(np.flatnonzero(sparse_border), self.panel_rows)
-        self.order = np.append(self.core, self.border)
+        self.order = np.concatenate([self.core, self.border, self.projected_rows])
         self.position = np.empty(m, np.intp)
         self.position[self.order] = np.arange(m)
-        # How many rows are not in the panel.
-        self.sparse_height = m - len(self.panel_rows)
+        # How many rows come before the panel, and before the projected rows.
+        self.sparse_height, self.height = (
+            len(self.core) + int(sparse_border.sum()),
+            m - len(self.projected_rows),
+        )
         self.in_panel = self.position - self.sparse_height
-        spills = chosen.in_panel[entries.row]
-        self._spill, self._sparse = entries.where(spills), entries.where(~spills)
+        self._entries, self._dense = entries, self._blocks
+        self._blocks = (
+            _merged(self._dense, chosen.in_panel) if len(self.projected_rows) else self._dense
+        )
+        place = self.in_panel[entries.row]
+        self._spill, self._sparse = (
+            entries.where(chosen.in_panel[entries.row]),
+            entries.where(place < 0),
+        )
         self.keeps_panel = len(self.panel_rows) * n <= KEPT_PANEL
+
+    @cached_property
+    def projection(self) -> Projection | None:
+        if not len(self.projected_rows):
+            return None
+        blocks, touched = self._projected_blocks, np.zeros(self.shape[1], bool)
+        sparse = self._entries.where(self.partition.projected[self._entries.row])
+        for columns in (sparse.column, *(block.columns for block in blocks)):
+            touched[columns] = True
+        rank, place = np.append(0, touched.cumsum()), self.position - self.height
+        width, core = int(rank[-1]), self.short.where(touched[self.short.column])
+        return Projection(
+            np.flatnonzero(touched),
+            [
+                Block(
+                    place[b.rows],
+                    slice(rank[b.columns.start], rank[b.columns.stop]),
+                    b.matrix,
+                    True,
+                )
+                for b in blocks
+            ],
+            Entries(
+                (len(self.projected_rows), width),
+                place[sparse.row],
+                rank[sparse.column],
+                sparse.value,
+            ),
+            Entries((len(self.core), width), core.row, rank[core.column], core.value),
+            self.partition.block_starts,
+        )
+
+    @cached_property
+    def panel_on_projection(self) -> Array:
+        assert self.projection is not None
+        return self.kept_panel[:, self.projection.at]
+
+    @cached_property
+    def _projected_blocks(self) -> list[Block]:
+        return _merged(self._dense, self.partition.projected)
 
     def panel(self, columns: slice, dtype: Any = float) -> Array:
         """The panel on a run of columns, as a new array."""
@@ -100,15 +159,19 @@ class Structure:
         )
 
     def compacted(self, rows: Rows) -> Rows:
-        """The same rows as one dense and one sparse block, whose products take fewer calls."""
+        """The same rows in as few blocks as their sizes allow, whose products take fewer calls."""
         if rows.whole or not self.keeps_panel:
             return rows
-        (m, n), blocks = self.shape, []
-        if len(self.panel_rows):
-            blocks.append(Block(self.panel_rows, slice(0, n), self.kept_panel, owned=True))
-        if len(self._sparse.row):
-            blocks.append(Block(np.arange(m), slice(0, n), self._sparse.matrix()))
-        compact = Rows(self.shape, self.nonlinear, *blocks)
+        (m, n), sparse = self.shape, self._entries
+        if len(self.panel_rows) * n <= _ONE_PANEL and not len(self.projected_rows):
+            blocks, sparse = (
+                [Block(self.panel_rows, slice(0, n), self.kept_panel, True)],
+                self._sparse,
+            )
+        else:
+            blocks = _merged(self._dense, np.ones(m, bool))
+        blocks += [Block(np.arange(m), slice(0, n), sparse.matrix())] if len(sparse.row) else []
+        compact = Rows(self.shape, self.nonlinear, *(block for block in blocks if len(block.rows)))
         compact.remember(Structure, self)
         return compact
 
@@ -135,10 +198,9 @@ class Structure:
     def long_entries(self) -> Array:
         """The long columns of all rows, in the system's order."""
         dense = np.zeros((self.shape[0], len(self.long_columns)))
-        for entries in (self._sparse, self._spill):
-            own = entries.where(self._is_long[entries.column])
-            dense[self.position[own.row], self.long_columns.searchsorted(own.column)] = own.value
-        for block in self._blocks:
+        own = self._entries.where(self._is_long[self._entries.column])
+        dense[self.position[own.row], self.long_columns.searchsorted(own.column)] = own.value
+        for block in self._dense:
             where, own_columns = block.locate(self.long_columns)
             dense[self.position[block.rows], where] += block.matrix[:, as_indices(own_columns)]
         return dense
@@ -159,19 +221,17 @@ class Structure:
         short, size, depth = self.short, len(self.core), self.partition.bandwidth + 1
         lengths = short.column_lengths()
         # Each entry is paired with itself and with those before it in its column.
-        opening = (lengths.cumsum() - lengths)[short.column]
+        opening = starts_of(lengths)[short.column]
         partners = np.arange(len(short.row)) - opening + 1
-        other = np.arange(partners.sum()) + np.repeat(
-            opening - partners.cumsum() + partners, partners
-        )
+        other = ranges(opening, partners)
         rows = np.repeat(short.row, partners), short.row[other]
         early, late = np.minimum(*rows), np.maximum(*rows)
         places = np.where(
             late < size, early * (depth - 1) + late, early * width + late + size * (depth - 1)
         )
         values = np.repeat(short.value, partners) * short.value[other]
-        starts = np.append(0, (lengths * (lengths + 1) // 2).cumsum())
-        shape = size * depth + self.shape[0] * width, self.shape[1]
+        starts = starts_of(lengths * (lengths + 1) // 2)
+        shape = size * depth + self.height * width, self.shape[1]
         return sp.csc_array((values, places, starts), shape)
 
     @cached_property
@@ -179,11 +239,27 @@ class Structure:
         """Each core row's place within its diagonal block, and the pattern of those triangles."""
         starts = self.partition.block_starts
         within = np.arange(len(starts)) - starts
-        ends = (within + 1).cumsum()
-        columns = np.arange(ends[-1]) + np.repeat(starts - ends + within + 1, within + 1)
-        sources = np.repeat(np.arange(len(starts)) - len(starts) * starts, within + 1)
-        sources += len(starts) * columns
-        return within, sp.csr_array((sources, columns, np.append(0, ends)), (len(starts),) * 2)
+        columns = ranges(starts, within + 1)
+        sources = (np.arange(len(starts)) - len(starts) * starts).repeat(within + 1) + len(
+            starts
+        ) * columns
+        return within, sp.csr_array((sources, columns, starts_of(within + 1)), (len(starts),) * 2)
+
+
+def _merged(blocks: list[Block], kept: Array) -> list[Block]:
+    """The `kept` rows of dense blocks, with those on the same columns stacked into one."""
+    groups: dict[tuple[int, int], list[Block]] = {}
+    for block in (block for block in blocks if kept[block.rows].any()):
+        groups.setdefault((block.columns.start, block.columns.stop), []).append(block)
+    merged = []
+    for (start, stop), group in groups.items():
+        rows = np.unique(np.concatenate([block.rows[kept[block.rows]] for block in group]))
+        matrix = np.zeros((len(rows), stop - start), order="F")
+        for block in group:
+            own = as_slice(np.flatnonzero(kept[block.rows]))
+            matrix[as_slice(rows.searchsorted(block.rows[own]))] += block.matrix[own]
+        merged.append(Block(rows, slice(start, stop), matrix, owned=True))
+    return merged
 
 
 def _stays_dense(block: Block, m: int) -> bool:
@@ -191,8 +267,6 @@ def _stays_dense(block: Block, m: int) -> bool:
     if not block.dense or block.repeats or m <= _SMALL_SYSTEM:
         return block.dense
     height, width = block.matrix.shape
-    if height == m and m <= 200:
-        return True
     sample = block.matrix[:, :: width // 64 + 1]
     return height <= width and np.count_nonzero(sample) > 0.25 * sample.size
 
