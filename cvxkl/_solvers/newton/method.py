@@ -29,7 +29,7 @@ class Settings:
     search: bool = True
 
 
-_DUST = 1e-12
+_DUST, _VANISHING = 1e-12, 1e-4
 COLD, NEAR = Settings(6, 0.3), Settings(2, 0.3, 1e-4, proximal_share=1e-3, search=False)
 
 
@@ -57,9 +57,9 @@ def _steps(point: DualPoint, gauge: "Gauge", tol: float, settings: Settings) -> 
     errors, spare = [gauge.error(point)], None
     rays: tuple[Array, ...] = ()
     while math.isfinite(error := errors[-1]):
-        yield LazyIterate.of(point.lend, point.y, error, ready=error <= tol, rays=rays)
         if error <= tol and (cleaned := gauge.without_dust(point)):
             yield Iterate(*cleaned, error, ready=True)
+        yield LazyIterate.of(point.lend, point.y, error, ready=error <= tol, rays=rays)
         if not _contracting(errors, settings):
             return
         if len(errors) > 3 and (error > 0.5 * errors[-2] or error <= tol):
@@ -125,7 +125,8 @@ class Gauge:
         self.sizes = model.row_sizes(point.x, point.activity, estimate=roughly)
         if scales:
             # A row whose coordinates all vanish has no size of its own to converge against.
-            self.sizes = np.maximum(self.sizes, 1e-7 * scales.activity)
+            at_zero = (model.high == 0) | (model.low == 0)
+            self.sizes = np.maximum(self.sizes, _VANISHING * scales.activity * at_zero)
             self.reference = scales.activity / np.maximum(scales.y, np.abs(point.y))
         else:
             part, mass = model.parts[0], 0.0
