@@ -20,6 +20,7 @@ from cvxkl._expressions import operations as op
 from cvxkl._expressions.evaluation import sense_of
 from cvxkl._expressions.quoting import blaming, decline
 from cvxkl._expressions.tape import Value, current
+from cvxkl._integer.bounds import with_fixed
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 
@@ -55,6 +56,7 @@ class Canonicalisation:
             map(walker.curvature.holds_for, self._copies)
         )
         self.columns, self.user_size = walker.columns, walker.builder.user_size
+        self.integers = np.unique(np.concatenate([np.arange(0), *walker.integers]))
         self.tape, self.slots = constants.tape, assembly.slots
         self.parameters = {leaf.id: (leaf, node) for leaf, node in constants.parameters.items()}
         self._model, self._tightest = assembly.model, assembly.stated_bounds
@@ -66,6 +68,11 @@ class Canonicalisation:
     @property
     def model(self) -> Model:
         return current(self._model)
+
+    def model_at(self, x: Array) -> Model:
+        """The convex model that is left once the integers, if any, have their values in `x`."""
+        integers = self.integers
+        return with_fixed(self.model, integers, x[integers]) if len(integers) else self.model
 
     def refresh(self, problem: Any) -> bool:
         """Take up the Parameters' new values. False means that the problem must be read anew."""

@@ -11,9 +11,10 @@ from cvxkl._canon.constants import Constants
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.curvature import Curvature
-from cvxkl._expressions.nodes import SIGNS
+from cvxkl._expressions.nodes import SIGNS, whole_entries
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import decide
+from cvxkl._model.arrays import Array, as_slice
 
 # The form of an atom, from those of its arguments, which it asks the walker for.
 Rule = Callable[["Walker", Any], Affine]
@@ -25,6 +26,8 @@ class Walker:
         self.constants = Constants()
         self.positions = self.constants.positions
         self.columns: dict[int, slice] = {}
+        # The coordinates that must be whole numbers.
+        self.integers: list[Array] = []
         self._rule = rule
         self._forms: dict[Any, Affine] = {}
         for variable in variables:
@@ -45,7 +48,10 @@ class Walker:
                     if bound is not None:
                         builder.add_bound(side, columns, self._bound(bound, variable.shape))
             elif name in ("integer", "boolean"):
-                raise decline(variable, f"it is {name}, and KL projections are continuous")
+                self.integers.append(own := columns.start + whole_entries(variable, name))
+                if name == "boolean" and len(own):
+                    builder.add_bound(-1, as_slice(own), 0.0)
+                    builder.add_bound(1, as_slice(own), 1.0)
             else:
                 raise decline(variable, f"the Variable attribute `{name}` is not supported")
 

@@ -13,10 +13,12 @@ import numpy as np
 from cvxkl._canon.cache import Solved, memory
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._errors import warn
+from cvxkl._integer.search import IntegerOutcome
 from cvxkl._solvers.driver import Outcome
 
 SOLVER_PREFIX = "CVXKL_"
 _HUGE = 4_000_000
+_UNFINISHED = ("user_limit", "optimal_inaccurate")
 
 
 @dataclass
@@ -45,14 +47,29 @@ def write_back(problem: Any, canon: Canonicalisation, outcome: Outcome, setup_ti
     if outcome.status == "optimal":
         values = [(parameter, node.value) for parameter, node in canon.parameters.values()]
         x = None if shared else outcome.x
-        memory(problem).solved = Solved(canon, model, x, outcome.y, values, stats)
-    elif outcome.status not in ("infeasible", "unbounded"):
+        memory(problem).solved = Solved(
+            canon, canon.model_at(outcome.x), x, outcome.y, values, stats
+        )
+    elif isinstance(outcome, IntegerOutcome) and outcome.status in _UNFINISHED:
+        warn(UserWarning(_unfinished(outcome)))
+    elif outcome.status in _UNFINISHED:
         message = (
             f"Solution may be inaccurate. {stats.solver_name} ended with status {outcome.status}. "
             "Raise `max_iters` or `time_limit`, or allow the fallback."
         )
         warn(UserWarning(message))
     return problem.value
+
+
+def _unfinished(outcome: IntegerOutcome) -> str:
+    found = "no solution was found"
+    if outcome.verdict:
+        found = f"the best solution is within {outcome.progress.gap:.2g} of the bound"
+    more = "`time_limit`, `max_iters` or `mip_gap`"
+    return (
+        f"Solution may be inaccurate. After {outcome.iterations:,} nodes, {found}. "
+        f"Raise {more if outcome.status == 'user_limit' else '`mip_gap` or `tol`'}."
+    )
 
 
 def store(
@@ -74,6 +91,9 @@ def store(
             "dual_residual": verdict.dual,
             "gap": verdict.gap,
         }
+    if isinstance(outcome, IntegerOutcome):
+        found = outcome.progress
+        extra |= {"gap": found.gap, "bound": canon.sense * found.bound, "nodes": found.nodes}
     attributes = {
         "solve_time": outcome.seconds,
         "setup_time": setup_time,
@@ -94,6 +114,12 @@ def _answer(
     """The objective's value, and the values of the Variables and of the duals by their ids."""
     if outcome.status == "unbounded":
         return -canon.sense * np.inf, {}, {}
+    if isinstance(outcome, IntegerOutcome):
+        # As in CVXPY, a problem with integers has no duals.
+        if outcome.verdict is None:
+            undecided = outcome.status == "infeasible_or_unbounded"
+            return None if undecided else canon.sense * np.inf, {}, {}
+        return np.float64(canon.sense * outcome.verdict.objective), canon.values(outcome.x), {}
     if proof := outcome.certificate:
         found = canon.multipliers(
             proof.y, proof.activity, proof.lower_multipliers, proof.upper_multipliers

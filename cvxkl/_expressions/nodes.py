@@ -166,3 +166,14 @@ class Positions:
             return positions.reshape(1, -1)
         axes = np.atleast_1d(axis)
         return np.moveaxis(positions, axes, -1 - np.arange(len(axes))).reshape(node.size, -1)
+
+
+def whole_entries(variable: Any, attribute: str) -> Any:
+    """The entries, in row-major order, that the attribute "boolean" or "integer" applies to."""
+    if variable.attributes[attribute] is True:
+        return np.arange(variable.size)
+    # As CVXPY reads an index list: one sequence for each axis.
+    listed = getattr(variable, f"{attribute}_idx")
+    if not len(listed):
+        return np.arange(0)
+    return np.unique(np.ravel_multi_index(listed, variable.shape or (1,)))

@@ -68,6 +68,7 @@ def solve(
     tol: float = 1e-9,
     max_iters: int | None = None,
     time_limit: float | None = None,
+    mip_gap: float = 1e-4,
     **solver_options: Any,
 ) -> Any:
     """Solve a CVXPY problem and return its value; the same as `problem.solve(method="cvxkl")`.
@@ -94,9 +95,12 @@ def solve(
     tol : float
         The bound on scaled residuals and on the relative duality gap.
     max_iters : int, optional
-        The most iterations for each algorithm.
+        The most iterations for each algorithm; with integer Variables, the most nodes.
     time_limit : float, optional
         The most seconds for the whole call, a fallback included.
+    mip_gap : float
+        With integer Variables, `optimal` means that the value is within this relative gap of a
+        proven bound.
     **solver_options
         Passed to CVXPY and to `solver`.
 
@@ -126,6 +130,7 @@ def solve(
         time_limit,
         warm_start,
         verbose,
+        mip_gap,
         **solver_options,
     )
     value = solve_with(problem, options)

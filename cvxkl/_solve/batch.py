@@ -20,8 +20,8 @@ from cvxkl._errors import NotRecognizedError, warn
 from cvxkl._solve.conic import require_known_options
 from cvxkl._solve.fallback import after_declining
 from cvxkl._solve.options import Options, parse
-from cvxkl._solve.pipeline import conclude, plan, solve_with, warm_start
-from cvxkl._solvers.job import Job, run_job
+from cvxkl._solve.pipeline import conclude, job_for, plan, solve_with
+from cvxkl._solvers.job import run_job
 
 _MOST_NAMED = 3
 # Results are taken in order, so a few problems wait for each worker while a slow one is awaited.
@@ -141,9 +141,8 @@ class _Task:
             return
         except Exception:
             return  # The plain solve in `finish` meets this again, and raises.
-        start = warm_start(problem, canon) if options.warm_start else None
         setup_time = time.perf_counter() - began
-        job = Job(canon.model, route.algorithms, options.stopping_after(setup_time), start)
+        job = job_for(problem, options, canon, route, setup_time)
         try:
             # Threads must not share one model's caches.
             future = executor.submit(run_job, copy.copy(job) if shared else job)

@@ -21,6 +21,7 @@ _OURS = (
     "tol",
     "max_iters",
     "time_limit",
+    "mip_gap",
     "warm_start",
     "verbose",
 )
@@ -54,6 +55,7 @@ class Options:
     verbose: bool
     # For CVXPY and the conic solver.
     passed_on: dict[str, Any]
+    mip_gap: float = 1e-4
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -82,6 +84,7 @@ def parse(
     time_limit: Any = None,
     warm_start: Any = True,
     verbose: Any = False,
+    mip_gap: Any = 1e-4,
     **passed_on: Any,
 ) -> Options:
     names = ("auto", *ALGORITHMS, "conic")
@@ -97,6 +100,9 @@ def parse(
     for name, flag in flags.items():
         _require(name, flag, isinstance(flag, int | np.bool_) and flag in (0, 1), "True or False")
     _require("tol", tol, is_number(tol) and 0 < tol < 1, "a number between 0 and 1")
+    _require(
+        "mip_gap", mip_gap, is_number(mip_gap) and 0 <= mip_gap < np.inf, "a number, at least 0"
+    )
     if max_iters is not None:
         whole = is_number(max_iters) and float(max_iters).is_integer()
         _require("max_iters", max_iters, whole and max_iters >= 0, "a whole number, at least 0")
@@ -122,6 +128,7 @@ def parse(
         bool(warm_start),
         bool(verbose),
         passed_on,
+        float(mip_gap),
     )
     if options.solver in (None, "CLARABEL") and not any(map(passed_on.get, OWN_PROCEDURES)):
         for name in options.unknown_to_clarabel:

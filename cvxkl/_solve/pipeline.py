@@ -10,11 +10,13 @@ from cvxkl._canon.cache import confirm_finite, memory, recognise, require_dpp
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.write_back import write_back
 from cvxkl._errors import NotRecognizedError
+from cvxkl._integer.search import NAME, branch_and_bound, integer_route
 from cvxkl._solve.conic import require_known_options, solve_conic
 from cvxkl._solve.fallback import after_declining, after_stalling
 from cvxkl._solve.log import Log
 from cvxkl._solve.options import CONIC_ONLY, Options
 from cvxkl._solvers.driver import Outcome, run
+from cvxkl._solvers.job import Job, run_job
 from cvxkl._solvers.protocol import Start
 from cvxkl._solvers.routing import Route, route
 
@@ -31,13 +33,9 @@ def solve_with(problem: cp.Problem, options: Options) -> Any:
         return after_declining(problem, options, began, reason)
     setup_time = time.perf_counter() - began
     log = Log(options.verbose, canon.sense)
-    log.route(canon.model, chosen)
-    start = warm_start(problem, canon) if options.warm_start else None
-    on_iterate = log.iterate if options.verbose else None
-    outcome = run(
-        canon.model, chosen.algorithms, options.stopping_after(setup_time), start, on_iterate
-    )
-    return conclude(problem, options, canon, outcome, setup_time)
+    log.route(canon.model, chosen, NAME if len(canon.integers) else None)
+    job = job_for(problem, options, canon, chosen, setup_time, log if options.verbose else None)
+    return conclude(problem, options, canon, run_job(job), setup_time)
 
 
 def plan(problem: cp.Problem, options: Options) -> tuple[Canonicalisation, Route]:
@@ -48,7 +46,8 @@ def plan(problem: cp.Problem, options: Options) -> tuple[Canonicalisation, Route
     if options.passed_on.get("enforce_dpp"):
         require_dpp(problem)
     canon = recognise(problem)
-    chosen = route(canon.model, options.algorithm)
+    choose = integer_route if len(canon.integers) else route
+    chosen = choose(canon.model, options.algorithm)
     if not chosen.algorithms or (chosen.conic_first and options.fallback):
         confirm_finite(problem, canon.model)
         who = "cvxkl" if options.algorithm == "auto" else f"The algorithm '{options.algorithm}'"
@@ -56,7 +55,23 @@ def plan(problem: cp.Problem, options: Options) -> tuple[Canonicalisation, Route
     return canon, chosen
 
 
-def warm_start(problem: cp.Problem, canon: Canonicalisation) -> Start | None:
+def job_for(
+    problem: cp.Problem,
+    options: Options,
+    canon: Canonicalisation,
+    chosen: Route,
+    setup_time: float,
+    log: Log | None = None,
+) -> Job:
+    given = canon.model, chosen.algorithms, options.stopping_after(setup_time)
+    if len(canon.integers):
+        # A start could change which of the solutions within the gap is found, so it takes none.
+        return Job(branch_and_bound, *given, canon.integers, options.mip_gap, log and log.node)
+    start = _warm_start(problem, canon) if options.warm_start else None
+    return Job(run, *given, start, log and log.iterate)
+
+
+def _warm_start(problem: cp.Problem, canon: Canonicalisation) -> Start | None:
     last = memory(problem).solved
     fits = last is not None and last.model.rows.shape == canon.model.rows.shape
     return Start(last.x, last.y) if last and fits else None
@@ -70,9 +85,11 @@ def conclude(
     setup_time: float,
 ) -> Any:
     """Write an outcome back, or fall back if it settles nothing."""
-    Log(options.verbose).outcome(outcome)
+    Log(options.verbose, canon.sense).outcome(outcome)
     if not outcome.settled:
         confirm_finite(problem, canon.model)
-        if options.fallback and not outcome.out_of_time:
+        # An unfinished search has a solution and a bound, which are worth more than a fresh start.
+        stalled = outcome.status == "solver_error" or not len(canon.integers)
+        if options.fallback and stalled and not outcome.out_of_time:
             return after_stalling(problem, options, outcome, setup_time)
     return write_back(problem, canon, outcome, setup_time)

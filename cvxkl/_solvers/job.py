@@ -2,33 +2,26 @@
 
 import io
 import pickle
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from cvxkl._model.model import Model
-from cvxkl._solvers.driver import Outcome, StoppingCriteria, run
-from cvxkl._solvers.protocol import Algorithm, Start
+from cvxkl._solvers.driver import Outcome
 
 
 class Job:
     # Not a dataclass, because Dask takes those apart in search of futures.
-    def __init__(
-        self,
-        model: Model,
-        algorithms: list[Algorithm],
-        limits: StoppingCriteria,
-        start: Start | None,
-    ) -> None:
-        self._arguments = model, algorithms, limits, start
+    def __init__(self, solve: Callable[..., Outcome], *arguments: Any) -> None:
+        self._solve, self._arguments = solve, arguments
 
     def __reduce__(self) -> tuple[Any, ...]:
         packed = io.BytesIO()
-        _WithoutCaches(packed, pickle.HIGHEST_PROTOCOL).dump(self._arguments)
+        _WithoutCaches(packed, pickle.HIGHEST_PROTOCOL).dump((self._solve, *self._arguments))
         return _unpack, (packed.getvalue(),)
 
 
 def run_job(job: Job) -> Outcome:
-    return run(*job._arguments)
+    return job._solve(*job._arguments)
 
 
 def _unpack(packed: bytes) -> Job:

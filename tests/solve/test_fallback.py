@@ -69,8 +69,7 @@ def test_without_the_fallback_it_raises_and_changes_nothing():
 @pytest.mark.parametrize(
     ("problem", "reason"),
     [
-        (tilt(integer=True), "integer"),
-        (tilt(boolean=True), "boolean"),
+        (cp.Problem(cp.Minimize(cp.norm1(cp.Variable(3, integer=True) - 0.4))), "integer"),
         (tilt(constraints=lambda w: [cp.ExpCone(w[0], w[1], 9 * w[2])]), "ExpCone"),
         (tilt(constraints=lambda w: [cp.diag(w) >> 0]), "PSD"),
         (tilt(lambda w: cp.trace(cp.Variable((2, 2), PSD=True))), "PSD"),

@@ -21,7 +21,8 @@ def test_native_models_reach_their_value(build):
     problem = build()
     assert solve_natively(problem) == pytest.approx(EXPECTED[build][1], rel=1e-6)
     assert problem.objective.value == pytest.approx(problem.value, rel=1e-9)
-    assert all(constraint.dual_value is not None for constraint in problem.constraints)
+    for constraint in problem.constraints:
+        assert (constraint.dual_value is None) == problem.is_mixed_integer()
 
 
 @models("either")
@@ -44,17 +45,10 @@ def test_infeasible_models_are_proved_so(build):
     solve_natively(build(), status="infeasible")
 
 
-@models("SolverError", "DCPError")
-@pytest.mark.filterwarnings("ignore::cvxkl.FallbackWarning")
-@pytest.mark.filterwarnings("ignore:The default solvers are not available")
-def test_what_clarabel_refuses_ends_as_a_plain_solve_does(build):
-    try:
-        expected = build().solve()  # if a solver for integers and exponential cones is installed
-    except getattr(cp.error, EXPECTED[build][0]) as error:
-        with pytest.raises(type(error)):
-            build().solve(method="cvxkl")
-    else:
-        assert build().solve(method="cvxkl") == pytest.approx(expected)
+@models("DCPError")
+def test_what_is_not_convex_ends_as_a_plain_solve_does(build):
+    with pytest.raises(cp.error.DCPError):
+        build().solve(method="cvxkl")
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)

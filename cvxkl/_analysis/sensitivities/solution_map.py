@@ -21,7 +21,7 @@ class SolutionMap:
     def __init__(
         self, canon: Canonicalisation, x: Array, y: Array, constraint: Any, tie: float = TIE
     ) -> None:
-        self.canon, self.optimum = canon, Optimum(canon.model, x, y, tie)
+        self.canon, self.optimum = canon, Optimum(canon.model_at(x), x, y, tie)
         self.dual = None
         if constraint is not None:
             verdict = check(canon.model, x, y, 1.0)

@@ -1,0 +1,1 @@
+"""Models with integer coordinates: intervals, the bound, rounding and branching."""

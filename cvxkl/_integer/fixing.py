@@ -1,0 +1,108 @@
+"""A reduction for models with fixed integers, whose big-M rows are then plain bounds."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._integer.bounds import with_bounds
+from cvxkl._model.arrays import ROUNDING, Array, as_slice
+from cvxkl._model.model import Model
+from cvxkl._model.rows import Rows
+from cvxkl._presolve.reduction import Reduction
+
+_DENSE_SHARE = 0.1
+
+
+class Fixing(Reduction):
+    """Takes out the fixed coordinates, and the rows that this leaves with one entry or none."""
+
+    def __init__(self, original: Model, fixed: Array) -> None:
+        self.original, self.columns = original, np.flatnonzero(~fixed)
+        self.point = np.where(fixed, original.lower, 0.0)
+        matrix = sp.csr_array(original.rows.to_sparse()[:, self.columns])
+        matrix.eliminate_zeros()
+        shift = original.rows.times(self.point)
+        if fixed.any():
+            gone = np.flatnonzero(fixed)
+            shift += original.restricted(gone).nonlinear_activity(self.point[gone])
+        low, high = original.low - shift, original.high - shift
+        noise = ROUNDING * original.rows.magnitudes(np.abs(self.point))
+        lengths = np.diff(matrix.indptr)
+        lengths[original.nonlinear] = 2
+        dropped = ((lengths == 0) & (low <= noise) & (high >= -noise)) | np.isinf([low, high]).all(
+            0
+        )
+        dropped[original.nonlinear] = False
+
+        rows = np.flatnonzero((lengths == 1) & ~dropped)
+        columns, values = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
+        ends = np.sort(np.array([low[rows], high[rows]]) / values, axis=0)
+        stated = original.lower[self.columns], original.upper[self.columns]
+        lower, upper = stated[0].copy(), stated[1].copy()
+        np.maximum.at(lower, columns, ends[0])
+        np.minimum.at(upper, columns, ends[1])
+        # Where bounds cross by more than rounding, the proof of that needs their rows.
+        slack = np.bincount(columns, noise[rows] / np.abs(values), len(lower))
+        crossed = lower - upper > slack + ROUNDING * np.abs(upper)
+        # Those that meet within rounding are one.
+        met = np.isfinite(upper) & (upper - lower <= ROUNDING * np.abs(upper)) & ~crossed
+        kept = ~crossed[columns]
+        dropped[rows[kept]] = True
+        self.singles = rows[kept], self.columns[columns[kept]], values[kept]
+        self.tightest = (ends[0] == lower[columns])[kept], (ends[1] == upper[columns])[kept]
+        lower[met] = upper[met] = np.clip(upper, *stated)[met]
+        lower[crossed], upper[crossed] = stated[0][crossed], stated[1][crossed]
+
+        self.rows = np.flatnonzero(~dropped)
+        self.model = with_bounds(self._on_rows(matrix[self.rows], low, high), lower, upper)
+
+    def _on_rows(self, matrix: sp.csr_array, low: Array, high: Array) -> Model:
+        small, rows = self.original.restricted(self.columns), self.rows
+        dense = matrix.nnz > _DENSE_SHARE * np.prod(matrix.shape)
+        stored = matrix.toarray() if dense else sp.csc_array(matrix)
+        parts = [
+            type(part)(
+                part.columns if isinstance(part.columns, slice) else as_slice(part.columns),
+                small.lower[part.columns],
+                small.upper[part.columns],
+                *(replace(term, rows=np.searchsorted(rows, term.rows)) for term in part.terms),
+            )
+            for part in small.parts
+        ]
+        kept = Rows.of(stored, np.searchsorted(rows, small.nonlinear))
+        return replace(small, parts=parts, rows=kept, low=low[rows], high=high[rows])
+
+    @classmethod
+    def apply(cls, model: Model) -> Self | None:
+        fixed = model.lower == model.upper
+        if fixed[model.parts[0].columns].all():
+            # The solvers expect the leading part.
+            fixed[model.parts[0].columns] = False
+        return cls(model, fixed) if fixed.any() else None
+
+    def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x[self.columns], y[self.rows]
+
+    def invert(self, x: Array, y: Array, objective: float = 1.0) -> tuple[Array, Array]:
+        """The multiplier of a bound goes to the first row that states it."""
+        original, point, full = self.original, self.point.copy(), np.zeros(self.original.m)
+        point[self.columns], full[self.rows] = x, y
+        score, force = original.score(full, objective), np.zeros(original.n)
+        for part in original.parts:
+            own = part.columns
+            force[own] = part.imbalance(point[own], score[own], full, objective)
+        rows, columns, values = self.singles
+        small = np.searchsorted(self.columns, columns)
+        on_floor = self.tightest[0] & (x <= self.model.lower)[small] & (force[columns] < 0)
+        on_cap = self.tightest[1] & (x >= self.model.upper)[small] & (force[columns] > 0)
+        on_floor &= (point > original.lower)[columns]
+        on_cap &= (point < original.upper)[columns]
+        binding = np.flatnonzero(on_floor | on_cap)
+        first = binding[np.unique(columns[binding], return_index=True)[1]]
+        full[rows[first]] = force[columns[first]] / values[first]
+        return point, full
+
+    def invert_ray(self, ray: Array) -> Array:
+        return self.invert(*self._farthest(ray), objective=0.0)[1]

@@ -1,0 +1,225 @@
+"""The model as names that each take one of their options, tied only by the shared rows.
+
+Letting a name mix its options relaxes it to their convex hull, which is far tighter than its big-M
+rows. A coordinate that is part of no name counts as a name with one option.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._integer.bounds import with_bounds
+from cvxkl._integer.names import Family, Reading
+from cvxkl._model.arrays import Array, as_indices, as_slice
+from cvxkl._model.model import Model
+from cvxkl._model.rows import Block, Rows
+
+_MOST_COUNTS = 100
+# Up to this many entries, or from this share of nonzeros, a dense matrix is the faster.
+_DENSE_ENTRIES, _DENSE_SHARE = 300_000, 0.25
+
+
+@dataclass
+class Region:
+    """Bounds on the whole numbers: first the integer coordinates, then the counts."""
+
+    lower: Array
+    upper: Array
+
+    def side(self, number: int, most: float, above: bool) -> "Region":
+        """The part in which that number is at most `most`, or else the part `above` it."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        if above:
+            lower[number] = max(lower[number], most + 1)
+        else:
+            upper[number] = min(upper[number], most)
+        return Region(lower, upper)
+
+
+class Hull:
+    """`intervals` is a model with a coordinate for each interval, on the shared rows and counts.
+
+    A *count* adds up like integers over the names in a row, as in the number of names that a
+    sector holds. It is a whole number too, and a row without limits until a region sets some.
+    """
+
+    def __init__(self, model: Model, integers: Array) -> None:
+        self.model, self.integers = model, integers
+        reading = Reading(model, integers)
+        listed = _Listing(reading)
+        self.name_of, self.starts = listed.name_of, listed.starts
+        self.option_of, self.column_of = listed.option_of, listed.column_of
+        self.base, self.slope = listed.base, listed.slope
+        # The intervals of each option, padded with -1.
+        self.members = listed.members
+        place = np.full(model.n, -1)
+        place[integers] = np.arange(len(integers))
+        # Option `k[i]` gives integer `j[i]` the value `v[i]`.
+        self.settings = listed.settings[0], place[listed.settings[1]], listed.settings[2]
+        # The intervals of the integers that have too many values to list, and which those are.
+        self.wide = np.flatnonzero(~reading.named[self.column_of] & (place[self.column_of] >= 0))
+        self.wide_integers = place[self.column_of[self.wide]]
+
+        shared = np.flatnonzero(reading.shared)
+        counts = _counts(reading, listed, integers)
+        self.counts, size = counts[:, integers], counts.shape[0]
+        self.rows = np.concatenate([shared, model.m + np.arange(size)])
+        block = Block(self.rows[len(shared) :], slice(0, model.n), sp.csc_array(counts))
+        rows = Rows((model.m + size, model.n), model.nonlinear, *model.rows.blocks, block)
+        free = np.full(size, np.inf)
+        low, high = np.append(model.low, -free), np.append(model.high, free)
+        self.counted = replace(model, rows=rows, low=low, high=high)
+        self.root = Region(
+            np.append(reading.lower[integers], -free), np.append(reading.upper[integers], free)
+        )
+
+        matrix = sp.csr_array(sp.vstack([reading.matrix[shared], counts]).T)
+        on_options, on_intervals = self.base @ matrix, self.slope @ matrix
+        entries = np.prod(on_intervals.shape)
+        self.dense = entries <= _DENSE_ENTRIES or on_intervals.nnz >= _DENSE_SHARE * entries
+        # What each option adds to the rows with its weights at zero, and each interval per unit.
+        self.on_options, self.on_intervals = self.stored(on_options), self.stored(on_intervals)
+        self.option_cost = np.where(listed.possible, self.base @ model.cost, np.inf)
+        self.intervals = self._intervals(listed.lower, listed.upper)
+
+    def stored(self, matrix: Any) -> Any:
+        if not self.dense:
+            return sp.csr_array(matrix)
+        return matrix.toarray() if sp.issparse(matrix) else matrix
+
+    def _intervals(self, lower: Array, upper: Array) -> Model:
+        model, parts = self.model, []
+        for part in model.parts:
+            columns = as_indices(part.columns)
+            where = np.flatnonzero(np.isin(self.column_of, columns))
+            if len(where):
+                own = np.searchsorted(columns, self.column_of[where])
+                terms = [
+                    replace(term.restricted(own), rows=np.searchsorted(self.rows, term.rows))
+                    for term in part.terms
+                ]
+                parts.append(type(part)(as_slice(where), lower[where], upper[where], *terms))
+        rows = Rows.of(self.on_intervals.T, np.searchsorted(self.rows, model.nonlinear))
+        low, high = self.counted.low[self.rows], self.counted.high[self.rows]
+        return Model(self.slope @ model.cost, model.constant, lower, upper, parts, rows, low, high)
+
+    def within(self, region: Region) -> tuple[Model, Array]:
+        """The intervals, and the cost of each option, which is infinite outside the region."""
+        options, integers, values = self.settings
+        cost = self.option_cost.copy()
+        cost[options[(values < region.lower[integers]) | (values > region.upper[integers])]] = (
+            np.inf
+        )
+        return self._narrowed(self.intervals, region, self.wide, self.wide_integers), cost
+
+    def continuous(self, region: Region) -> Model:
+        """The user's own rows within a region, with the integers free to be fractions."""
+        return self._narrowed(self.counted, region, self.integers, np.arange(len(self.integers)))
+
+    def _narrowed(self, model: Model, region: Region, columns: Array, numbers: Array) -> Model:
+        if len(columns):
+            lower, upper = model.lower.copy(), model.upper.copy()
+            lower[columns], upper[columns] = region.lower[numbers], region.upper[numbers]
+            model = with_bounds(model, lower, upper)
+        first, k = model.m - self.counts.shape[0], len(self.integers)
+        low = np.concatenate([model.low[:first], region.lower[k:]])
+        return replace(model, low=low, high=np.concatenate([model.high[:first], region.upper[k:]]))
+
+
+class _Listing:
+    """The options of all names in one list, and their intervals in another.
+
+    A point of the model is `base.T @ chosen + slope.T @ weights`, for the chosen options and the
+    weights in their intervals.
+    """
+
+    def __init__(self, reading: Reading) -> None:
+        self._lists: dict[str, list[Any]] = {}
+        self._names = self._options = self._intervals = 0
+        n = reading.model.n
+        # The name of each coordinate, and a number that like integers of like names share.
+        self.owner, self.kind = np.zeros((2, n), int)
+        for family in reading.families:
+            self._add_family(family, reading.has_terms)
+        rest = np.flatnonzero(~reading.named)
+        self.owner[rest] = self._names + np.arange(len(rest))
+        options = self._add_options(np.arange(len(rest)), np.ones(len(rest), bool))
+        self._add_intervals(options, rest, reading.lower[rest], reading.upper[rest])
+
+        self.name_of, self.possible = self._joined("options", 2)
+        self.starts = np.flatnonzero(np.diff(self.name_of, prepend=-1))
+        self.option_of, self.column_of, self.lower, self.upper = self._joined("intervals", 4)
+        self.settings = self._joined("settings", 3)
+        self.base = self._matrix("base", (self._options, n))
+        self.slope = self._matrix("slope", (self._intervals, n))
+        order = np.argsort(self.option_of, kind="stable")
+        owners = self.option_of[order]
+        place = np.arange(len(order)) - np.searchsorted(owners, owners)
+        self.members = np.full((place.max(initial=0) + 1, self._options), -1)
+        self.members[place, owners] = order
+
+    def _add_family(self, family: Family, has_terms: Array) -> None:
+        found, count = family.options, len(family.columns)
+        weights, last = found.lower.shape[1], found.lower.shape[1] + found.base.shape[1]
+        self.owner[family.columns] = self._names + np.arange(count)[:, None]
+        self.kind[family.columns[:, last:]] = 2 * np.arange(found.integers.shape[1]) + bool(weights)
+        # A name that cannot keep its rules gets one option, which is impossible.
+        names = np.sort(np.append(found.name, np.setdiff1d(np.arange(count), found.name)))
+        possible = np.isin(names, found.name)
+        options, columns = self._add_options(names, possible)[possible], family.columns[found.name]
+        self._names += count
+        helpers, integers = columns[:, weights:last], columns[:, last:]
+        self._note("base", options[:, None], helpers, found.base)
+        self._note("settings", options[:, None], integers, found.integers)
+        self._note("base", options[:, None], integers, found.integers * ~has_terms[integers])
+        for k in range(weights):
+            added = self._add_intervals(
+                options, columns[:, k], found.lower[:, k], found.upper[:, k]
+            )
+            self._note("slope", added[:, None], helpers, found.slope[:, :, k])
+        own = has_terms[integers]
+        values = found.integers[own]
+        self._add_intervals(options[own.nonzero()[0]], integers[own], values, values)
+
+    def _add_options(self, names: Array, possible: Array) -> Array:
+        self._note("options", self._names + names, possible)
+        self._options += len(names)
+        return np.arange(self._options - len(names), self._options)
+
+    def _add_intervals(self, options: Array, columns: Array, lower: Array, upper: Array) -> Array:
+        added = self._intervals + np.arange(len(options))
+        self._intervals += len(options)
+        self._note("intervals", options, columns, lower, upper)
+        self._note("slope", added, columns, 1.0)
+        return added
+
+    def _note(self, key: str, *arrays: Any) -> None:
+        self._lists.setdefault(key, []).append([a.ravel() for a in np.broadcast_arrays(*arrays)])
+
+    def _joined(self, key: str, width: int) -> list[Array]:
+        return list(map(np.concatenate, zip(*self._lists.get(key, [[np.arange(0)] * width]))))
+
+    def _matrix(self, key: str, shape: tuple[int, int]) -> sp.csr_array:
+        rows, columns, values = self._joined(key, 3)
+        return sp.csr_array((1.0 * values, (rows, columns)), shape=shape)
+
+
+def _counts(reading: Reading, listed: _Listing, integers: Array) -> sp.csr_array:
+    """A row for each kind of integer in all names, and in those of each of the longest rows."""
+    n, names = reading.model.n, len(listed.starts)
+    owners = sp.csr_array((np.ones(n), (np.arange(n), listed.owner)), shape=(n, names))
+    touched = sp.csr_array(abs(reading.matrix[np.flatnonzero(reading.shared)]) @ owners)
+    longest = np.argsort(-np.diff(touched.indptr), kind="stable")[: 2 * _MOST_COUNTS]
+    groups = np.vstack([np.ones(names, bool), (touched[longest] > 0).toarray()])
+    groups, kinds = groups[:, listed.owner[integers]], listed.kind[integers]
+    found: dict[bytes, Array] = {}
+    for group in groups:
+        for kind in np.unique(kinds):
+            members = integers[group & (kinds == kind)]
+            if len(members) > 1 and len(found) < _MOST_COUNTS:
+                found[members.tobytes()] = members
+    columns = np.concatenate([np.arange(0), *found.values()])
+    starts = np.cumsum([0, *map(len, found.values())])
+    return sp.csr_array((np.ones(len(columns)), columns, starts), shape=(len(found), n))
