@@ -58,7 +58,7 @@ def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
         x = _minimiser(model, score, y)
         activity = model.activity(x)
         margin = float(y @ model.residual(activity, y))
-        if not margin > 0:
+        if not 0 < margin < np.inf:
             return None
         if escape.any():
             noise = _ROUNDING * model.rows.magnitudes(np.abs(y), transposed=True)
@@ -94,11 +94,12 @@ def _minimiser(model: Model, score: Array, y: Array) -> Array:
         if isinstance(part, NormPart):
             x[part.columns] = 0.0
             continue
-        marks = [part.lower, part.upper, 0.0, *(term.centre for term in part.kinks)]
+        marks = [part.lower, part.upper, 0.0, *(term.centre for term in part.kinks + part.others)]
         finite = [np.broadcast_to(np.where(np.isinf(v), 0.0, v), part.size) for v in marks]
-        own = x[part.columns]
-        held = np.clip(own, np.min(finite, axis=0), np.max(finite, axis=0))
-        x[part.columns] = np.where(part.curved(y, 0.0), own, held)
+        until, since = part.bends(y, 0.0)
+        least = np.where(np.isneginf(until), np.min(finite, axis=0), -np.inf)
+        most = np.where(np.isposinf(since), np.max(finite, axis=0), np.inf)
+        x[part.columns] = np.clip(x[part.columns], least, most)
     return x
 
 

@@ -158,7 +158,7 @@ def _stationarity(model: Model, x: Array, y: Array, sums: _Sums, tol: float) -> 
         for term in part.terms:
             u, weight = term.distance(own), term.weight(y)
             slopes[part.columns] += weight * np.abs(term.slope(u))
-            if term in part.squares:
+            if term in part.squares or term in part.others:
                 length[part.columns] = np.maximum(length[part.columns], np.abs(u) * (weight > 0))
         if isinstance(part, EntropicPart):
             u, entropic = part.entropy.distance(own), np.greater(part.entropy.weight(y), 0)
@@ -226,7 +226,7 @@ def _penalty_prices(model: Model, x: Array, y: Array) -> Array:
     """For each row, the slope that a violation meets where a slack rests on a kink or a bound."""
     slopes = np.zeros(model.n)
     for part in model.parts[1:]:
-        steepest = sum(term.cost for term in part.terms if term not in part.squares)
+        steepest = sum(term.cost for term in part.terms if term not in part.squares + part.others)
         resting = np.logical_not(part.free(x[part.columns], y))
         slopes[part.columns] = (steepest + np.abs(model.cost[part.columns])) * resting
     return model.rows.magnitudes(slopes) if slopes.any() else np.zeros(model.m)
@@ -242,8 +242,11 @@ def _typical_objective(model: Model, x: Array, sizes: Array) -> float:
     for part in model.parts:
         for term in part.terms:
             costs |= bool(np.any(term.cost))
-            values = np.abs(term.value(width[part.columns])) + np.abs(
-                term.value(-width[part.columns])
-            )
+            own = width[part.columns]
+            if term.edged:
+                u = term.distance(x[part.columns])
+                values = term.curvature(u) * u * u
+            else:
+                values = np.abs(term.value(own)) + np.abs(term.value(-own))
             typical += inner(term.cost, values) / part.size
     return 1e-4 * typical if costs else np.inf

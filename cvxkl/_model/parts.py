@@ -1,4 +1,4 @@
-"""Groups of coordinates that minimise the Lagrangian in closed form.
+"""Groups of coordinates that minimise the Lagrangian one by one.
 
 The score of a coordinate is minus its linear cost, minus its column of the rows times the
 multipliers. The coordinate minimises `terms(x) - score * x` between its bounds.
@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import wrightomega
 
 from cvxkl._model.arrays import TINY, Array, Index, Number, compact, count, is_scalar, pick
-from cvxkl._model.terms import Entropy, Kink, Square, Term
+from cvxkl._model.roots import solve_slopes
+from cvxkl._model.terms import Entropy, Kink, Length, Square, Term
 
 # Stands in for zero curvature, so that a linear coordinate runs to its bound without a branch.
 _FLAT = 1e-150
@@ -28,7 +29,7 @@ class ProximalTerm:
 
 
 class Part:
-    """Coordinates with no entropy: squares, kinks and bounds."""
+    """Coordinates with no entropy: other smooth terms, kinks and bounds."""
 
     def __init__(self, columns: Index, lower: Array, upper: Array, *terms: Term) -> None:
         self.columns = columns
@@ -44,6 +45,8 @@ class Part:
         self.squares = [term for term in terms if isinstance(term, Square)]
         self.smooth = [term for term in terms if not term.kinked]
         self.kinks = [term for term in terms if isinstance(term, Kink)]
+        # The smooth terms that have no closed form together with the rest.
+        self.others = [t for t in self.smooth if not isinstance(t, Entropy | Square | Length)]
 
     def restricted(self, kept: Index, columns: Index) -> Self:
         """The `kept` coordinates, which take the given `columns` in a smaller model."""
@@ -61,18 +64,20 @@ class Part:
         """The minimiser for each coordinate. It equals a bound or a kink exactly when on one."""
         score, stiffness = self._with_squares(score, y, objective)
         centres, slopes = self._segments(y, objective)
-        x = self._invert(score, slopes[0], stiffness, y, proximal, objective)
+        invert = self._find_root if self.others else self._invert
+        x = invert(score, slopes[0], stiffness, y, proximal, objective)
         for centre, slope in zip(centres, slopes[1:]):
-            beyond = self._invert(score, slope, stiffness, y, proximal, objective)
+            beyond = invert(score, slope, stiffness, y, proximal, objective)
             np.maximum(np.minimum(x, centre, out=x), beyond, out=x)
         if self.floored:
             np.maximum(x, self.lower, out=x)
         return np.minimum(x, self.upper, out=x) if self.capped else x
 
     def minimise_smooth(self, score: Array, y: Array) -> Array:
-        """The minimiser if there were no kinks and no bounds."""
+        """The minimiser if there were no kinks. It need not keep to the bounds."""
         score, stiffness = self._with_squares(score, y, 1.0)
-        return self._invert(score, 0.0, stiffness, y, None, 1.0)
+        invert = self._find_root if self.others else self._invert
+        return invert(score, 0.0, stiffness, y, None, 1.0)
 
     def _with_squares(self, score: Array, y: Array, objective: float) -> tuple[Array, Number]:
         """The score and the curvature, once the squares are centred at zero."""
@@ -95,6 +100,25 @@ class Part:
         pull = score - slope - stiffness * proximal.point
         return proximal.point + pull / np.maximum(stiffness + proximal.weight, _FLAT)
 
+    def _find_root(
+        self,
+        score: Array,
+        slope: Number,
+        stiffness: Number,
+        y: Array,
+        proximal: ProximalTerm | None,
+        objective: float,
+    ) -> Array:
+        """As `_invert`, for any smooth terms."""
+        if proximal is not None:
+            score, stiffness = score + proximal.weight * proximal.point, stiffness + proximal.weight
+        terms = [(t, t.weight(y, objective)) for t in self.smooth if t not in self.squares]
+        if np.any(stiffness):
+            square = Square(0.0, 0.0, np.arange(0), np.zeros((0, self.size)))
+            terms.insert(0, (square, 0.5 * stiffness))
+        terms = [(term, weight) for term, weight in terms if np.any(weight)] or terms[:1]
+        return solve_slopes(terms, score - slope, self.lower, self.upper)
+
     def stiffness(self, y: Array, objective: float = 1.0) -> Number:
         """The second derivative of the squares."""
         total: Number = 0.0
@@ -107,6 +131,13 @@ class Part:
         total: Number = 0.0
         for term in self.smooth:
             total = total + term.weight(y) * term.curvature(term.distance(x))
+        return total
+
+    def step_curvature(self, x: Array, y: Array, step: Number) -> Number:
+        """The curvature to reckon with in a move of about `step`."""
+        total: Number = 0.0
+        for term in self.smooth:
+            total = total + term.weight(y) * term.step_curvature(term.distance(x), step)
         return total
 
     @cached_property
@@ -163,8 +194,11 @@ class Part:
         self, x: Array, y: Array, proximal: ProximalTerm | None
     ) -> tuple[Array, Array | None]:
         """The minimiser's derivative if all were free, as `diag(first) + outer(second, second)`."""
-        stiffness = self.stiffness(y) + (proximal.weight if proximal else 0.0)
-        return np.ones(self.size) / np.maximum(stiffness, _FLAT), None
+        curvature = self.curvature(x, y) + (proximal.weight if proximal else 0.0)
+        if self.others and not np.all(curvature):
+            # A high power is flat at its centre, but only there.
+            curvature = np.where(curvature, curvature, self.step_curvature(x, y, np.abs(x)))
+        return np.ones(self.size) / np.maximum(curvature, _FLAT), None
 
     def imbalance(self, x: Array, score: Array, y: Array, objective: float = 1.0) -> Array:
         """How far the score lies outside the terms' subdifferential at `x`, bounds aside."""
@@ -181,14 +215,34 @@ class Part:
 
     def curved(self, y: Array, objective: float = 1.0) -> Array:
         """Which coordinates are strictly convex."""
-        return np.broadcast_to(np.greater(self.stiffness(y, objective), 0), self.size)
+        until, since = self.bends(y, objective)
+        return np.broadcast_to(np.less_equal(since, until), self.size)
+
+    def bends(self, y: Array, objective: float = 1.0) -> tuple[Number, Number]:
+        """Each coordinate is strictly convex up to the first point, and from the second on."""
+        until: Number = -np.inf
+        since: Number = np.inf
+        for term in self.smooth:
+            present, (end, start) = np.greater(term.weight(y, objective), 0), term.bends
+            until = np.where(present, np.maximum(until, end), until)
+            since = np.where(present, np.minimum(since, start), since)
+        return until, since
+
+    def walls(self, y: Array, objective: float = 1.0) -> tuple[Array, Array]:
+        """Which coordinates have a slope that grows without end to the left, and to the right."""
+        left, right = np.zeros((2, self.size), bool)
+        for term in self.smooth:
+            present = np.greater(term.weight(y, objective), 0)
+            left |= present & np.isinf(term.left)
+            right |= present & np.isinf(term.right)
+        return left, right
 
     def escape(self, score: Array, y: Array) -> Array:
         """The part of the score that, with no objective, would drive a coordinate to infinity."""
         left, right = _sides(self.kinks, y, 0.0)
-        up = np.where(np.isposinf(self.upper), np.maximum(score - right, 0.0), 0.0)
-        down = np.where(np.isneginf(self.lower), np.minimum(score - left, 0.0), 0.0)
-        return np.where(self.curved(y, 0.0), 0.0, up + down)
+        below, above = self.walls(y, 0.0)
+        up = np.where(np.isposinf(self.upper) & ~above, np.maximum(score - right, 0.0), 0.0)
+        return up + np.where(np.isneginf(self.lower) & ~below, np.minimum(score - left, 0.0), 0.0)
 
 
 def _sides(kinks: list[Kink], y: Array, objective: float) -> tuple[Number, Number]:
@@ -257,15 +311,14 @@ class EntropicPart(Part):
 
     def inverse_curvature(
         self, x: Array, y: Array, proximal: ProximalTerm | None
-    ) -> tuple[Array, None]:
+    ) -> tuple[Array, Array | None]:
+        if self.others:
+            return super().inverse_curvature(x, y, proximal)
         u = self.entropy.distance(x)
         weight = self.entropy.weight(y)
         if self.squares or proximal:
             weight = weight + (self.stiffness(y) + (proximal.weight if proximal else 0.0)) * u
         return (u if is_scalar(weight, 1.0) else u / np.maximum(weight, _FLAT)), None
-
-    def curved(self, y: Array, objective: float = 1.0) -> Array:
-        return super().curved(y, objective) | np.greater(self.entropy.weight(y, objective), 0)
 
 
 def _omega(z: Array) -> Array:
@@ -317,6 +370,9 @@ class NormPart(Part):
         if x.any():
             return super().imbalance(x, score, y, objective)
         return self._shrink(score, self._weight(y, objective))
+
+    def curved(self, y: Array, objective: float = 1.0) -> Array:
+        return np.zeros(self.size, bool)
 
     def escape(self, score: Array, y: Array) -> Array:
         return self._shrink(score, self._weight(y, 0.0))

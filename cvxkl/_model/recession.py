@@ -1,17 +1,21 @@
 """Proofs of unboundedness: the only code that may call a ray one along which a model is unbounded.
 
-Far out, a kink is a line and a smooth term with weight allows no move at all. So the directions
-that stay feasible for ever are those of a model of their own, whose objective is the final slope.
+Far out, a kink is a line, and a smooth term either allows no move at all or has no slope. So the
+directions that stay feasible for ever are those of a model of their own, whose objective is the
+final slope.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart, Part
+from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Square
 
 # A slope this small beside the products that sum to it is zero for data that differ from the
@@ -29,31 +33,24 @@ class Recession:
     bounded: Model
 
     @classmethod
-    def of(cls, model: Model) -> Self | None:
-        """None if no coordinate with a cost can go to infinity."""
-        lower, upper = (np.where(np.isinf(side), side, 0.0) for side in (model.lower, model.upper))
-        counted = 1.0 * np.isfinite(model.high)
+    def of(cls, model: Model) -> Iterator[Self]:
+        """One for a slope that stays negative, and one for a term that falls without a slope."""
+        far = _far_out(model)
+        movable, lure, parts = far.lower < far.upper, np.zeros(model.n), []
         for part in model.parts:
-            held = False if isinstance(part, NormPart) else part.curved(counted)
-            lower[part.columns], upper[part.columns] = (
-                np.where(held, 0.0, side[part.columns]) for side in (lower, upper)
-            )
-        if not (((model.cost < 0) & (upper > 0)) | ((model.cost > 0) & (lower < 0))).any():
-            return None
-        sides = [np.where(np.isinf(side), side, 0.0) for side in (model.low, model.high)]
-        units = _units(model, lower < upper)
-        slopes, steepest = [], []
-        for part in model.parts:
-            own, norm = part.columns, isinstance(part, NormPart)
-            terms = part.terms if norm else [replace(term, centre=0.0) for term in part.kinks]
-            slopes.append((NormPart if norm else Part)(own, lower[own], upper[own], *terms))
-            square = Square(0.0, units[own], np.arange(0), np.zeros((0, part.size)))
-            steepest.append(
-                slopes[-1] if norm else Part(own, lower[own], upper[own], *terms, square)
-            )
-        far = Model(model.cost, 0.0, lower, upper, slopes, model.rows, *sides)
-        bounded = replace(model, cost=np.where(lower < upper, 0.0, model.cost))
-        return cls(replace(far, parts=steepest), far, bounded)
+            own, terms = part.columns, list(part.terms)
+            for place, term in enumerate(terms):
+                if term.bottomless:
+                    lure[own] -= term.side * np.greater(term.cost, 0)
+                if term in part.others:
+                    terms[place] = replace(term, cost=np.where(movable[own], 0.0, term.cost))
+            parts.append(type(part)(own, model.lower[own], model.upper[own], *terms))
+        bounded = replace(model, cost=np.where(movable, 0.0, model.cost), parts=parts)
+        if _can_fall(far):
+            yield cls(_with_square(far), far, bounded)
+        if _can_fall(replace(far, cost=lure)):
+            level = _never_rising(far, lure)
+            yield cls(_with_square(level), level, bounded)
 
     def proves(self, ray: Array) -> bool:
         far = self._slopes
@@ -79,6 +76,56 @@ class Recession:
         for part in self.model.parts:
             weights[part.columns] = part.squares[0].cost if part.squares else np.inf
         return weights
+
+
+def _far_out(model: Model) -> Model:
+    """The directions in which the model goes on for ever. The objective is the final slope."""
+    lower, upper, low, high = (
+        np.where(np.isinf(side), side, 0.0)
+        for side in (model.lower, model.upper, model.low, model.high)
+    )
+    parts: list[Part] = []
+    for part in model.parts:
+        own = part.columns
+        if isinstance(part, NormPart):
+            parts.append(NormPart(own, lower[own], upper[own], *part.terms))
+            continue
+        below, above = part.walls(1.0 * np.isfinite(model.high))
+        lower[own], upper[own] = np.where(below, 0.0, lower[own]), np.where(above, 0.0, upper[own])
+        kinks = [replace(term, centre=0.0) for term in part.kinks]
+        parts.append(Part(own, lower[own], upper[own], *kinks))
+    return Model(model.cost, 0.0, lower, upper, parts, model.rows, low, high)
+
+
+def _can_fall(far: Model) -> bool:
+    return bool((((far.cost < 0) & (far.upper > 0)) | ((far.cost > 0) & (far.lower < 0))).any())
+
+
+def _never_rising(far: Model, cost: Array) -> Model:
+    """With another `cost`, and a last row that keeps the present objective from rising."""
+    parts, nonlinear = [], far.nonlinear
+    for part in far.parts:
+        own, terms = part.columns, []
+        for term in part.terms:
+            weights = np.vstack([term.row_weights, np.broadcast_to(term.cost, part.size)])
+            nonlinear = np.union1d(nonlinear, [far.m])
+            rows = np.append(term.rows, far.m)
+            terms.append(replace(term, cost=0.0, rows=rows, row_weights=weights))
+        parts.append(type(part)(own, far.lower[own], far.upper[own], *terms))
+    matrix = sp.csc_array(sp.vstack([far.rows.to_sparse(), sp.csr_array(far.cost[None])]))
+    sides = np.append(far.low, -np.inf), np.append(far.high, 0.0)
+    return Model(cost, 0.0, far.lower, far.upper, parts, Rows.of(matrix, nonlinear), *sides)
+
+
+def _with_square(far: Model) -> Model:
+    units, parts = _units(far, far.lower < far.upper), []
+    for part in far.parts:
+        own = part.columns
+        if not isinstance(part, NormPart):
+            square = Square(0.0, units[own], np.arange(0), np.zeros((0, part.size)))
+            part = Part(own, far.lower[own], far.upper[own], *part.terms, square)
+        parts.append(part)
+    return replace(far, parts=parts)
 
 
 def _units(model: Model, movable: Array) -> Array:

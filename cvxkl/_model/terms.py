@@ -1,7 +1,7 @@
 """Convex functions of one coordinate, weighted in the objective and in nonlinear rows."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -24,8 +24,15 @@ class Term:
 
     kinked: ClassVar[bool] = False
     # The slopes far to the left and to the right of the centre.
-    left: ClassVar[float] = -np.inf
-    right: ClassVar[float] = np.inf
+    left, right = -np.inf, np.inf
+    # Whether the domain ends at the centre. The model's bounds keep to it.
+    edged: ClassVar[bool] = False
+    # The side of the centre, 1 or -1, on which the term is defined or is not zero.
+    side = 1
+    # Whether it falls without end on that side, although its slope tends to zero.
+    bottomless = False
+    # For a term with no edge, `f(c * u) == c**degree * f(u)` if `c > 0`.
+    degree = 1.0
 
     def __post_init__(self) -> None:
         self.centre = compact(np.asarray(self.centre))
@@ -68,9 +75,28 @@ class Term:
     def curvature(self, u: Array) -> Number:
         return 0.0
 
+    def step_curvature(self, u: Array, step: Number) -> Number:
+        """The curvature to reckon with in a move of about `step`."""
+        return self.curvature(u)
+
+    def inverse_slope(self, slope: Array) -> Array:
+        """The `u` at which a smooth term has this slope; infinite if it never gets there."""
+        raise NotImplementedError
+
+    @property
+    def bends(self) -> tuple[Number, Number]:
+        """A smooth term is strictly convex up to the first point, and from the second on."""
+        return np.inf, -np.inf
+
+    def mirrored(self) -> "Term":
+        """`f(-u)`, for a term with no edge. An even term returns itself."""
+        return self
+
 
 class Entropy(Term):
     """`u log u`. The prior lives in the model's linear cost."""
+
+    edged = True
 
     @property
     def resolution(self) -> Number:
@@ -91,6 +117,9 @@ class Entropy(Term):
 
     def curvature(self, u: Array) -> Array:
         return 1.0 / np.maximum(u, self.resolution)
+
+    def inverse_slope(self, slope: Array) -> Array:
+        return np.exp(slope - 1.0)
 
 
 class Kink(Term):
@@ -122,6 +151,9 @@ class PositivePart(Kink):
     def slope(self, u: Array) -> Array:
         return np.where(u > 0, 1.0, 0.0)
 
+    def mirrored(self) -> Term:
+        return NegativePart(self.centre, self.cost, self.rows, self.row_weights)
+
 
 class NegativePart(Kink):
     """`max(-u, 0)`."""
@@ -134,9 +166,14 @@ class NegativePart(Kink):
     def slope(self, u: Array) -> Array:
         return np.where(u < 0, -1.0, 0.0)
 
+    def mirrored(self) -> Term:
+        return PositivePart(self.centre, self.cost, self.rows, self.row_weights)
+
 
 class Square(Term):
     """`u ** 2`."""
+
+    degree = 2.0
 
     def value(self, u: Array) -> Array:
         return u * u
@@ -146,6 +183,118 @@ class Square(Term):
 
     def curvature(self, u: Array) -> float:
         return 2.0
+
+    def inverse_slope(self, slope: Array) -> Array:
+        return 0.5 * slope
+
+
+@dataclass(eq=False)
+class _PowerLaw(Term):
+    degree: float = 1.0
+    side: int = 1
+
+    @property
+    def resolution(self) -> Number:
+        """The least distance that rounding lets `x` keep, and at which the curvature is finite."""
+        return 1e-200 ** (1 / max(2 - self.degree, 1)) + 4 * EPS * np.abs(self.centre)
+
+
+class Power(_PowerLaw):
+    """`|u| ** degree`, for a degree above 1."""
+
+    def _size(self, u: Array) -> Array:
+        return np.abs(u)
+
+    def value(self, u: Array) -> Array:
+        return _raised(self._size(u), self.degree)
+
+    def slope(self, u: Array) -> Array:
+        return np.copysign(self.degree * _raised(self._size(u), self.degree - 1), u)
+
+    def curvature(self, u: Array) -> Array:
+        """Below degree 2 it is infinite at the centre, where a secant stands in for it."""
+        p, size = self.degree, np.abs(u)
+        if p >= 2:
+            return p * (p - 1) * _raised(size, p - 2)
+        least = self.resolution
+        return np.where(size > least, p * (p - 1), p) * _raised(np.maximum(size, least), p - 2)
+
+    def step_curvature(self, u: Array, step: Number) -> Array:
+        """At least the secant to the centre. With less, Newton's steps jump to and fro over it."""
+        p, size = self.degree, np.maximum(np.abs(u), np.maximum(step, self.resolution))
+        return p * max(p - 1, 1) * _raised(size, p - 2)
+
+    def inverse_slope(self, slope: Array) -> Array:
+        return np.copysign(_raised(np.abs(slope) / self.degree, 1 / (self.degree - 1)), slope)
+
+
+class HalfPower(Power):
+    """`max(side * u, 0) ** degree`, for a degree above 1."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.left, self.right = (0.0, np.inf) if self.side > 0 else (-np.inf, 0.0)
+
+    def _size(self, u: Array) -> Array:
+        return np.maximum(self.side * u, 0.0)
+
+    def curvature(self, u: Array) -> Array:
+        return super().curvature(u) * (self.side * u >= 0)
+
+    def step_curvature(self, u: Array, step: Number) -> Array:
+        return super().step_curvature(u, step) * (self.side * u >= -step)
+
+    def inverse_slope(self, slope: Array) -> Array:
+        return np.where(self.side * slope < 0, -self.side * np.inf, super().inverse_slope(slope))
+
+    @property
+    def bends(self) -> tuple[Number, Number]:
+        return (-np.inf, self.centre) if self.side > 0 else (self.centre, np.inf)
+
+    def mirrored(self) -> Term:
+        return replace(self, side=-self.side)
+
+
+class FallingPower(_PowerLaw):
+    """`-v**degree / degree` of `v = side * u >= 0`, for a degree below 1; at 0, `-log(v)`."""
+
+    edged = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.left, self.right = (-np.inf, 0.0) if self.side > 0 else (0.0, np.inf)
+        self.bottomless = self.degree >= 0
+
+    def _size(self, u: Array) -> Array:
+        return np.maximum(u if self.side > 0 else -u, self.resolution)
+
+    def value(self, u: Array) -> Array:
+        v, p = np.maximum(u if self.side > 0 else -u, 0.0), self.degree
+        if p <= 0 and not v.all():
+            # The term spans its part, and so coordinates on which it has no weight.
+            v = np.where((v > 0) | (self.cost != 0) | self.row_weights.any(axis=0), v, 1.0)
+        return _raised(v, p) / -p if p else -np.log(v)
+
+    def slope(self, u: Array) -> Array:
+        return -self.side * _raised(self._size(u), self.degree - 1)
+
+    def curvature(self, u: Array) -> Array:
+        return (1 - self.degree) * _raised(self._size(u), self.degree - 2)
+
+    def inverse_slope(self, slope: Array) -> Array:
+        fall = np.abs(np.minimum(self.side * slope, 0.0))
+        return self.side * _raised(fall, 1 / (self.degree - 1))
+
+
+def _raised(base: Array, exponent: float) -> Array:
+    """`base ** exponent`. The usual exponents are halves, for which products are much faster."""
+    whole, rest = divmod(abs(exponent), 1)
+    if rest not in (0, 0.5) or not 0 < abs(exponent) <= 4:
+        return base**exponent
+    result = np.sqrt(base) if rest else base
+    for _ in range(int(whole) - (not rest)):
+        result = result * base
+    return result if exponent > 0 else 1.0 / result
 
 
 class Length(Term):

@@ -181,14 +181,12 @@ class _Run:
 
     def _unbounded(self, algorithm: Algorithm) -> Outcome | None:
         """A ray along which the objective falls without end, and a feasible point to start it."""
-        recession = Recession.of(self.model)
-        if recession is None:
-            return None
         algorithms = [replace(algorithm, robust=False)]
-        steepest = _Run(recession.model, self.stopping, self.deadline, None).settle(
-            algorithms, None
-        )
-        if not recession.proves(steepest.x):
+        for recession in Recession.of(self.model):
+            search = _Run(recession.model, self.stopping, self.deadline, None)
+            if recession.proves((steepest := search.settle(algorithms, None)).x):
+                break
+        else:
             return None
         found = _Run(recession.bounded, self.stopping, self.deadline, None).settle(algorithms, None)
         if found.status == "optimal":
