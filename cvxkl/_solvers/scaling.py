@@ -100,8 +100,10 @@ def _start(model: Model) -> tuple[Array, Array]:
     start, origin, positive = np.zeros(model.n), np.zeros(model.n), model.lower >= 0
     for part in model.parts:
         if not isinstance(part, NormPart) and (curved := part.curved(y)).any():
-            best = np.clip(part.minimise_smooth(-model.cost[part.columns], y), -_HUGE, _HUGE)
-            start[part.columns] = np.where(curved, best, 0.0)
+            best = part.minimise_smooth(-model.cost[part.columns], y)
+            # Under a term that only ever falls, there may be no minimiser.
+            known = curved & (np.isfinite(best) | part.walls(y)[1] & (best > 0))
+            start[part.columns] = np.where(known, np.clip(best, -_HUGE, _HUGE), 0.0)
         if isinstance(part, EntropicPart):
             origin[part.columns], positive[part.columns] = part.entropy.centre, True
             least = np.where(curved, origin[part.columns] + 1 / _HUGE, -np.inf)
@@ -185,7 +187,9 @@ def _term_sizes(model: Model, start: Array, size: Array) -> Array:
         for term in (term for term in part.terms if len(term.rows)):
             step = size[part.columns]
             if not term.kinked:
-                step = step * np.abs(term.slope(term.distance(start[part.columns]) + step))
+                step = step * np.abs(
+                    term.slope(term.distance(start[part.columns]) + term.side * step)
+                )
             sizes[term.rows] += term.totals(step)
     return sizes
 
@@ -208,7 +212,10 @@ def _own_worth(model: Model, start: Array, size: Array) -> Array:
             own, gradient = start[part.columns], model.cost[part.columns]
             for term in part.smooth:
                 gradient = gradient + term.cost * term.slope(term.distance(own))
-            slope[part.columns] = np.abs(gradient) + part.curvature(own, y) * size[part.columns]
+            slope[part.columns] = (
+                np.abs(gradient)
+                + part.step_curvature(own, y, size[part.columns]) * size[part.columns]
+            )
     return np.where(model.lower < model.upper, slope * size, 0.0)
 
 

@@ -27,8 +27,8 @@ from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 def objection(model: Model) -> str | None:
     if reason := needs_entropy(model):
         return reason
-    if any(isinstance(part, NormPart) or part.squares for part in model.parts[1:]):
-        return "it has a square or a Euclidean norm of rows, which has no simple KL projection"
+    if any(isinstance(part, NormPart) or part.smooth for part in model.parts[1:]):
+        return "it has a square, power or Euclidean norm of rows, with no simple KL projection"
     return None
 
 

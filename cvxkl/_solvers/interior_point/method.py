@@ -107,7 +107,13 @@ class CentralPath:
         )
         primal = share * scales.slope / np.maximum(scales.x, np.abs(at.x))
         dual = SETTINGS.dual_regularisation * scales.activity / np.maximum(scales.y, np.abs(at.y))
-        self.kkt = KKTSystem(self.model, self.pairs, self.cones, at, self.residuals, primal, dual)
+        curvature, steps = np.empty(self.model.n), min(self.error, 1.0) * scales.x
+        for part in self.model.parts:
+            own = part.columns
+            curvature[own] = part.step_curvature(at.x[own], at.y, steps[own])
+        self.kkt = KKTSystem(
+            self.model, self.pairs, self.cones, at, self.residuals, curvature, primal, dual
+        )
 
     def predictor(self) -> Variables:
         """The affine-scaling step, which aims at products of zero."""

@@ -41,17 +41,13 @@ class Residuals:
         x, y, s = at.x, at.y, at.s
         self.activity = model.rows.times(x) + pairs.fixed_activity
         # Of the Lagrangian's smooth part.
-        self.gradient, self.curvature = (
-            model.cost + model.rows.transposed_times(y),
-            np.zeros(model.n),
-        )
+        self.gradient = model.cost + model.rows.transposed_times(y)
         self.row_gradients = np.zeros((len(model.nonlinear), model.n))
         for part in model.parts:
             for term in () if isinstance(part, NormPart) else part.smooth:
                 u, weight = term.distance(x[part.columns]), term.weight(y)
                 slope = term.slope(u)
                 self.gradient[part.columns] += weight * slope
-                self.curvature[part.columns] += weight * term.curvature(u)
                 if len(term.rows):
                     self.activity[term.rows] += term.totals(term.value(u))
                     model.add_gradients(self.row_gradients, part, term, slope)
@@ -83,6 +79,7 @@ class KKTSystem:
         cones: Cones | None,
         at: Variables,
         residuals: Residuals,
+        curvature: Array,
         primal_regularisation: Array,
         dual_regularisation: Array,
     ) -> None:
@@ -93,7 +90,7 @@ class KKTSystem:
         self.give = 1.0 / (above + below)
         self.to_above, self.to_below = below * self.give, above * self.give
         self.kink_curvature = above * self.to_above
-        curvature = residuals.curvature + primal_regularisation
+        curvature = curvature + primal_regularisation
         curvature += pairs.on_columns(ratio[pairs.of_bounds], self.kink_curvature)
         lin = Linearisation(model.rows, pairs.movable / curvature)
         if count := len(model.nonlinear):

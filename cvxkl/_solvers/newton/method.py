@@ -39,7 +39,10 @@ def newton_steps(model: Model, start: Start | None, tol: float) -> Iterator[Iter
     if not all(part.curved(np.zeros(model.m)).all() for part in model.parts):
         scales = Scales(model)
         proximal = Proximal.around(model, start.x if start else scales.start, y, scales)
-    return _steps(DualPoint.at(model, y, proximal), Gauge(model, scales), tol, COLD)
+    point = DualPoint.at(model, y, proximal)
+    if not (scales or model.entropic or point.x[model.parts[0].columns].any()):
+        scales = Scales(model)
+    return _steps(point, Gauge(model, scales), tol, COLD)
 
 
 def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> Iterator[Iterate]:
@@ -131,11 +134,11 @@ class Gauge:
         else:
             part, mass = model.parts[0], 0.0
             for term in part.smooth:
-                u = term.distance(point.x[part.columns])
-                mass += inner(
-                    term.weight(point.y),
-                    u if term is part.terms[0] and model.entropic else term.curvature(u) * u * u,
-                )
+                u = term.distance(x := point.x[part.columns])
+                if not (model.entropic and term is model.entropic.entropy):
+                    size = u if term.edged or model.entropic else np.abs(u) + np.abs(x)
+                    u = term.step_curvature(u, size) * size * size
+                mass += inner(term.weight(point.y), u)
             self.reference = self.sizes**2 / max(mass, TINY)
 
     def without_dust(self, point: DualPoint) -> tuple[Array, Array] | None:

@@ -34,9 +34,8 @@ class Proximal:
             if isinstance(part, NormPart):
                 weight[own] = np.exp(np.log(weight[own]).mean())
             else:
-                weight[own] *= (
-                    part.curvature(scales.start[own], y) * scales.x[own] <= _WEAK * slope[own]
-                )
+                curvature = part.step_curvature(scales.start[own], y, scales.x[own])
+                weight[own] *= (curvature * scales.x[own] <= _WEAK * slope[own]) | ~part.curved(y)
                 weight[own] *= part.lower < part.upper
         return cls(model, weight, x, slope + scales.slope) if weight.any() else None
 
