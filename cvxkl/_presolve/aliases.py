@@ -14,13 +14,12 @@ from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.rows import Rows
-from cvxkl._model.terms import NegativePart, PositivePart, Term
+from cvxkl._model.terms import Term
 from cvxkl._presolve.reduction import Reduction
 from cvxkl._presolve.short_rows import as_sparse, short_rows
 
 # Fewer aliases than this, or than this share of the coordinates, do not repay a copy of the rows.
 _FEWEST, _LEAST_SHARE = 8, 0.02
-_MIRRORED: dict[type[Term], type[Term]] = {PositivePart: NegativePart, NegativePart: PositivePart}
 
 
 @dataclass
@@ -44,6 +43,8 @@ class Aliases:
 def _find(model: Model) -> tuple[sp.csc_array, Aliases] | None:
     fewest = max(_FEWEST, _LEAST_SHARE * model.n)
     if len(model.parts) < 2 or type(model.parts[1]) is not Part or model.parts[1].size < fewest:
+        return None
+    if any(term.edged for term in model.parts[1].terms):
         return None
     found = short_rows(model.rows, 2, fewest)
     if found is None:
@@ -104,7 +105,7 @@ class Substitution(Reduction):
         for part in original.parts:
             own = np.flatnonzero(stay[part.columns])
             terms = [self._renumbered(term.restricted(own)) for term in part.terms]
-            if part is original.entropic:
+            if part is original.parts[0]:
                 terms += [each for term in original.parts[1].terms for each in self._moved(term)]
             if len(own):
                 where = as_slice(np.searchsorted(columns, as_indices(part.columns)[own]))
@@ -118,12 +119,13 @@ class Substitution(Reduction):
         return replace(term, rows=np.searchsorted(self.rows, term.rows))
 
     def _moved(self, term: Term) -> list[Term]:
-        """A kink or a square of the aliases, as terms of the weights."""
+        """A term of the aliases, as terms of the weights."""
         term, size = term.restricted(self._in_second), self.original.parts[0].size
-        rate, where, kind = self.aliases.rate, self._in_first, type(term)
-        stretches = {kind: np.abs(rate) if term.kinked else rate**2}
-        if kind in _MIRRORED:
-            stretches = {kind: np.maximum(rate, 0.0), _MIRRORED[kind]: np.maximum(-rate, 0.0)}
+        rate, where = self.aliases.rate, self._in_first
+        stretch = np.abs(rate) ** term.degree
+        stretches = {term: stretch}
+        if (mirrored := term.mirrored()) is not term:
+            stretches = {term: stretch * (rate > 0), mirrored: stretch * (rate < 0)}
         moved = []
         for kind, stretch in stretches.items():
             centre, cost, row_weights = (
@@ -133,7 +135,8 @@ class Substitution(Reduction):
             )
             centre[where] = self.aliases.to_name(np.asarray(term.centre))
             cost[where], row_weights[:, where] = stretch * term.cost, stretch * term.row_weights
-            moved += [kind(centre, cost, term.rows, row_weights)] if stretch.any() else []
+            if stretch.any():
+                moved.append(replace(kind, centre=centre, cost=cost, row_weights=row_weights))
         return list(map(self._renumbered, moved))
 
     def invert(self, x: Array, y: Array) -> tuple[Array, Array]:

@@ -120,7 +120,7 @@ class Folding(Reduction):
             stays = stay[part.columns]
             where = as_slice(np.searchsorted(columns, as_indices(part.columns)[stays]))
             terms = [self._restricted(term, stays) for term in part.terms]
-            if part is original.entropic:
+            if part is original.parts[0]:
                 centre, cost = (kinks.centre @ onto)[where], ((rise + fall) @ onto)[where]
                 terms.append(Absolute(centre, cost, layout.loaded, layout.row_weights[:, where]))
             if stays.any():
@@ -129,10 +129,8 @@ class Folding(Reduction):
         return Model(cost, 0.0, lower, upper, parts, layout.matrix, low, high)
 
     def _restricted(self, term: Term, stays: Array) -> Term:
-        centre, cost = (np.broadcast_to(v, len(stays))[stays] for v in (term.centre, term.cost))
-        return type(term)(
-            centre, cost, np.searchsorted(self.rows, term.rows), term.row_weights[:, stays]
-        )
+        rows = np.searchsorted(self.rows, term.rows)
+        return replace(term.restricted(np.flatnonzero(stays)), rows=rows)
 
     def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
         return x[self.columns], y[self.rows] * self.signs

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
+from cvxkl._model.parts import NormPart, Part
 from cvxkl._presolve.folding import FEWEST, Folding, Kinks
 from cvxkl._presolve.short_rows import short_rows
 
@@ -40,38 +41,42 @@ class Epigraphs(Kinks):
 
 
 def fold(model: Model) -> Folding | None:
-    if not model.entropic or len(model.parts) < 2 or min(model.m, model.parts[1].size) < FEWEST:
+    helpers = [part for part in model.parts if type(part) is Part]
+    if min(model.m, sum(part.size for part in helpers)) < FEWEST:
         return None
-    part, (plain, entropic) = model.parts[1], np.zeros((2, model.n), bool)
-    used = sum(((term.cost != 0) | term.row_weights.any(axis=0) for term in part.terms), 0)
-    plain[part.columns], entropic[model.entropic.columns] = used == 0, True
+    plain, weights = np.zeros((2, model.n), bool)
+    for part in helpers:
+        used = sum(((term.cost != 0) | term.row_weights.any(axis=0) for term in part.terms), 0)
+        plain[part.columns] = used == 0
+    if not isinstance(first := model.parts[0], NormPart):
+        weights[first.columns] = ~plain[first.columns]
     if np.count_nonzero(plain) < FEWEST:
         return None
     # A re-solve that moves only the limits of long rows has the same kinks.
     ends = np.array([model.low, model.high])
     short = [found[0] for length in (2, 3) if (found := short_rows(model.rows, length, FEWEST))]
-    inputs = [entropic, plain, model.cost, model.lower, model.upper, np.isinf(ends)]
+    inputs = [weights, plain, model.cost, model.lower, model.upper, np.isinf(ends)]
     inputs += [ends.take(rows, axis=1) for rows in short]
     key = tuple(each.tobytes() for each in inputs)
-    kinks = model.rows.cached(_kinks, model, entropic, plain, key=key)
+    kinks = model.rows.cached(_kinks, model, weights, plain, key=key)
     return Folding(model, kinks) if kinks else None
 
 
-def _kinks(model: Model, entropic: Array, plain: Array) -> Kinks | None:
-    return _pairs(model, entropic, plain) or _epigraphs(model, entropic, plain)
+def _kinks(model: Model, weights: Array, plain: Array) -> Kinks | None:
+    return _pairs(model, weights, plain) or _epigraphs(model, weights, plain)
 
 
-def _pairs(model: Model, entropic: Array, plain: Array) -> Pairs | None:
+def _pairs(model: Model, weights: Array, plain: Array) -> Pairs | None:
     found = short_rows(model.rows, 3, FEWEST)
     if found is None:
         return None
     rows, columns, values = (each[model.equality[found[0]]] for each in found)
-    lead = (values * entropic[columns]).sum(axis=1, keepdims=True)
-    order = np.argsort(np.where(entropic[columns], -np.inf, values * np.sign(lead)), axis=1)
+    lead = (values * weights[columns]).sum(axis=1, keepdims=True)
+    order = np.argsort(np.where(weights[columns], -np.inf, values * np.sign(lead)), axis=1)
     name, up, down = np.take_along_axis(columns, order, axis=1).T
     a, p, q = np.take_along_axis(values, order, axis=1).T
     plain = plain & (model.lower == 0) & (model.upper >= 0)
-    good = entropic[name] & plain[up] & plain[down] & (p * a < 0) & (q * a > 0)
+    good = weights[name] & plain[up] & plain[down] & (p * a < 0) & (q * a > 0)
     uses = np.bincount(columns[good].ravel(), minlength=model.n)
     good &= (uses[up] == 1) & (uses[down] == 1)
     centre, rise, fall = model.high[rows] / a, -a / p, a / q
@@ -82,16 +87,16 @@ def _pairs(model: Model, entropic: Array, plain: Array) -> Pairs | None:
     return pairs.keep(_one_each(name, good)).foldable(model)
 
 
-def _epigraphs(model: Model, entropic: Array, plain: Array) -> Epigraphs | None:
+def _epigraphs(model: Model, weights: Array, plain: Array) -> Epigraphs | None:
     found = short_rows(model.rows, 2, FEWEST)
     if found is None:
         return None
     rows, columns, values = found
-    first = entropic[columns[:, 0]]
+    first = weights[columns[:, 0]]
     (name, helper), (a, q) = (np.where(first, each.T, each.T[::-1]) for each in (columns, values))
     ends = np.array([model.high[rows], model.low[rows]])
     bound, other = np.where(q < 0, ends, ends[::-1])
-    usable = entropic[name] & plain[helper] & np.isinf(model.upper[helper])
+    usable = weights[name] & plain[helper] & np.isinf(model.upper[helper])
     lines = np.flatnonzero(usable & np.isfinite(bound) & np.isinf(other))
     slope, height = -a / q, bound / q
     lines = lines[np.lexsort((slope[lines], helper[lines]))]

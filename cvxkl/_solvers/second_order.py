@@ -9,6 +9,7 @@ from cvxkl._presolve.aliases import Substitution
 from cvxkl._presolve.conditioning import Whitening
 from cvxkl._presolve.forcing import ForcingRows
 from cvxkl._presolve.splits import fold
+from cvxkl._presolve.squaring import Squaring
 from cvxkl._solvers.interior_point.method import interior_steps
 from cvxkl._solvers.linear_system.systems import step_seconds, too_large
 from cvxkl._solvers.newton.method import newton_steps
@@ -32,7 +33,9 @@ def _safeguarded(model: Model, start: Start | None, tol: float) -> Iterator[Iter
     return chain(_newton(model, start, tol), interior_steps(model, tol))
 
 
-_REDUCTIONS = (Substitution.apply, fold, ForcingRows.apply, Whitening.apply)
+# These take the helper variables out of a model.
+ELIMINATIONS = (Squaring.apply, Substitution.apply, fold)
+_REDUCTIONS = (*ELIMINATIONS, ForcingRows.apply, Whitening.apply)
 # The fast path of `auto`, which hands over as soon as it stops contracting.
 PLAIN_NEWTON = Algorithm("newton", _newton, too_large, 1000, None, _REDUCTIONS, step_seconds)
 INTERIOR = replace(PLAIN_NEWTON, name="interior", iterate=_interior, robust=True)
