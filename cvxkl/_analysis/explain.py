@@ -57,7 +57,7 @@ def explain(problem: cp.Problem) -> Explanation:
     >>> constraints = [cp.sum(w) == 1, w @ [1.0, 2.0, 4.0] == 2]
     >>> cvxkl.explain(cp.Problem(cp.Minimize(cvxkl.kl(w, prior)), constraints)).algorithm
     'newton'
-    >>> cvxkl.explain(cp.Problem(cp.Minimize(cvxkl.kl(prior, w)), constraints)).algorithm
+    >>> cvxkl.explain(cp.Problem(cp.Minimize(cp.log_sum_exp(w)), constraints)).algorithm
     'conic'
     """
     require_any_problem(problem, "explain")

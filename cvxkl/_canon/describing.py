@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._canon.building.builder import Bound, RowGroup
+from cvxkl._canon.building.builder import Bound, PlacedTerm, RowGroup
 from cvxkl._canon.forms.pieces import Piece
 from cvxkl._canon.rules.atoms import expand
 from cvxkl._canon.rules.constraints import impose
@@ -102,8 +102,14 @@ def _rows(group: RowGroup) -> str:
 def _terms(pieces: list[Piece]) -> list[str]:
     sizes: Counter[str] = Counter()
     for source in {id(p.source): p.source for p in pieces if p.source is not None}.values():
-        sizes[_TERMS[source.kind]] += count(source.columns)
+        sizes[_name(source)] += count(source.columns)
     return [f"{name} of {_counted(size, 'value{}')}" for name, size in sizes.items()]
+
+
+def _name(term: PlacedTerm) -> str:
+    if term.kind in _TERMS:
+        return _TERMS[term.kind]
+    return f"power {term.shape[0]:g}" if term.shape[0] else "logarithms"
 
 
 def _stated(bounds: list[Bound]) -> int:

@@ -55,7 +55,7 @@ _MAKERS: dict[str, Callable[[Any], Any]] = {
 # The rest have a function of their own name, whose arguments after the matrix are these.
 _FUNCTIONS: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(("abs", "conj", "cumsum", "entr", "exp", "huber", "log", "max", "min"), ()),
-    **dict.fromkeys(("norm1", "norm_inf", "real", "sum", "trace", "upper_tri"), ()),
+    **dict.fromkeys(("log1p", "norm1", "norm_inf", "real", "sum", "trace", "upper_tri"), ()),
     **dict.fromkeys(("kl_div", "maximum", "minimum", "multiply", "power", "quad_over_lin"), (2,)),
     **dict.fromkeys(("dotsort", "rel_entr", "sum_largest"), (2,)),
 }

@@ -26,8 +26,9 @@ def solve_slopes(terms: Weighted, target: Array, lower: Number, upper: Number) -
     residual = target - sum(slopes)
     # Were one term to absorb all of the residual, it would pass the root. Take the nearest such.
     alone = [_inverse(*one, target - _others(slopes, k), residual) for k, one in enumerate(terms)]
-    far: Array = np.where(residual > 0, np.minimum.reduce(alone), np.maximum.reduce(alone))
-    far = np.where(residual == 0, x, np.clip(far, lower, upper))
+    far = np.where(residual > 0, np.minimum.reduce(alone), np.maximum.reduce(alone))
+    far = np.clip(far, lower, upper)
+    np.copyto(far, x, where=residual == 0)
     return _refine(terms, target, far, np.minimum(x, far), np.maximum(x, far))
 
 

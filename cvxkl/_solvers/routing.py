@@ -12,11 +12,14 @@ from cvxkl._model.arrays import Array
 from cvxkl._model.capacity import MANY_NONLINEAR_ROWS
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
+from cvxkl._presolve.reduction import Chain
 from cvxkl._solvers.first_order.dykstra import DYKSTRA
 from cvxkl._solvers.first_order.ipf import IPF, scalable
 from cvxkl._solvers.first_order.proxgrad import PROXGRAD
+from cvxkl._solvers.linear_system.structure import structure_of
+from cvxkl._solvers.linear_system.systems import step_seconds
 from cvxkl._solvers.protocol import Algorithm
-from cvxkl._solvers.second_order import INTERIOR, NEWTON, PLAIN_NEWTON
+from cvxkl._solvers.second_order import ELIMINATIONS, INTERIOR, NEWTON, PLAIN_NEWTON
 from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
 
 ALGORITHMS = {each.name: each for each in (NEWTON, INTERIOR, IPF, DYKSTRA, PROXGRAD, MIRROR)}
@@ -26,6 +29,11 @@ _FEW_SLACKS, _SLACK_SHARE = 60, 0.03
 _MANY_MARGINS, _MANY_RECORDS, _MANY_BOUNDED_MARGINS = 40, 10_000, 400
 _MOST_DENSE_DUMMIES = 1_000_000
 _MANY_SPARSE_ROWS = 1500
+# A full covariance matrix takes a dense row for each weight, which is half of the coordinates.
+_DENSE_SHARE, _FEW_ROWS = 0.45, 30
+_FLAT_SHARE = 0.25
+# From this many seconds a step is mostly dense algebra, at which conic solvers are slow.
+_DENSE_STEP = 2e-3
 # About as many sweeps as cost the same as a solve by Newton's method.
 _IPF_PATIENCE = 2000
 # As a successor, a first-order algorithm gets a short turn.
@@ -70,9 +78,7 @@ def route(model: Model, name: str = "auto") -> Route:
     if (slacks := _linear_slacks(model)) > max(_FEW_SLACKS, _SLACK_SHARE * model.parts[0].size):
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
         return Route([INTERIOR], reason)
-    rows = f"{model.m:,} row{'s' * (model.m != 1)}"
-    reason = f"Newton's method needs few steps, on a dual with {rows} for {model.n:,} coordinates"
-    return Route(newton, reason)
+    return Route(newton, _few_rows(model))
 
 
 def _linear_slacks(model: Model) -> int:
@@ -88,11 +94,46 @@ def _linear_slacks(model: Model) -> int:
 
 
 def _without_entropy(model: Model) -> Route:
-    if objection := MIRROR.objection(model):
-        return Route([], f"it has no entropy or KL term, and mirror descent declines: {objection}")
-    if beats_conic(model):
-        return Route([MIRROR], "it is a quadratic on the simplex")
-    return Route([MIRROR], "a conic solver is faster on this quadratic", conic_first=True)
+    slower = _suits_conic(model)
+    if (slower or not _is_separable(model)) and not MIRROR.objection(model):
+        if beats_conic(model):
+            return Route([MIRROR], "it is a quadratic on the simplex")
+        return Route([MIRROR], "a conic solver is faster on this quadratic", conic_first=True)
+    if too_large := NEWTON.objection(model):
+        return Route([], too_large)
+    reason = f"a conic solver is faster on {slower}" if slower else _few_rows(model)
+    return Route([PLAIN_NEWTON, INTERIOR], reason, conic_first=bool(slower))
+
+
+def _suits_conic(model: Model) -> str | None:
+    """What a model with no entropy is, if it is of a kind on which a conic solver is faster."""
+    if not any(part.smooth for part in model.parts):
+        return "a linear program"
+    if _has_many_small_limits(model):
+        return f"{len(model.nonlinear):,} small nonlinear limits"
+    # Powers and logarithms need costly cones. Squares do not, so there the structure decides.
+    if any(part.others for part in model.parts):
+        return None
+    if not _is_separable(model):
+        with np.errstate(all="ignore"):
+            model = Chain(model, ELIMINATIONS).model
+    many = max(_DENSE_SHARE * model.n, _FEW_ROWS)
+    if model.m >= many and len(structure_of(model.rows).border) >= many:
+        return "a dense quadratic program"
+    if _is_separable(model) or (model.m < many and step_seconds(model) > _DENSE_STEP):
+        return None
+    return "a quadratic program whose variables mostly have no square of their own"
+
+
+def _is_separable(model: Model) -> bool:
+    """Whether few coordinates lack curvature, beside the number that the rows leave free."""
+    flat = sum(np.count_nonzero(~part.curved(np.ones(model.m))) for part in model.parts)
+    return bool(flat <= _FLAT_SHARE * max(model.n - model.m, 0))
+
+
+def _few_rows(model: Model) -> str:
+    rows = f"{model.m:,} row{'s' * (model.m != 1)}"
+    return f"Newton's method needs few steps, on a dual with {rows} for {model.n:,} coordinates"
 
 
 def _has_many_small_limits(model: Model) -> bool:

@@ -376,7 +376,7 @@ EXPECTED = {
     linear_reward_min_atom: ("native", 19.9764233),
     maxent_variance_cap: ("native", 3.48004999),
     benchmark_tilt_sectors_turnover: ("native", 0.0433945461),
-    reverse_kl: ("conic", 8.9858476),
+    reverse_kl: ("native", 8.9858476),
     integer_counts: ("native", 258.0),
     exponential_loss_kl_penalty: ("conic", 0.697877294),
     entropy_wrong_sign: ("DCPError", None),

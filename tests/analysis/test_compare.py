@@ -220,10 +220,10 @@ def test_infeasible_problems():
 
 def test_a_problem_that_is_not_recognised():
     m = index()
-    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(m.b, m.w))), [m.budget])
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(m.b, m.w)) + cp.exp(m.w[0]) / 9), [m.budget])
     comparison = cvxkl.compare(problem)
     assert comparison.agree
-    assert "reverse KL" in str(comparison)
+    assert "exponential" in str(comparison)
     assert list(cvxkl.compare(problem, ["CLARABEL", noise(0.05)]).wrong) == ["PLANTED"]
 
 
@@ -304,7 +304,7 @@ def test_validate_on_infeasible_and_conic_routes():
     assert problem.solver_stats.extra_stats["validation"].best.islower()
 
     m = index()
-    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(m.b, m.w))), [m.budget])
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(m.b, m.w)) + cp.exp(m.w[0]) / 9), [m.budget])
     with warnings.catch_warnings(action="ignore", category=cvxkl.FallbackWarning):
         problem.solve(method="cvxkl", validate=True)
     assert problem.solver_stats.solver_name == "CLARABEL"

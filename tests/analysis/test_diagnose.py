@@ -455,7 +455,7 @@ def test_a_constraint_is_quoted_with_its_number_rounded_and_not_cut(cap, text):
 @pytest.mark.skipif(not hasattr(cp, "cvar"), reason="this CVXPY has no cvar")
 def test_a_fractional_tail_is_diagnosed_by_a_conic_solver_too():
     w = cp.Variable(10)
-    tail, barrier = cp.cvar(w, 0.75) <= 0.05, cp.sum(cp.log(w)) >= -100
+    tail, barrier = cp.cvar(w, 0.75) <= 0.05, cp.log_sum_exp(w) <= 100
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 0.1)), [cp.sum(w) == 1, tail, barrier])
     assert cvxkl.diagnose(problem).needed(tail) == pytest.approx(0.1, rel=1e-3)
 

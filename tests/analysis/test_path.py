@@ -256,8 +256,8 @@ def test_bad_arguments_are_named():
         assert budget.value is None
     with pytest.raises(ValueError, match="`tol`"):
         cvxkl.path(problem, budget, 1.0, 0.5, tol=-1)
-    with pytest.raises(cvxkl.NotRecognizedError, match=r"reverse KL.*in a loop"):
-        cvxkl.path(d.problem(cost=budget * cp.sum(cp.kl_div(d.b, d.w))), budget, 1.0, 0.5)
+    with pytest.raises(cvxkl.NotRecognizedError, match=r"log_sum_exp.*in a loop"):
+        cvxkl.path(d.problem(cost=budget * cp.log_sum_exp(d.w)), budget, 1.0, 0.5)
     with pytest.raises(KeyError, match="Variable or a constraint"):
         cvxkl.path(problem, budget, 1.0, 0.5, 1)[cp.Variable(2)]
 

@@ -228,8 +228,8 @@ def test_an_unused_entropy_keeps_its_domain(unused):
 
 def test_an_unused_atom_with_no_rule_is_declined():
     w = cp.Variable(4)
-    with pytest.raises(cvxkl.NotRecognizedError, match="logarithm"):
-        tilt(w, cp.sum(cp.log(w[:2] - 0.2)[NONE]) >= 0).solve(method="cvxkl", fallback=False)
+    with pytest.raises(cvxkl.NotRecognizedError, match="exponential"):
+        tilt(w, cp.sum(cp.exp(w[:2])[NONE]) <= 0).solve(method="cvxkl", fallback=False)
 
 
 def test_a_concave_expression_that_is_always_zero_may_be_squared():

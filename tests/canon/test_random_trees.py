@@ -61,13 +61,10 @@ def test_the_layout_for_large_models_holds_the_same_rows(monkeypatch, parameters
 UNSUPPORTED = [
     cp.exp,
     cp.logistic,
-    lambda e: -cp.log(e),
-    lambda e: cp.power(e, 4),
-    lambda e: cp.kl_div(1.0, e),
+    lambda e: cp.power(e, 32),
     lambda e: cp.rel_entr(e, e + 1),
     lambda e: cp.log_sum_exp(e),
-    lambda e: cp.inv_pos(e),
-    lambda e: -cp.sqrt(e),
+    lambda e: cp.inv_pos(-cp.exp(e)),
 ]
 
 

@@ -1,4 +1,4 @@
-"""Random DCP expression trees around an entropy, and a judge that uses only CVXPY and Clarabel."""
+"""Random DCP expression trees around a divergence, and a judge that uses CVXPY and Clarabel."""
 
 import warnings
 
@@ -15,7 +15,9 @@ SHAPES = [(5,), (6,), (4, 1), (1, 4), (2, 3), (3, 3), (1,), (2, 2, 2)]
 class RandomModel:
     """A problem that is feasible at a hidden point, also after `move_parameters`."""
 
-    def __init__(self, seed, parameters=False, shapes=SHAPES):
+    def __init__(self, seed, parameters=False, shapes=SHAPES, powers=False):
+        """With `powers`, logarithms and powers join the trees, and may replace the entropy."""
+        self.powers = powers
         self.rng, self.parametrised = np.random.default_rng(seed), parameters
         self.parameters, self.limits = [], []
         rng, shape = self.rng, self.pick(shapes)
@@ -25,7 +27,7 @@ class RandomModel:
             self.variables.append(cp.Variable(self.pick([(), (3,), shape]), bounds=[-1, 2]))
         self.point = [rng.uniform(0.2, 1.0, v.shape) for v in self.variables]
 
-        cost = self.entropy(self.variables[0])
+        cost = (self.divergence if powers else self.entropy)(self.variables[0])
         for _ in range(rng.integers(3)):
             cost = cost + cp.sum(self.convex(2) if rng.random() < 0.8 else self.affine(2))
         self.cost, self.constraints = cost, [self.constraint() for _ in range(rng.integers(1, 5))]
@@ -144,6 +146,52 @@ class RandomModel:
         ]
         return cp.sum(self.pick(terms)())
 
+    def divergence(self, w):
+        """Each grows faster than any line, or else has a square beside it that does."""
+        prior = lambda: self.constant(self.pick([(), w.shape]), "positive")  # noqa: E731
+        terms = [
+            lambda: self.entropy(w),
+            lambda: cp.square(w - prior()) / prior(),
+            lambda: cp.abs(w - prior()) ** self.pick([1.25, 1.5, 3]),
+            lambda: (w / prior()) ** self.pick([1.5, 3, 4]),
+            lambda: self.falling(w) + 0.05 * cp.square(w),
+            lambda: self.falling(w) + self.entropy(w),
+        ]
+        return cp.sum(self.pick(terms)())
+
+    def falling(self, e):
+        """A convex, decreasing function of an expression that is positive at the hidden point."""
+        prior = self.constant(self.pick([(), e.shape]), "positive")
+        terms = [
+            lambda: -cp.log(e),
+            lambda: -cp.log1p(e),
+            lambda: cp.rel_entr(prior, e),
+            lambda: cp.kl_div(prior, e),
+            lambda: -cp.sqrt(cp.multiply(prior, e)),
+            lambda: -(e ** self.pick([0.25, 0.75])),
+            lambda: cp.inv_pos(e),
+            lambda: (e / prior) ** self.pick([-0.5, -2]),
+        ]
+        return self.pick(terms)()
+
+    def power(self, e):
+        p, room = self.pick([1.25, 1.5, 1.5, 3]), self.rng.uniform(0.3, 1.0, e.shape)
+        # The shift moves with the Parameters, so that the hidden point stays in the domain.
+        inside = e + self.limit(-e, 1) + room
+        terms = [
+            lambda: cp.abs(e) ** p,
+            lambda: cp.pos(e) ** p,
+            lambda: cp.pos(e) ** p + 2 * cp.neg(e) ** p,
+            lambda: (self.constant((), "positive") * cp.abs(e)) ** p,
+            lambda: (cp.abs(e) + 0.5) ** p,
+            lambda: e**4,
+            lambda: inside**p,
+            lambda: self.falling(inside),
+            lambda: self.falling(inside),
+            lambda: -cp.log(cp.minimum(inside, 0.9)),
+        ]
+        return self.pick(terms)()
+
     def convex(self, depth):
         rng, e = self.rng, self.affine(depth)
         if rng.random() < 0.7:
@@ -189,7 +237,7 @@ class RandomModel:
                 lambda: cp.sum_largest(cp.abs(flat), k),
                 lambda: -cp.sum_smallest(flat, k),
             ]
-        e = self.pick(atoms)()
+        e = self.power(e) if self.powers and rng.random() < 0.6 else self.pick(atoms)()
         for _ in range(rng.integers(depth + 1)):
             e = self.mix(e, "nonneg")
         if depth and rng.random() < 0.25:

@@ -28,9 +28,9 @@ def packing(rows=4, columns=10, **attributes):
 
 
 def reverse_kl():
-    """Its value is `8 log 8 - 7`."""
-    x = cp.Variable(3)
-    return cp.Problem(cp.Minimize(cp.sum(cp.kl_div(WANTED, x))), [cp.sum(x) == 1])
+    """Its value is `8 log 8 - 7`. With variables in both arguments, it is not recognised."""
+    x, wanted = cp.Variable(3), cp.Variable(3)
+    return cp.Problem(cp.Minimize(cp.sum(cp.kl_div(wanted, x))), [cp.sum(x) == 1, wanted == WANTED])
 
 
 def ratio():
@@ -67,7 +67,7 @@ def test_integers_go_to_the_solver_that_cvxpy_picks():
 
 def test_a_setting_of_the_solver_that_cvxpy_picks_reaches_it():
     x = cp.Variable(2)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 2)), [x <= 1])
+    problem = cp.Problem(cp.Minimize(cp.square(cp.sum(x) - 4) / 2), [x <= 1])
     assert problem.solve(method="cvxkl", eps_abs=1e-9, eps_rel=1e-9) == pytest.approx(2)
     assert problem.solver_stats.solver_name == "OSQP"
     with pytest.raises(TypeError, match="`sigma` is not an option"):
@@ -139,7 +139,7 @@ def test_an_inaccurate_answer_is_kept_if_no_other_solver_does_better(clarabel, m
 
 def test_a_quadratic_that_clarabel_fails_on_goes_to_cvxpys_choice(clarabel):
     clarabel.before, x = fail, cp.Variable(2)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 2)), [x <= 1])
+    problem = cp.Problem(cp.Minimize(cp.square(cp.sum(x) - 4) / 2), [x <= 1])
     with pytest.warns(cvxkl.FallbackWarning, match="CLARABEL failed; then OSQP"):
         assert problem.solve(method="cvxkl") == pytest.approx(2, rel=1e-4)
 

@@ -29,12 +29,10 @@ def affine_perspective(_):
 
 
 LOOK_ALIKES = [
-    (lambda w: cp.sum(cp.kl_div(PRIOR, w)), "kl_div(", "reverse KL"),
     (lambda w: cp.sum(cp.rel_entr(w[:2], w[2:])), "rel_entr(w[0:2], w[2:4])", "both arguments"),
-    (lambda w: -0.1 * cp.sum(cp.log(w)), "log(w)", "log barrier"),
     (lambda w: cp.sum_squares(cp.exp(w[0])), "exp(w[0])", "exponential"),
     (lambda w: cp.norm(w, 3), "Pnorm", "norms"),
-    (lambda w: cp.sum(w**4), "ower", "powers"),
+    (lambda w: cp.sum(w**32), "ower", "exponent"),
     (lambda w: cp.quad_over_lin(w[0], w[1]), "quad_over_lin(w[0], w[1])", "divides"),
     (lambda w: 2 * cp.log_sum_exp(w), "log_sum_exp(w)", "no rule"),
     (lambda w: cp.transforms.indicator([w <= 0.33]), "Indicator", "holds constraints"),
@@ -73,7 +71,6 @@ def test_without_the_fallback_it_raises_and_changes_nothing():
         (tilt(constraints=lambda w: [cp.ExpCone(w[0], w[1], 9 * w[2])]), "ExpCone"),
         (tilt(constraints=lambda w: [cp.diag(w) >> 0]), "PSD"),
         (tilt(lambda w: cp.trace(cp.Variable((2, 2), PSD=True))), "PSD"),
-        (cp.Problem(cp.Minimize(cp.norm1(cp.Variable(3) - 1))), "entropy"),
         (tilt(lambda w: sum(cp.norm(w - i) for i in range(201))), "200 norms"),
         (cp.Problem(cp.Minimize(1)), "no variables"),
     ],
@@ -179,6 +176,6 @@ def test_explain_gives_the_route_and_each_reading_without_solving():
 
 
 def test_explain_marks_every_part_that_is_not_recognised():
-    problem = tilt(lambda w: cp.log_sum_exp(w), lambda w: [cp.log(w[0]) >= -3, w >= 0.01])
+    problem = tilt(lambda w: cp.log_sum_exp(w), lambda w: [cp.exp(w[0]) <= 3, w >= 0.01])
     lines = str(cvxkl.explain(problem)).splitlines()[2:]
     assert ["not recognised" in line for line in lines] == [False, True, False, False, True, False]

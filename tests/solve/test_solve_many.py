@@ -58,9 +58,9 @@ def tilts(count):
     return [MODELS["turnover_budget"](0, 24 + 6 * i) for i in range(count)]
 
 
-def reverse_kl():
+def unrecognised():
     x = cp.Variable(3)
-    return cp.Problem(cp.Minimize(cp.sum(cp.kl_div(np.arange(1.0, 4), x))), [cp.sum(x) == 3])
+    return cp.Problem(cp.Minimize(cp.log_sum_exp(x - [0.5, 1, 1.5])), [cp.sum(x) == 3])
 
 
 def assert_same_answer(problem, reference):
@@ -101,7 +101,7 @@ def test_failures_fallbacks_and_infeasibility_do_not_lose_the_others(executor):
     unset = Index().problem(cost=cp.Parameter(nonneg=True))
     e = Index()
     first, last = tilts(2)
-    problems = [first, not_dcp, reverse_kl(), e.problem(e.w <= 0.01), unset, last]
+    problems = [first, not_dcp, unrecognised(), e.problem(e.w <= 0.01), unset, last]
     with pytest.warns(UserWarning) as caught:
         results = cvxkl.solve_many(problems, executor)
     assert [type(warning.message) for warning in caught] == [cvxkl.FallbackWarning, UserWarning]
@@ -228,8 +228,8 @@ def test_an_executor_that_is_shut_down_is_reported():
 
 
 def test_without_the_fallback_an_unrecognised_problem_is_a_failure():
-    with pytest.warns(UserWarning, match="reverse KL"):
-        results = cvxkl.solve_many([reverse_kl(), *tilts(1)], Recording(), fallback=False)
+    with pytest.warns(UserWarning, match="log_sum_exp"):
+        results = cvxkl.solve_many([unrecognised(), *tilts(1)], Recording(), fallback=False)
     assert isinstance(results[0], cvxkl.NotRecognizedError)
     assert np.isfinite(results[1])
 

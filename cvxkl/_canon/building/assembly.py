@@ -21,6 +21,8 @@ from cvxkl._model.slots import Field, Slot
 from cvxkl._model.terms import Absolute, Entropy, Length, NegativePart, PositivePart, Square, Term
 
 _OBJECTIVE = -1
+# The order of a part's terms. Those of other kinds come last.
+_ORDER = [Entropy, Square, Absolute, PositivePart, NegativePart, Length]
 
 
 class _RowWeights(NamedTuple):
@@ -33,9 +35,10 @@ class _RowWeights(NamedTuple):
 
 @dataclass
 class _Layer:
-    """Terms of one kind that share no coordinate (or, for entropies, share the shift)."""
+    """Terms of one kind that share no coordinate (or, if they have an edge, share that)."""
 
     kind: type[Term]
+    shape: tuple[float, ...]
     used: Array
     centres: list[tuple[Index, Value]] = field(default_factory=list)
     costs: list[tuple[Index, Value]] = field(default_factory=list)
@@ -86,13 +89,14 @@ class Assembly:
 
     def _find_layer(self, placed: PlacedTerm) -> _Layer:
         for layer in self._layers:
-            shared = placed.kind is Entropy
-            if layer.kind is placed.kind is not Length and (
-                shared or not layer.used[placed.columns].any()
-            ):
+            if layer.kind is not placed.kind or layer.kind is Length or layer.shape != placed.shape:
+                continue
+            unshifted = is_scalar(placed.centre, 0.0) and not layer.centres
+            shared = placed.kind is Entropy or (placed.kind.edged and unshifted)
+            if shared or not layer.used[placed.columns].any():
                 break
         else:
-            layer = _Layer(placed.kind, np.zeros(self.builder.n, bool))
+            layer = _Layer(placed.kind, placed.shape, np.zeros(self.builder.n, bool))
             self._layers.append(layer)
         if not is_scalar(placed.centre, 0.0):
             columns, centre, seen = placed.columns, placed.centre, layer.used[placed.columns]
@@ -119,8 +123,7 @@ class Assembly:
             layer.row_weights.append(_RowWeights(rows, own, listed.values, False))
 
     def _parts(self, lower: Value, upper: Value) -> list[Value]:
-        order = [Entropy, Square, Absolute, PositivePart, NegativePart, Length]
-        layers = sorted(self._layers, key=lambda layer: order.index(layer.kind))
+        layers = sorted(self._layers, key=lambda layer: [*_ORDER, layer.kind].index(layer.kind))
         own = [layer for layer in layers if layer.kind in (Entropy, Length)]
         rest = np.ones(self.builder.n, bool)
         for layer in own:
@@ -128,6 +131,9 @@ class Assembly:
         masks: list[tuple[type[Part], Array]] = [
             (EntropicPart, one.used) for one in own if one.kind is Entropy
         ]
+        if not masks and (leading := _leading(layers)):
+            masks.append((Part, np.logical_or.reduce([layer.used for layer in leading])))
+            rest &= ~masks[0][1]
         masks += [(Part, rest)] if rest.any() else []
         masks += [(NormPart, layer.used) for layer in own if layer.kind is Length]
         parts = []
@@ -159,7 +165,14 @@ class Assembly:
         # The DCP rules forgive a tiny quadratic form, and trust a sign cached before an edit.
         if decide(_any_negative, cost, row_weights):
             raise NotRecognizedError("cvxkl does not recognise a term of the wrong curvature")
-        return record(layer.kind, centre, cost, rows, row_weights)
+        return record(layer.kind, centre, cost, rows, row_weights, *layer.shape)
+
+
+def _leading(layers: list[_Layer]) -> list[_Layer]:
+    """With no entropy, the terms whose coordinates form the first part, that of the weights."""
+    others = [layer for layer in layers if layer.kind not in _ORDER]
+    kinked = any(layer.kind.kinked for layer in layers)
+    return others or [layer for layer in layers if kinked and layer.kind is Square]
 
 
 def _rows_of(weights: list[_RowWeights]) -> Array:

@@ -22,6 +22,8 @@ class PlacedTerm:
     kind: type[Term]
     columns: Index
     centre: Value
+    # What else the term's constructor takes, such as a power's degree.
+    shape: tuple[float, ...] = ()
 
     def form(self) -> Affine:
         return Affine.of(self, 0, count(self.columns))
@@ -149,8 +151,10 @@ class ModelBuilder:
         (self.caps if side > 0 else self.floors).append(bound)
         return bound
 
-    def place(self, kind: type[Term], columns: Index, centre: Value = 0.0) -> PlacedTerm:
-        self.placed.append(PlacedTerm(kind, columns, centre))
+    def place(
+        self, kind: type[Term], columns: Index, centre: Value = 0.0, shape: tuple[float, ...] = ()
+    ) -> PlacedTerm:
+        self.placed.append(PlacedTerm(kind, columns, centre, shape))
         return self.placed[-1]
 
     def admit_entropy(self, columns: Index, shift: Value) -> Array | bool:

@@ -1,12 +1,14 @@
 """How CVXPY's nonlinear atoms are read. A result counts only if the problem proves to be DCP."""
 
+import math
 from typing import Any
 
 import numpy as np
+from scipy.special import xlogy
 
 from cvxkl._canon.building.builder import ModelBuilder
 from cvxkl._canon.forms import affine
-from cvxkl._canon.forms.affine import Affine
+from cvxkl._canon.forms.affine import Affine, singles
 from cvxkl._canon.rules.atoms import (
     MOST_NORMS,
     AbsAtom,
@@ -15,8 +17,9 @@ from cvxkl._canon.rules.atoms import (
     LengthAtom,
     SquareAtom,
 )
-from cvxkl._canon.rules.imposing import MaxAtom, above, at_most_zero
+from cvxkl._canon.rules.imposing import MaxAtom, above, at_most_zero, lone_atom
 from cvxkl._canon.rules.linear import frozen, sum_by_axis
+from cvxkl._canon.rules.powers import HalfPowerAtom, PositivePowerAtom, PowerAtom
 from cvxkl._canon.rules.quad_form import quad_form
 from cvxkl._canon.walker import Rule, Walker
 from cvxkl._expressions import operations as op
@@ -27,6 +30,8 @@ from cvxkl._model.arrays import Array
 
 # Each sum of largest entries within a `dotsort` costs a sparse row for every entry.
 _MOST_SUMS = 2
+# Higher powers of ordinary weights leave the range of floating point.
+_HIGHEST_POWER = 16
 
 
 def _entr(walker: Walker, node: Any) -> Affine:
@@ -37,13 +42,39 @@ def _relative_entropy(walker: Walker, node: Any) -> Affine:
     weights, prior = node.args
     if not prior.is_constant():
         if weights.is_constant():
-            raise decline(node, "it is a reverse KL divergence, with the variable as the prior")
+            return _reverse_entropy(walker, node)
         raise decline(node, "it has variables in both arguments")
     argument = walker.read_linear(weights, node.shape)
     values = walker.constants.flat(prior, node.shape)
     if kind(node) == "rel_entr":
         return EntropyAtom(walker.builder, argument, values).form()
     return EntropyAtom(walker.builder, argument, values, -1.0).form().shift(values)
+
+
+# `b * log(b)`. Its slope at zero is infinite, and is dropped.
+_own_entropy = op.elementwise(lambda b: xlogy(b, b), lambda b: np.log(b) + 1)
+
+
+def _reverse_entropy(walker: Walker, node: Any) -> Affine:
+    weights = walker.constants.flat(node.args[0], node.shape)
+    if decide(lambda values: bool(np.any(values < 0)), weights):
+        raise decline(node, "its first argument has a negative entry, which makes it infinite")
+    argument = _below(walker, node.args[1], node.shape)
+    logs = PositivePowerAtom(walker.builder, argument, 0.0).form()
+    form = logs.scale(op.negate(weights)).shift(_own_entropy(weights))
+    return form if kind(node) == "rel_entr" else (form + argument).shift(op.negate(weights))
+
+
+def _log(walker: Walker, node: Any) -> Affine:
+    argument = _below(walker, node.args[0]).shift(float(kind(node) == "log1p"))
+    return PositivePowerAtom(walker.builder, argument, 0.0).form()
+
+
+def _below(walker: Walker, node: Any, shape: tuple[int, ...] | None = None) -> Affine:
+    """A linear form that stands for a concave expression, of which more is better."""
+    if walker.curvature.is_affine(node):
+        return walker.read_linear(node, shape)
+    return -above(walker.builder, -walker.read(node, shape))
 
 
 def _magnitude(walker: Walker, node: Any) -> Affine:
@@ -72,12 +103,42 @@ def _squares(walker: Walker, node: Any) -> Affine:
 
 
 def _power(walker: Walker, node: Any) -> Affine:
+    """The exponent is the one that `value` uses, not the fraction that conic solvers are given."""
+    builder, base = walker.builder, node.args[0]
     exponent = decide(float, walker.constants.flat(node.p, ()))
     if exponent == 1:
-        return walker.read(node.args[0])
-    if exponent != 2:
-        raise decline(node, "only the powers 1 and 2 have a closed form beside an entropy")
-    return _squares(walker, node.args[0])
+        return walker.read(base)
+    if exponent == 2:
+        return _squares(walker, base)
+    if exponent == 0 or not abs(exponent) <= _HIGHEST_POWER:
+        raise decline(node, f"its exponent is zero, or beyond {_HIGHEST_POWER} in size")
+    if exponent < 1:
+        return PositivePowerAtom(builder, _below(walker, base), exponent).form()
+    if fused := _power_of_kink(walker, base, exponent):
+        return fused
+    # CVXPY defines a power on negative numbers only if the exponent is 2, 4, 8 and so on.
+    if math.log2(exponent).is_integer():
+        return PowerAtom(builder, _unsigned(walker, base), exponent).form()
+    linear = walker.curvature.is_affine(base)
+    argument = walker.read_linear(base) if linear else above(builder, walker.read(base))
+    return PositivePowerAtom(builder, argument, exponent).form()
+
+
+def _power_of_kink(walker: Walker, base: Any, exponent: float) -> Affine | None:
+    """A power of a multiple of `abs(e)` or `pos(e)` is smooth in `e`, and needs no epigraph."""
+    lone = lone_atom(walker.read(base))
+    if lone is None or not isinstance(lone[0], AbsAtom):
+        return None
+    atom, entries, weight, rest = lone
+    if rest.pieces or decide(lambda offset: bool(np.any(offset)), rest.offset):
+        return None
+    argument = atom.argument.take(entries).scale(weight)
+    if not isinstance(atom, HingeAtom):
+        return PowerAtom(walker.builder, argument, exponent).form()
+    # A long row needs a coordinate of its own anyway, and an epigraph is the better one.
+    if singles(argument).entries is not None:
+        return None
+    return HalfPowerAtom(walker.builder, argument, exponent).form()
 
 
 def _quad_over_lin(walker: Walker, node: Any) -> Affine:
@@ -175,6 +236,8 @@ CONVEX_RULES: dict[str, Rule] = {
     "entr": _entr,
     "rel_entr": _relative_entropy,
     "kl_div": _relative_entropy,
+    "log": _log,
+    "log1p": _log,
     "abs": lambda walker, node: _magnitude(walker, node.args[0]),
     "norm1": lambda walker, node: sum_by_axis(walker, node, _magnitude(walker, node.args[0])),
     "norm_inf": lambda walker, node: _largest(walker, node, _magnitude(walker, node.args[0])),

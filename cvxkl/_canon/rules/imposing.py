@@ -79,7 +79,7 @@ def at_most_zero(builder: ModelBuilder, form: Affine) -> Dual:
     """`form <= 0` for a convex form."""
     if form.linear:
         return between(builder, form, -np.inf, 0.0)
-    lone = _lone_atom(form)
+    lone = lone_atom(form)
     dual = _unfold(builder, *lone) if lone else _by_kind(builder, form)
     dual = dual or _vanishing_squares(builder, form) or _through_epigraphs(builder, form)
     return dual or _nonlinear_rows(builder, form)[0]
@@ -134,7 +134,7 @@ def _nonlinear_rows(builder: ModelBuilder, form: Affine) -> tuple[Dual, slice, V
     return (lambda found: op.take(found.y, rows)), rows, form.offset
 
 
-def _lone_atom(form: Affine) -> tuple[Any, Array, Value, Affine] | None:
+def lone_atom(form: Affine) -> tuple[Any, Array, Value, Affine] | None:
     """Read a form as `weight * atom[entries] + rest`, with one atom entry in each row."""
     nonlinear = [piece for piece in form.pieces if piece.source is not None]
     if len(nonlinear) != 1 or nonlinear[0].stored != form.size:

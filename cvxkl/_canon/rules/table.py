@@ -13,8 +13,6 @@ from cvxkl._expressions.quoting import decline
 
 _RULES = LINEAR_RULES | CONVEX_RULES
 _LOOK_ALIKES = {
-    "log": "a logarithm of a variable is a log barrier or a reverse KL, not a KL projection",
-    "log1p": "a logarithm of a variable is a log barrier or a reverse KL, not a KL projection",
     "exp": "an exponential of a variable has no closed form beside an entropy",
     "indicator": "it holds constraints, which are read only in the problem's own list",
     "partialproblem": "it is a nested problem; state its variables and constraints in this one",
