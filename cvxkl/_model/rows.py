@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -49,6 +48,10 @@ class Block:
         if self.dense or matrix.format != "csc":
             return matrix.T
         return _view(sp.csr_array, matrix.shape[::-1], matrix.data, matrix.indices, matrix.indptr)
+
+    @cached_property
+    def by_row(self) -> Any:
+        return self.matrix if self.dense else self.matrix.tocsr()
 
     @cached_property
     def magnitude(self) -> Any:
@@ -132,6 +135,19 @@ class Rows:
             if where.stop > where.start:
                 blocks.append(Block(block.rows, where, take_columns(block.matrix, own)))
         return Rows((self.shape[0], count(columns)), self.nonlinear, *blocks)
+
+    def take(self, rows: Array) -> "Rows":
+        """The sorted `rows` alone, which must include the nonlinear ones."""
+        position = np.full(self.shape[0], -1)
+        position[rows] = np.arange(len(rows))
+        blocks = []
+        for block in self.blocks:
+            kept = np.flatnonzero(position[block.rows] >= 0)
+            if len(kept):
+                matrix = block.matrix if len(kept) == len(block.rows) else block.by_row[kept]
+                matrix = matrix if block.dense else matrix.tocsc()
+                blocks.append(Block(position[block.rows[kept]], block.columns, matrix))
+        return Rows((len(rows), self.shape[1]), position[self.nonlinear], *blocks)
 
     def times(self, x: Array) -> Array:
         if self.whole:
@@ -235,8 +251,8 @@ def _view(kind: Any, shape: tuple[int, int], data: Array, indices: Array, starts
 
 def with_data(matrix: Any, data: Array) -> Any:
     """A sparse matrix with the same pattern, without the cost of SciPy's constructor."""
-    twin = copy(matrix)
-    twin.data = data
+    twin = object.__new__(type(matrix))
+    vars(twin).update(vars(matrix), data=data)
     return twin
 
 

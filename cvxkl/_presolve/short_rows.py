@@ -1,4 +1,4 @@
-"""Find the rows with two or three entries. The results last as long as the rows do."""
+"""Find the rows with few entries. The results last as long as the rows do."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,6 +6,8 @@ import scipy.sparse as sp
 from cvxkl._model.arrays import Array
 from cvxkl._model.rows import Rows
 
+# The most entries in a short row.
+LONGEST = 8
 _SMALL_BLOCK = 1 << 17
 
 
@@ -15,18 +17,26 @@ def as_sparse(rows: Rows) -> sp.csc_array:
 
 def short_rows(rows: Rows, length: int, fewest: float) -> tuple[Array, Array, Array] | None:
     """The linear rows with `length` entries, their columns and values; None if they are few."""
-    found = np.flatnonzero(rows.cached(_lengths, rows) == length)
+    found = np.flatnonzero(row_lengths(rows) == length)
     if len(found) < fewest:
         return None
-    listed = rows.cached(_by_row, rows)
+    listed = listed_rows(rows)
     found = found[np.diff(listed.indptr)[found] == length]
     entries = listed.indptr[found, None] + np.arange(length)
     return found, listed.indices[entries], listed.data[entries]
 
 
+def row_lengths(rows: Rows) -> Array:
+    return rows.cached(_lengths, rows)
+
+
+def listed_rows(rows: Rows) -> sp.csr_array:
+    return rows.cached(_by_row, rows)
+
+
 def _by_row(rows: Rows) -> sp.csr_array:
     """The entries of the rows that are short. Large dense blocks are in none of those."""
-    short = rows.cached(_lengths, rows) <= 3
+    short = row_lengths(rows) <= LONGEST
     listed = rows.sparse_sum([block for block in rows.blocks if short[block.rows].any()]).tocsr()
     listed.eliminate_zeros()
     return listed
@@ -42,5 +52,5 @@ def _lengths(rows: Rows) -> Array:
             lengths[block.rows] += np.count_nonzero(block.matrix, axis=1)
         else:
             lengths[block.rows] += block.matrix.shape[1]
-    lengths[rows.nonlinear] = rows.shape[1] + 4
+    lengths[rows.nonlinear] = LONGEST + 1
     return lengths

@@ -18,6 +18,7 @@ from cvxkl._solvers.first_order.ipf import IPF, scalable
 from cvxkl._solvers.first_order.proxgrad import PROXGRAD
 from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.linear_system.systems import step_seconds
+from cvxkl._solvers.newton.working_set import few_may_bind
 from cvxkl._solvers.protocol import Algorithm
 from cvxkl._solvers.second_order import ELIMINATIONS, INTERIOR, NEWTON, PLAIN_NEWTON
 from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
@@ -75,7 +76,9 @@ def route(model: Model, name: str = "auto") -> Route:
     if _has_many_small_limits(model):
         reason = f"a conic solver is faster on {len(model.nonlinear):,} small nonlinear limits"
         return Route([NEWTON], reason, conic_first=True)
-    if (slacks := _linear_slacks(model)) > max(_FEW_SLACKS, _SLACK_SHARE * model.parts[0].size):
+    if not few_may_bind(model) and (slacks := _linear_slacks(model)) > max(
+        _FEW_SLACKS, _SLACK_SHARE * model.parts[0].size
+    ):
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
         return Route([INTERIOR], reason)
     return Route(newton, _few_rows(model))

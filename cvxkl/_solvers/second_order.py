@@ -7,6 +7,7 @@ from itertools import chain
 from cvxkl._model.model import Model
 from cvxkl._presolve.aliases import Substitution
 from cvxkl._presolve.conditioning import Whitening
+from cvxkl._presolve.definitions import Definitions
 from cvxkl._presolve.forcing import ForcingRows
 from cvxkl._presolve.splits import fold
 from cvxkl._presolve.squaring import Squaring
@@ -34,7 +35,7 @@ def _safeguarded(model: Model, start: Start | None, tol: float) -> Iterator[Iter
 
 
 # These take the helper variables out of a model.
-ELIMINATIONS = (Squaring.apply, Substitution.apply, fold)
+ELIMINATIONS = (Squaring.apply, Substitution.apply, fold, Definitions.apply)
 _REDUCTIONS = (*ELIMINATIONS, ForcingRows.apply, Whitening.apply)
 # The fast path of `auto`, which hands over as soon as it stops contracting.
 PLAIN_NEWTON = Algorithm("newton", _newton, too_large, 1000, None, _REDUCTIONS, step_seconds)

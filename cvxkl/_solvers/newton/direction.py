@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.model import Model
 from cvxkl._solvers.linear_system.factors import DenseFactor
 from cvxkl._solvers.linear_system.systems import DenseSystem, System
 from cvxkl._solvers.newton.dual_point import DualPoint
@@ -21,36 +20,51 @@ class Direction:
     centre: Array | None = None
 
 
-def newton_direction(system: System, point: DualPoint, damping: Array, slack: Array) -> Direction:
-    """A row with no multiplier enters only when it is violated by more than `slack`."""
+@dataclass
+class Subproblem:
+    """The rows of the system: their bounds, and their state at the point."""
+
+    low: Array
+    high: Array
+    equality: Array
+    activity: Array
+    y: Array
+    damping: Array
+    # A row with no multiplier enters only when it is violated by more than this.
+    slack: Array
+
+
+def newton_direction(
+    system: System, point: DualPoint, damping: Array, slack: Array, rows: Array | None
+) -> Direction:
+    """The `system` is on the given `rows`, or on all. The other multipliers stay at zero."""
     model, lin, proximal = point.model, system.lin, point.proximal
+    fields = model.low, model.high, model.equality, point.activity, point.y, damping, slack
+    sub = Subproblem(*(fields if rows is None else (field[rows] for field in fields)))
     rx = proximal.gradient(point.x) if proximal else None
     if isinstance(system, DenseSystem):
-        activity = point.activity
         if rx is not None:
-            activity = activity + lin.forward(lin.inverse_hessian_times(rx))
+            sub.activity = sub.activity + lin.forward(lin.inverse_hessian_times(rx))
         matrix = system.matrix.copy()
-        matrix.flat[:: model.m + 1] += damping + system.floor * system.diagonal
-        dy = _projected_newton(model, matrix, activity, point.y, slack)
+        matrix.flat[:: len(matrix) + 1] += sub.damping + system.floor * system.diagonal
+        dy = _projected_newton(sub, matrix)
         dx = None if rx is None else lin.inverse_hessian_times(rx - lin.backward(dy))
     else:
-        dx, dy = _active_set_step(
-            system, point, np.zeros(model.n) if rx is None else rx, damping, slack
-        )
+        dx, dy = _active_set_step(sub, system, np.zeros(model.n) if rx is None else rx)
+    if rows is not None:
+        dy = np.bincount(rows, dy, model.m)
     return Direction(dy, point.x + dx - proximal.centre if proximal else None)
 
 
-def _projected_newton(
-    model: Model, matrix: Array, activity: Array, y: Array, slack: Array
-) -> Array:
+def _projected_newton(sub: Subproblem, matrix: Array) -> Array:
     """Maximise `activity @ d - d @ matrix @ d / 2 - support(y + d)`.
 
     Every round raises that, so the result is an ascent direction wherever it stops.
     """
-    low, high, signed = model.low, model.high, ~model.equality
+    low, high, signed, activity, y = sub.low, sub.high, ~sub.equality, sub.activity, sub.y
     if not np.count_nonzero(signed):
         return DenseFactor(matrix, 0.0).solve(activity - high)
-    ceiling, floor = high + slack, low - slack
+    ceiling, floor = high + sub.slack, low - sub.slack
     step = np.zeros(len(y))
     new, predicted, finished = y, activity, False
     for _ in range(_DENSE_ROUNDS):
@@ -94,27 +108,23 @@ def _shortened(
         length = max(0.25 * length, first) if length > 1e-3 else first
 
 
-def _active_set_step(
-    system: System, point: DualPoint, rx: Array, damping: Array, slack: Array
-) -> tuple[Array, Array]:
+def _active_set_step(sub: Subproblem, system: System, rx: Array) -> tuple[Array, Array]:
     """Guess which rows bind, solve, and mend the guess: the primal-dual active-set method."""
-    model, lin, y = point.model, system.lin, point.y
-    side, predicted = np.sign(y), point.activity
+    lin, y, ceiling, floor = system.lin, sub.y, sub.high + sub.slack, sub.low - sub.slack
+    side = np.where(y == 0, 1.0 * (sub.activity > ceiling) - (sub.activity < floor), np.sign(y))
     for _ in range(_BORDERED_ROUNDS):
-        violated = 1.0 * (predicted > model.high + slack) - (predicted < model.low - slack)
-        side = np.where(side == 0, violated, side)
-        active = model.equality | (side != 0)
-        system.factor(np.where(active, damping, np.inf))
-        ry = np.where(active, np.where(side > 0, model.high, model.low) - point.activity, 0.0)
+        active = sub.equality | (side != 0)
+        system.factor(np.where(active, sub.damping, np.inf))
+        ry = np.where(active, np.where(side > 0, sub.high, sub.low) - sub.activity, 0.0)
         released = np.where(active, 0.0, y)
         dx, dy = system.solve(rx + lin.backward(released) if released.any() else rx, ry)
-        crossing = (side * (y + dy) <= 0) & ~model.equality
-        dy[crossing], side[crossing] = -y[crossing], 0.0
-        if model.equality.all():
+        if sub.equality.all():
             break
-        predicted = point.activity + lin.forward(dx)
-        missed = (predicted > model.high + slack) | (predicted < model.low - slack)
-        if not np.where(active, crossing, missed).any():
+        crossing = (side * (y + dy) <= 0) & ~sub.equality
+        dy[crossing] = -y[crossing]
+        predicted = sub.activity + lin.forward(dx)
+        violated = 1.0 * (predicted > ceiling) - (predicted < floor)
+        if not np.where(active, crossing, violated).any():
             break
-        predicted = np.where(active, np.clip(predicted, model.low, model.high), predicted)
+        side = np.where(active, side * ~crossing, violated)
     return dx, dy

@@ -11,6 +11,7 @@ from cvxkl._solvers.linear_system import systems
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.newton.dual_point import DualPoint
+from cvxkl._solvers.newton.working_set import WorkingSet, few_may_bind
 
 # Single precision pays from this many weights, in all and for each row; a sample from more.
 _SINGLE_FROM, _WEIGHTS_PER_ROW, _SAMPLE_FROM = 8_000, 100, 30_000
@@ -24,8 +25,15 @@ class Hessian:
         part = model.parts[0]
         enough = part.size >= max(_SINGLE_FROM, _WEIGHTS_PER_ROW * model.m, 0.9 * model.n)
         leading = model.entropic and isinstance(part.columns, slice) and part.columns.start == 0
-        self.estimated = bool(may_estimate and enough and leading and systems.is_dense(model))
+        self.estimated = bool(
+            may_estimate
+            and enough
+            and leading
+            and not few_may_bind(model)
+            and systems.is_dense(model)
+        )
         self._sampled = self.estimated and model.n >= _SAMPLE_FROM
+        self.working = WorkingSet(model)
         # The last matrix, if it is still good for the next step.
         self.kept: systems.DenseSystem | None = None
 
@@ -36,6 +44,7 @@ class Hessian:
         if self._sampled and error > _FAR:
             return _sampled(model, point.x, point.y, proximals)
         lin = Linearisation.at(model, point.x, point.y, proximals)
+        lin.rows = self.working.rows
         if self.estimated:
             system = systems.DenseSystem(structure_of(model.rows), lin, np.float32)
             if np.isfinite(system.matrix).all():
@@ -55,7 +64,12 @@ class Hessian:
         close = before < 1e-3 and after < 0.3 * before
         close |= self.estimated and before < _FAR and after < 0.03 * before
         self.kept = None
-        if close and isinstance(system, systems.DenseSystem) and not new.proximal:
+        if (
+            close
+            and isinstance(system, systems.DenseSystem)
+            and not new.proximal
+            and self.working.chosen is None
+        ):
             system.matrix = bfgs(system.matrix, new.y - old.y, old.activity - new.activity)
             self.kept = system
 

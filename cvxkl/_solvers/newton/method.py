@@ -30,6 +30,7 @@ class Settings:
 
 
 _DUST, _VANISHING = 1e-12, 1e-4
+WITH_SLACKS = Settings(10, 0.3, 1.0, proximal_share=3e-3)
 COLD, NEAR = Settings(6, 0.3), Settings(2, 0.3, 1e-4, proximal_share=1e-3, search=False)
 
 
@@ -42,7 +43,7 @@ def newton_steps(model: Model, start: Start | None, tol: float) -> Iterator[Iter
     point = DualPoint.at(model, y, proximal)
     if not (scales or model.entropic or point.x[model.parts[0].columns].any()):
         scales = Scales(model)
-    return _steps(point, Gauge(model, scales), tol, COLD)
+    return _steps(point, Gauge(model, scales), tol, WITH_SLACKS if proximal else COLD)
 
 
 def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> Iterator[Iterate]:
@@ -54,7 +55,7 @@ def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> I
 def _steps(point: DualPoint, gauge: "Gauge", tol: float, settings: Settings) -> Iterator[Iterate]:
     model, damping = point.model, settings.first_damping
     hessian = Hessian(
-        model, may_estimate=settings is COLD and not (point.proximal and point.proximals[0])
+        model, may_estimate=settings.search and not (point.proximal and point.proximals[0])
     )
     gauge.measure(point, roughly=True)
     errors, spare = [gauge.error(point)], None
@@ -68,9 +69,12 @@ def _steps(point: DualPoint, gauge: "Gauge", tol: float, settings: Settings) -> 
         if len(errors) > 3 and (error > 0.5 * errors[-2] or error <= tol):
             hessian.distrust(error)
         share = max(settings.proximal_share * min(error, 1.0), settings.least_proximal_share)
+        hessian.working.update(point.activity, point.y, gauge.reference)
         system = hessian.at(point, point.proximal and point.proximal.terms(share), error)
         regularisation = damping * min(error, 1.0) * gauge.reference
-        direction = newton_direction(system, point, regularisation, 1e-3 * tol * gauge.sizes)
+        direction = newton_direction(
+            system, point, regularisation, 1e-3 * tol * gauge.sizes, hessian.working.chosen
+        )
 
         expected = error**2 / errors[-2] if hessian.estimated and len(errors) > 1 else 0.0
         if hessian.estimated and (released := point.release()) is not None:

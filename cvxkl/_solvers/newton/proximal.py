@@ -46,7 +46,9 @@ class Proximal:
             if isinstance(part, NormPart):
                 weight = float(weight[0])
             terms.append(
-                ProximalTerm(weight, self.centre[part.columns]) if np.any(weight) else None
+                ProximalTerm(weight, self.centre[part.columns])
+                if np.count_nonzero(weight)
+                else None
             )
         return terms
 

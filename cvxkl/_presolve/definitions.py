@@ -1,0 +1,95 @@
+"""Substitute away free variables that only name a short sum, as in `net == long - short`."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._model.arrays import Array, as_indices, as_slice
+from cvxkl._model.model import Model
+from cvxkl._model.rows import Rows
+from cvxkl._presolve.reduction import Reduction
+from cvxkl._presolve.short_rows import LONGEST, listed_rows, row_lengths
+
+# Fewer definitions than this, or than this share of the coordinates, do not repay a copy of the rows.
+_FEWEST, _LEAST_SHARE = 8, 0.02
+
+
+class Definitions(Reduction):
+    """Each of `rows` fixes one of the `defined` coordinates, as `offset + spread @ (the others)`."""
+
+    def __init__(self, original: Model, rows: Array, defined: Array, pivots: Array) -> None:
+        self.original, self.rows, self.defined, self.pivots = original, rows, defined, pivots
+        self.kept, self.columns = (
+            np.delete(np.arange(original.m), rows),
+            np.delete(np.arange(original.n), defined),
+        )
+        key = rows.tobytes(), defined.tobytes()
+        self.spread, self.on_defined, matrix = original.rows.cached(
+            Definitions._substitute, self, key=key
+        )
+        self.offset = original.high[rows] / pivots
+        shift, stays = self.on_defined @ self.offset, np.zeros(original.n, bool)
+        stays[self.columns] = True
+        parts = []
+        for part in original.parts:
+            if len(own := np.flatnonzero(stays[part.columns])):
+                where = as_slice(self.columns.searchsorted(as_indices(part.columns)[own]))
+                parts.append(part.restricted(as_slice(own), where))
+                for term in parts[-1].terms:
+                    term.rows = self.kept.searchsorted(term.rows)
+        self.model = replace(
+            original,
+            cost=original.cost[self.columns] + original.cost[defined] @ self.spread,
+            lower=original.lower[self.columns],
+            upper=original.upper[self.columns],
+            parts=parts,
+            rows=matrix,
+            low=original.low[self.kept] - shift,
+            high=original.high[self.kept] - shift,
+        )
+
+    def _substitute(self) -> tuple[sp.csr_array, sp.csc_array, Rows]:
+        rows = self.original.rows
+        spread = sp.diags_array(-1.0 / self.pivots) @ listed_rows(rows)[self.rows][:, self.columns]
+        kept = rows.take(self.kept)
+        whole = kept.to_sparse()
+        on_defined = whole[:, self.defined]
+        matrix = sp.csc_array(whole[:, self.columns] + on_defined @ spread)
+        matrix.sum_duplicates()
+        return spread, on_defined, Rows.of(matrix, kept.nonlinear)
+
+    @classmethod
+    def apply(cls, model: Model) -> Self | None:
+        fewest, free = max(_FEWEST, _LEAST_SHARE * model.n), np.zeros(model.n, bool)
+        if len(model.parts) < 2 or np.count_nonzero(model.equality) < fewest:
+            return None
+        for part in model.parts[1:]:
+            unused = sum((term.weight(np.ones(model.m)) for term in part.terms), 0.0) == 0
+            free[part.columns] = unused & np.isinf(part.lower) & np.isinf(part.upper)
+        short = np.flatnonzero(model.equality & (row_lengths(model.rows) <= LONGEST))
+        if min(np.count_nonzero(free), len(short)) < fewest:
+            return None
+        listed = listed_rows(model.rows)[short].tocoo()
+        # A coordinate in two short equalities would chain the substitutions.
+        usable = (free & (np.bincount(listed.col, minlength=model.n) == 1))[listed.col]
+        rows, first = np.unique(listed.row[usable], return_index=True)
+        if len(rows) < fewest:
+            return None
+        return cls(model, short[rows], listed.col[usable][first], listed.data[usable][first])
+
+    def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x[self.columns], y[self.kept]
+
+    def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
+        whole = np.empty(self.original.n)
+        whole[self.columns], whole[self.defined] = x, self.offset + self.spread @ x
+        return whole, self.invert_ray(y, self.original.cost[self.defined])
+
+    def invert_ray(self, ray: Array, cost: Array | float = 0.0) -> Array:
+        """Each row takes the whole of the price on the coordinate that it defines."""
+        y = np.empty(self.original.m)
+        y[self.kept] = ray = self.model.admissible(ray)
+        y[self.rows] = -(cost + ray @ self.on_defined) / self.pivots
+        return y
