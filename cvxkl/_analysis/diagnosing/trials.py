@@ -21,7 +21,7 @@ from cvxkl._solve.pipeline import plan
 
 _NATIVE: dict[str, Any] = {"fallback": False, "max_iters": 300}
 # For the least amount, whose objective is linear.
-_LEAST = {**_NATIVE, "algorithm": "auto"}
+_LEAST = {**_NATIVE, "algorithm": "interior"}
 # SciPy's solver takes linear and integer programs.
 _CONIC: list[dict[str, Any]] = [{"algorithm": "conic"}, {"algorithm": "conic", "solver": "SCIPY"}]
 
