@@ -69,6 +69,8 @@ class Model:
         columns = self.parts[0].columns
         if not (self.entropic and isinstance(columns, slice) and columns.start == 0):
             return []
+        if any(block.factored for block in self.rows.blocks):
+            return []
         height = sum(block.matrix.size for block in self.rows.blocks) // self.n
         width = max(_PIECE_ENTRIES // (height + 10), 1 << 12, 4 * self.m)
         if columns.stop < 2 * width:

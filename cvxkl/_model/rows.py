@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,6 +26,8 @@ class Block:
     matrix: Any
     # It is a copy of ours, and small enough that a copy of its magnitudes may be kept too.
     owned: bool = False
+    # Whether it is kept as a product, whose `matrix` is costly to form.
+    factored: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.dense = isinstance(self.matrix, np.ndarray)
@@ -89,6 +91,13 @@ class Block:
             rows, values = matrix.indices, matrix.data
         return self.rows[rows], columns + self.columns.start, values
 
+    def take(self, own: Index) -> Any:
+        """Some of its own columns, as a matrix."""
+        return take_columns(self.matrix, own)
+
+    def restricted(self, where: slice, own: Index) -> "Block":
+        return Block(self.rows, where, self.take(own))
+
     def locate(self, columns: Index) -> tuple[slice, Index]:
         """Where this block falls among the sorted `columns`, and which of its own those are."""
         where, own = overlap(self.columns, columns)
@@ -103,7 +112,7 @@ class Rows:
         self.shape = shape
         self.nonlinear = nonlinear
         self.blocks = blocks
-        single = len(blocks) == 1 and blocks[0].matrix.shape == shape
+        single = len(blocks) == 1 and not blocks[0].factored and blocks[0].matrix.shape == shape
         self.whole = blocks[0] if single else None
         self._widest_first = sorted(blocks, key=lambda b: (b.repeats, -count(b.columns)))
 
@@ -133,7 +142,7 @@ class Rows:
         for block in self.blocks:
             where, own = block.locate(columns)
             if where.stop > where.start:
-                blocks.append(Block(block.rows, where, take_columns(block.matrix, own)))
+                blocks.append(block.restricted(where, own))
         return Rows((self.shape[0], count(columns)), self.nonlinear, *blocks)
 
     def take(self, rows: Array) -> "Rows":
@@ -176,6 +185,13 @@ class Rows:
             return self.whole.magnitude @ v
         total = np.zeros(self.shape[transposed])
         for block in self.blocks:
+            if block.factored:
+                powered = block.powered(power)  # type: ignore[attr-defined]
+                if transposed:
+                    total[block.columns] += powered.transposed_times(v[block.rows])
+                else:
+                    total[block.rows] += powered.times(v[block.columns])
+                continue
             if block.magnitude is not None:
                 pieces: Any = [(block.columns, block.magnitude if power else block.pattern)]
             else:
@@ -237,7 +253,7 @@ class Rows:
         dense = np.zeros((self.shape[0], count(columns)))
         for block in self.blocks:
             where, own = block.locate(columns)
-            piece = block.matrix[:, own]
+            piece = block.take(own) if block.factored else block.matrix[:, own]
             dense[block.rows, where] += piece if block.dense else piece.toarray()
         return dense
 

@@ -43,10 +43,12 @@ def _by_row(rows: Rows) -> sp.csr_array:
 
 
 def _lengths(rows: Rows) -> Array:
-    """The entries in each row. A large dense block is taken to have no zeros."""
+    """The entries in each row. A product or a large dense block is taken to have no zeros."""
     lengths = np.zeros(rows.shape[0], int)
     for block in rows.blocks:
-        if not block.dense:
+        if block.factored:
+            lengths[block.rows] += rows.shape[1]
+        elif not block.dense:
             lengths[block.rows] += np.bincount(block.matrix.indices, minlength=len(block.rows))
         elif block.matrix.size <= _SMALL_BLOCK:
             lengths[block.rows] += np.count_nonzero(block.matrix, axis=1)

@@ -17,7 +17,7 @@ from cvxkl._solvers.first_order.dykstra import DYKSTRA
 from cvxkl._solvers.first_order.ipf import IPF, scalable
 from cvxkl._solvers.first_order.proxgrad import PROXGRAD
 from cvxkl._solvers.linear_system.structure import structure_of
-from cvxkl._solvers.linear_system.systems import step_seconds
+from cvxkl._solvers.linear_system.systems import iterative, step_seconds
 from cvxkl._solvers.newton.working_set import few_may_bind
 from cvxkl._solvers.protocol import Algorithm
 from cvxkl._solvers.second_order import ELIMINATIONS, INTERIOR, NEWTON, PLAIN_NEWTON
@@ -58,6 +58,9 @@ def route(model: Model, name: str = "auto") -> Route:
     if model.entropic is None:
         return _without_entropy(model)
 
+    if iterative(model.rows):
+        reason = "its rows are products with a table, on which Newton's method forms no matrix"
+        return Route([PLAIN_NEWTON, INTERIOR], reason)
     # On equalities Dykstra's algorithm is IPF, so one of the two is enough.
     cyclic = [_IPF] if not IPF.objection(model) else [] if DYKSTRA.objection(model) else [_DYKSTRA]
     gradient = not PROXGRAD.objection(model)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece
+from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece, Product
 from cvxkl._expressions.tape import Traced, Value
 
 _SAMPLE = 256
@@ -13,7 +13,7 @@ _SAMPLE = 256
 
 def fingerprint(pieces: list[Piece]) -> Hashable:
     """Equal for equal linear maps, and seldom for others, at a cost that does not grow."""
-    return tuple(_sample(field) for piece in pieces for field in _fields(piece))
+    return tuple(sample(field) for piece in pieces for field in _fields(piece))
 
 
 def same(first: list[Piece], second: list[Piece]) -> bool:
@@ -38,11 +38,13 @@ def _fields(piece: Piece) -> tuple[Any, ...]:
         return "entries", piece.rows, piece.columns, piece.values
     if isinstance(piece, Dense):
         return "dense", piece.rows, piece.columns, piece.factor, piece.base
+    if isinstance(piece, Product):
+        return "product", piece.columns, piece.by_state, piece.features, *_fields(piece.mix)
     base = piece.base
     return "sparse", piece.columns, piece.factor, base.indptr, base.indices, base.data
 
 
-def _sample(field: Any) -> Hashable:
+def sample(field: Any) -> Hashable:
     """Anything but an array stands for itself in full; a traced value equals only itself."""
     if isinstance(field, np.ndarray):
         return field.shape, field.flat[:: field.size // _SAMPLE + 1].tobytes()

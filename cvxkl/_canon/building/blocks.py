@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxkl._canon.building.products import gather
 from cvxkl._canon.forms.pieces import Dense, Entries, Piece, Sparse, join
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, record
@@ -26,7 +27,8 @@ def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note)
     if m <= 200 and m * n <= _STACKED:
         # One dense product is cheaper than the calls for several.
         return [_stacked(np.arange(m), slice(0, n), pieces, note)] if m else []
-    blocks: list[Value] = []
+    factored, pieces = gather(n, pieces)
+    blocks: list[Value] = [*factored]
     light: list[Piece] = []
     thin: dict[tuple[int, int], list[tuple[int, Dense]]] = defaultdict(list)
     for first, piece in pieces:

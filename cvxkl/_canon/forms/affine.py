@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece, Sparse, join
+from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece, Product, Sparse, join
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, is_scalar
@@ -152,7 +152,8 @@ def _merge(pieces: list[Piece]) -> list[Piece]:
     merged: list[Piece] = []
     groups: dict[int, list[Piece]] = defaultdict(list)
     for piece in pieces:
-        (merged if isinstance(piece, _MATRICES) else groups[id(piece.source)]).append(piece)
+        light = isinstance(piece, Diagonal | Entries)
+        (groups[id(piece.source)] if light else merged).append(piece)
     for group in groups.values():
         first = group[0]
         if len(group) == 2 and isinstance(first, Diagonal) and isinstance(group[1], Diagonal):
@@ -236,6 +237,8 @@ def _lone_entries(form: Affine) -> tuple[Array | None, Index, Value]:
     for piece in form.pieces:
         if isinstance(piece, Dense) and piece.stored > len(piece.rows):
             crowded[piece.rows] = True
+        elif isinstance(piece, Product):
+            crowded[piece.mix.rows] = True
         elif piece.stored > 100 * form.size:
             return none, none, 1.0
         else:

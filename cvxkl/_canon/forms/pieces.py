@@ -1,4 +1,4 @@
-"""Linear maps in the three forms that expressions take: a diagonal, entries, a matrix.
+"""Linear maps in the forms that expressions take: a diagonal, entries, a matrix, a product.
 
 A piece reads the columns of its `source`: the model's coordinates if that is None, and
 otherwise the entries of a nonlinear atom.
@@ -216,7 +216,59 @@ class Sparse:
         return Dense(self.source, rows, self.columns, op.matmul(matrix, self.base), self.factor)
 
 
-Piece = Entries | Diagonal | Dense | Sparse
+@dataclass(eq=False)
+class Product:
+    """`out = mix @ (features @ W).ravel()`, for a table `W` of records by states.
+
+    The columns run through the table record by record, or `by_state`. The features are constant,
+    and whatever is done to the product is done to `mix`, which is far smaller.
+    """
+
+    columns: slice
+    features: Array
+    by_state: bool
+    mix: Entries
+    source: Any = None
+
+    @property
+    def states(self) -> int:
+        return count(self.columns) // self.features.shape[1]
+
+    @property
+    def stored(self) -> int:
+        return self.mix.stored * self.features.shape[1]
+
+    def entries(self) -> Entries:
+        mix, records = self.mix, self.features.shape[1]
+        feature, state = np.divmod(mix.columns, self.states)
+        which, record = (self.features != 0)[feature].nonzero()
+        state = state[which]
+        places = state * records + record if self.by_state else record * self.states + state
+        values = op.multiply(op.take(mix.values, which), self.features[feature[which], record])
+        return Entries(None, mix.rows[which], places + self.columns.start, values)
+
+    def scale(self, factor: Value) -> "Piece":
+        return replace(self, mix=self.mix.scale(factor).entries())
+
+    def take(self, index: Array) -> "Piece":
+        return replace(self, mix=self.mix.take(index).entries())
+
+    def regroup(self, groups: Array) -> "Piece":
+        return replace(self, mix=self.mix.regroup(groups).entries())
+
+    def total(self) -> "Piece":
+        place = np.divmod(self.mix.columns, self.states)
+        prices = op.scatter((len(self.features), self.states), [(place, self.mix.values)])
+        table = op.matmul(self.features.T, prices)
+        row = op.reshape(op.transpose(table) if self.by_state else table, (1, count(self.columns)))
+        return Dense(None, _FIRST, self.columns, row)
+
+    def premultiply(self, matrix: Value) -> "Piece":
+        product = replace(self, mix=self.mix.premultiply(matrix).entries())
+        return product.total() if op.shape_of(matrix)[0] == 1 else product
+
+
+Piece = Entries | Diagonal | Dense | Sparse | Product
 
 
 def _product(source: Any, matrix: Value, values: Value, columns: Index) -> Dense:

@@ -1,21 +1,27 @@
-"""The step's system `J D J' + R`: one dense matrix, or a banded core with a dense border."""
+"""The step's system `J D J' + R`: one dense matrix, a core with a dense border, or no matrix."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
+from cvxkl._model.rows import Rows
+from cvxkl._solvers.linear_system.conjugate_gradients import ConjugateGradients, sparse_solver
 from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor, interruptible
 from cvxkl._solvers.linear_system.gram import gram
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 from cvxkl._solvers.linear_system.projection import Projection
+from cvxkl._solvers.linear_system.reduced import Reduced, reduced_of
 from cvxkl._solvers.linear_system.structure import Structure, structure_of
 
 MOST_BYTES = 2e9
 # Each diagonal entry gains this share of itself, which is about its rounding. That keeps the
 # system regular when rows are redundant.
 _FLOOR = {float: 1e-14, np.float32: 1e-6}
+# The share of the residual that an iterative solution leaves when no less will do.
+_EXACT = 1e-12
 
 
 class System:
@@ -163,7 +169,70 @@ class ProjectedSystem(BorderedSystem):
         return self._reduced @ outer[:width] + self._core.solve(projection.core @ moves)
 
 
-def build(lin: Linearisation) -> System:
+class IterativeSystem(System):
+    """A diagonal core is eliminated, and conjugate gradients solve for the other rows.
+
+    The preconditioner is the matrix of the products alone, which has a small block for each state.
+    """
+
+    def __init__(self, reduced: Reduced, lin: Linearisation, accuracy: float) -> None:
+        self.lin, self._reduced, self._accuracy = lin, reduced, accuracy
+        self._border, weights = replace(lin, rows=reduced.rows), lin.inverse_curvature
+        self._gram = reduced.gram(weights)
+        own = self._gram.diagonal() + reduced.others.magnitudes(weights, power=2)
+        if lin.gradients is not None:
+            own[reduced.rows.nonlinear] += lin.gradients**2 @ weights
+        self.diagonal = np.empty(lin.rows.shape[0])
+        self.diagonal[reduced.core] = reduced.core_squared @ weights
+        self.diagonal[reduced.border] = own
+
+    def factor(self, regularisation: Array) -> None:
+        reduced, added = self._reduced, regularisation + _FLOOR[float] * self.diagonal
+        total = np.maximum(self.diagonal + added, TINY)
+        self._core_inverse = 1.0 / total[reduced.core]
+        self._added = np.where(added < np.inf, added, 0.0)[reduced.border]
+        precondition = sparse_solver(self._gram, total[reduced.border])
+        self._method = ConjugateGradients(self._times, precondition, len(reduced.border))
+
+    def _eliminated(self, rx: Array, ry: Array | float) -> tuple[Array, Array]:
+        """`dx` and the core's `dy`, were the core the only rows. Overwrites `rx`."""
+        reduced, weights = self._reduced, self.lin.inverse_curvature
+        if not len(reduced.core):
+            return self.lin.inverse_hessian_times(rx), np.zeros(0)
+        dy = self._core_inverse * (reduced.core_matrix @ (weights * rx) - ry)
+        rx -= reduced.core_transposed @ dy
+        return self.lin.inverse_hessian_times(rx), dy
+
+    def _times(self, dy: Array) -> Array:
+        """The product with the core's Schur complement."""
+        border = self._border
+        image = border.forward(self._eliminated(border.backward(dy), 0.0)[0]) + self._added * dy
+        if border.coupling is not None:
+            image[border.rows.nonlinear] += border.coupling @ dy[border.rows.nonlinear]
+        return image
+
+    def solve(self, rx: Array, ry: Array) -> tuple[Array, Array]:
+        core, border, dy = self._reduced.core, self._reduced.border, np.empty(len(ry))
+        rhs = self._border.forward(self._eliminated(rx.copy(), ry[core])[0]) - ry[border]
+        dy[border] = self._method.solve(rhs, self._accuracy)
+        dx, dy[core] = self._eliminated(rx - self._border.backward(dy[border]), ry[core])
+        return dx, dy
+
+
+def iterative(rows: Rows, exact: bool = False) -> Reduced | None:
+    """The rows as conjugate gradients need them, if that is the way to solve their system.
+
+    For an `exact` solution it is so only where a factorisation would not fit in memory.
+    """
+    reduced = reduced_of(rows)
+    return None if reduced and exact and reduced.direct_bytes <= MOST_BYTES else reduced
+
+
+def build(lin: Linearisation, accuracy: float = _EXACT) -> System:
+    """A solution may leave this share of the residual."""
+    reduced = iterative(lin.rows, exact=accuracy <= _EXACT)
+    if reduced and not any((reduced.core_squared @ np.abs(one)).any() for one in lin.rank_one):
+        return IterativeSystem(reduced, lin, accuracy)
     structure = structure_of(lin.rows)
     if structure.projection:
         return ProjectedSystem(structure, lin, structure.projection)
@@ -171,17 +240,17 @@ def build(lin: Linearisation) -> System:
 
 
 def is_dense(model: Model) -> bool:
-    return not len(structure_of(model.rows).core)
+    return not (iterative(model.rows) or len(structure_of(model.rows).core))
 
 
 def step_seconds(model: Model) -> float:
     """About how long it takes to form and factor the system once."""
-    return structure_of(model.rows).partition.seconds
+    return (iterative(model.rows) or structure_of(model.rows).partition).seconds
 
 
 def too_large(model: Model) -> str | None:
     """Why the system would not fit in memory, if it would not."""
-    if 24 * model.m**2 <= MOST_BYTES:
+    if 24 * model.m**2 <= MOST_BYTES or iterative(model.rows):
         return None
     if (needed := structure_of(model.rows).partition.bytes) <= MOST_BYTES:
         return None

@@ -18,6 +18,8 @@ _SINGLE_FROM, _WEIGHTS_PER_ROW, _SAMPLE_FROM = 8_000, 100, 30_000
 _CANDIDATES, _DRAWS = 100_000, 8_000
 # Above this error a step is inexact anyway, so a sampled matrix will do.
 _FAR = 0.04
+# An iterative solution is as accurate as the iterate is, within these bounds.
+_FINEST, _COARSEST = 1e-5, 0.05
 
 
 class Hessian:
@@ -49,7 +51,7 @@ class Hessian:
             system = systems.DenseSystem(structure_of(model.rows), lin, np.float32)
             if np.isfinite(system.matrix).all():
                 return system
-        return systems.build(lin)
+        return systems.build(lin, min(max(error, _FINEST), _COARSEST))
 
     def distrust(self, error: float) -> None:
         """A step has lagged. Use every weight from now on, and near the end full precision."""

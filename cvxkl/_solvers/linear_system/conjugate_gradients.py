@@ -1,0 +1,64 @@
+"""The conjugate gradient method, for several right-hand sides in turn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxkl._model.arrays import Array
+
+Operator = Callable[[Array], Array]
+
+_MOST_DIRECTIONS = 500
+# Added to the preconditioner's unit diagonal, since collinear features make it singular.
+_SHIFT = 1e-11
+
+
+def sparse_solver(matrix: Any, diagonal: Array) -> Operator:
+    """Solves with a symmetric COO matrix, given this diagonal. An infinite entry drops its row."""
+    scale, off = diagonal**-0.5, matrix.row != matrix.col
+    rows, columns, places = matrix.row[off], matrix.col[off], np.arange(len(diagonal))
+    values = matrix.data[off] * scale[rows] * scale[columns]
+    values = np.append(np.nan_to_num(values), np.full(len(places), 1 + _SHIFT))
+    scaled = sp.csc_array((values, (np.append(rows, places), np.append(columns, places))))
+    try:
+        factor = splu(sp.csc_matrix(scaled), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    except RuntimeError:  # Overflow has made it singular.
+        return lambda rhs: rhs / diagonal
+    return lambda rhs: scale * factor.solve(scale * rhs)
+
+
+class ConjugateGradients:
+    """Each direction is made conjugate to all before it, and kept for the next right-hand side.
+
+    The textbook's short recurrence loses conjugacy on a matrix that is nearly singular. Here a
+    direction is far shorter than the vectors inside a product, so keeping them all costs little.
+    """
+
+    def __init__(self, times: Operator, precondition: Operator, size: int) -> None:
+        self._times, self._precondition, self._found = times, precondition, 0
+        # Scaled to unit curvature, with their products.
+        self._directions, self._images = np.empty((2, min(size, _MOST_DIRECTIONS), size))
+
+    def solve(self, rhs: Array, accuracy: float) -> Array:
+        """Cut the residual to this share of `rhs`, in the norm of the preconditioner's inverse."""
+        enough = accuracy**2 * (rhs @ self._precondition(rhs))
+        solution, residual = np.zeros(len(rhs)), rhs.copy()
+        while True:
+            directions, images = self._directions[: self._found], self._images[: self._found]
+            lengths = directions @ residual
+            solution += lengths @ directions
+            residual -= lengths @ images
+            direction = self._precondition(residual)
+            if not residual @ direction > enough or self._found == len(self._directions):
+                return solution
+            for _ in range(2):
+                direction -= (images @ direction) @ directions
+            image = self._times(direction)
+            if not (curvature := direction @ image) > 0:
+                return solution
+            self._directions[self._found] = direction / np.sqrt(curvature)
+            self._images[self._found] = image / np.sqrt(curvature)
+            self._found += 1

@@ -1,0 +1,100 @@
+"""Rows with a factored product, parted into a diagonal core and the rest.
+
+On records by states, the core has one row for each record. No two of those share a column.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxkl._model.arrays import Array, count
+from cvxkl._model.product_block import ProductBlock
+from cvxkl._model.rows import Block, Rows, with_data
+
+# A record's row may have this many entries beside its states, for slacks.
+_SLACKS = 2
+# The preconditioner has only a diagonal for the other rows: one for each state, and this many more.
+_OTHER_ROWS = 20
+# Measured seconds on one core, for each column: of a step by conjugate gradients, and, in forming
+# the system outright, of a pair of entries and of a multiplication.
+_ITERATIVE, _PAIR, _FLOP = 1.5e-7, 3e-9, 5e-11
+
+
+@dataclass
+class Reduced:
+    core: Array
+    # The core's rows, as a CSR matrix.
+    core_matrix: Any
+    border: Array
+    # The border's rows, numbered among themselves: all of them, the products, and the others.
+    rows: Rows
+    products: list[ProductBlock]
+    others: Rows
+    # The estimated time of a step by conjugate gradients, and the memory of one by factorisation.
+    seconds: float
+    direct_bytes: float
+
+    def __post_init__(self) -> None:
+        self.core_transposed = self.core_matrix.T
+        self.core_squared = with_data(self.core_matrix, self.core_matrix.data**2)
+
+    def gram(self, weights: Array) -> Any:
+        """What each product adds to `A diag(weights) A'` by itself, as a COO matrix."""
+        parts = [(b.rows, b.gram(weights[b.columns]).tocoo()) for b in self.products]
+        listed = ((part.data, rows[part.row], rows[part.col]) for rows, part in parts)
+        values, *places = map(np.concatenate, zip(*listed))
+        return sp.coo_array((values, tuple(places)), shape=(len(self.border),) * 2)
+
+
+def reduced_of(rows: Rows) -> Reduced | None:
+    """None unless conjugate gradients suit these rows, and are likely to beat a factorisation."""
+    return rows.cached(_reduce, rows) if any(block.factored for block in rows.blocks) else None
+
+
+def _reduce(rows: Rows) -> Reduced | None:
+    m, n = rows.shape
+    products = [block for block in rows.blocks if isinstance(block, ProductBlock)]
+    dense = [block for block in rows.blocks if block.dense]
+    sparse = rows.sparse_sum([b for b in rows.blocks if not (b.dense or b.factored)]).tocsr()
+    states = max(block.states for block in products)
+    in_product = np.zeros(m, bool)
+    for block in products:
+        in_product[block.rows] = True
+    in_core = (np.diff(sparse.indptr) <= states + _SLACKS) & ~in_product
+    for held in (rows.nonlinear, *(block.rows for block in dense)):
+        in_core[held] = False
+    core, border = np.flatnonzero(in_core), np.flatnonzero(~in_core)
+    core_matrix, met = sparse[core], np.zeros(n, bool)
+    met[core_matrix.indices] = True
+    if np.count_nonzero(met) < core_matrix.nnz:
+        return None
+    if np.count_nonzero(~in_product[border]) > states + _OTHER_ROWS:
+        return None
+
+    size = len(border)
+    entries = sum(block.mix.nnz * block.records for block in products)
+    pairs = sum((b.mix.nnz * b.records) ** 2 / (2 * count(b.columns)) for b in products)
+    direct_seconds = _PAIR * (entries + pairs) + _FLOP * (len(core) + size) * size**2
+    if direct_seconds < _ITERATIVE * n:
+        return None
+    place, shape = np.cumsum(~in_core) - 1, (size, n)
+    products = [
+        ProductBlock(place[b.rows], b.columns, b.features, b.mix, b.by_state) for b in products
+    ]
+    others = [Block(place[b.rows], b.columns, b.matrix) for b in dense]
+    if (left := sparse[border]).nnz:
+        span = slice(int(left.indices.min()), int(left.indices.max()) + 1)
+        others.append(Block(np.arange(size), span, left[:, span].tocsc()))
+    nonlinear = place[rows.nonlinear]
+    return Reduced(
+        core,
+        core_matrix,
+        border,
+        Rows(shape, nonlinear, *products, *others),
+        products,
+        Rows(shape, nonlinear, *others),
+        _ITERATIVE * n,
+        24.0 * (m * size + pairs) + 100.0 * entries,
+    )
