@@ -28,11 +28,12 @@ class ProductBlock(Block):
         self.by_state, self.records = by_state, features.shape[1]
         self.states = count(columns) // self.records
 
-    def _table(self, x: Array) -> Array:
+    def table(self, x: Array) -> Array:
+        """A view of the block's own coordinates as records by states."""
         return x.reshape(self.states, -1).T if self.by_state else x.reshape(-1, self.states)
 
     def times(self, x: Array) -> Array:
-        return self.mix @ (self.features @ self._table(x)).ravel()
+        return self.mix @ (self.features @ self.table(x)).ravel()
 
     def transposed_times(self, y: Array) -> Array:
         prices = (self._mix_transposed @ y).reshape(-1, self.states)
@@ -61,7 +62,7 @@ class ProductBlock(Block):
 
     def gram(self, weights: Array) -> Any:
         """`A diag(weights) A'`, from one small matrix for each state."""
-        features, table = self.features, self._table(weights)
+        features, table = self.features, self.table(weights)
         first, second = np.triu_indices(len(features))
         pairs = np.zeros((len(first), self.states))
         for run in chunks(slice(0, self.records), 1, _PAIRS // len(first)):

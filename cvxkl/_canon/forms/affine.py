@@ -233,7 +233,7 @@ def _lone_entries(form: Affine) -> tuple[Array | None, Index, Value]:
     none = np.arange(0)
     if any(_fills_every_row(piece, form.size) for piece in form.pieces):
         return none, none, 1.0
-    crowded, listed = np.zeros(form.size, bool), []
+    crowded, listed = np.zeros(form.size, bool), list[Piece]()
     for piece in form.pieces:
         if isinstance(piece, Dense) and piece.stored > len(piece.rows):
             crowded[piece.rows] = True

@@ -130,12 +130,13 @@ def _factored(matrix: Value, form: Affine, on_left: bool) -> Affine | None:
     for piece in form.pieces:
         if not isinstance(piece, Diagonal | Entries) or type(piece.values) is Traced:
             return None
-        if isinstance(piece, Diagonal):
-            start, by_state = piece.start, not on_left
+        if isinstance(piece, Diagonal) or _transposes(piece, form.size, 1):
+            by_state = not on_left
         elif _transposes(piece, form.size, records if on_left else form.size // records):
-            start, by_state = int(piece.columns[0]), on_left
+            by_state = on_left
         else:
             return None
+        start = piece.start if isinstance(piece, Diagonal) else int(piece.columns[0])
         features, factor = matrix, piece.values
         if op.shape_of(factor):
             # A weight for each record goes into its features.

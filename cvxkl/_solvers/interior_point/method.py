@@ -19,13 +19,15 @@ from cvxkl._solvers.interior_point.settings import SETTINGS
 from cvxkl._solvers.interior_point.start import first_iterate
 from cvxkl._solvers.interior_point.step import KKTSystem, Residuals, Variables
 from cvxkl._solvers.linear_system.structure import structure_of
+from cvxkl._solvers.linear_system.systems import iterative
 from cvxkl._solvers.newton.method import crossover
 from cvxkl._solvers.protocol import Iterate
 from cvxkl._solvers.scaling import Scales
 
 
 def interior_steps(model: Model, tol: float) -> Iterator[Iterate]:
-    model = replace(model, rows=structure_of(model.rows).compacted(model.rows))
+    if not iterative(model.rows):
+        model = replace(model, rows=structure_of(model.rows).compacted(model.rows))
     prices = None
     for attempt in range(SETTINGS.restarts + 1):
         path = CentralPath(model, Scales(model, prices))

@@ -16,6 +16,9 @@ from cvxkl._solvers.interior_point.pairs import Pairs
 from cvxkl._solvers.linear_system import systems
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 
+# The share of the residual that an iterative solution may leave.
+_ACCURACY = 1e-10
+
 
 @dataclass
 class Variables:
@@ -102,7 +105,7 @@ class KKTSystem:
             self._add_cones(lin, self.scaling, primal_regularisation)
         # A free row has no pair, and so an infinite entry, which leaves it out.
         self.row_give = np.where(model.equality, 0.0, 1 / pairs.on_rows(ratio[pairs.of_rows]))
-        self.system = systems.build(lin)
+        self.system = systems.build(lin, _ACCURACY)
         self.system.factor(self.row_give + dual_regularisation)
         self.row_give[self.row_give == np.inf] = 0.0
 

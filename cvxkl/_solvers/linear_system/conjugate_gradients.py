@@ -45,6 +45,8 @@ class ConjugateGradients:
     def solve(self, rhs: Array, accuracy: float) -> Array:
         """Cut the residual to this share of `rhs`, in the norm of the preconditioner's inverse."""
         enough = accuracy**2 * (rhs @ self._precondition(rhs))
+        if len(rhs) > _MOST_DIRECTIONS and 2 * self._found > _MOST_DIRECTIONS:
+            self._found = 0  # Make room.
         solution, residual = np.zeros(len(rhs)), rhs.copy()
         while True:
             directions, images = self._directions[: self._found], self._images[: self._found]

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, count
 from cvxkl._model.product_block import ProductBlock
-from cvxkl._model.rows import Block, Rows, with_data
+from cvxkl._model.rows import Block, Rows
+from cvxkl._solvers.linear_system.diagonal_core import DiagonalCore, diagonal_core
 
 # A record's row may have this many entries beside its states, for slacks.
 _SLACKS = 2
@@ -25,8 +26,7 @@ _ITERATIVE, _PAIR, _FLOP = 1.5e-7, 3e-9, 5e-11
 @dataclass
 class Reduced:
     core: Array
-    # The core's rows, as a CSR matrix.
-    core_matrix: Any
+    core_rows: DiagonalCore
     border: Array
     # The border's rows, numbered among themselves: all of them, the products, and the others.
     rows: Rows
@@ -35,10 +35,6 @@ class Reduced:
     # The estimated time of a step by conjugate gradients, and the memory of one by factorisation.
     seconds: float
     direct_bytes: float
-
-    def __post_init__(self) -> None:
-        self.core_transposed = self.core_matrix.T
-        self.core_squared = with_data(self.core_matrix, self.core_matrix.data**2)
 
     def gram(self, weights: Array) -> Any:
         """What each product adds to `A diag(weights) A'` by itself, as a COO matrix."""
@@ -62,15 +58,16 @@ def _reduce(rows: Rows) -> Reduced | None:
     in_product = np.zeros(m, bool)
     for block in products:
         in_product[block.rows] = True
-    in_core = (np.diff(sparse.indptr) <= states + _SLACKS) & ~in_product
+    lengths, records = np.diff(sparse.indptr), products[0].records
+    # With more states than records, a state's total is short too.
+    in_core = (
+        (lengths <= states + _SLACKS) & ~in_product & ((lengths != records) | (states == records))
+    )
     for held in (rows.nonlinear, *(block.rows for block in dense)):
         in_core[held] = False
     core, border = np.flatnonzero(in_core), np.flatnonzero(~in_core)
-    core_matrix, met = sparse[core], np.zeros(n, bool)
-    met[core_matrix.indices] = True
-    if np.count_nonzero(met) < core_matrix.nnz:
-        return None
-    if np.count_nonzero(~in_product[border]) > states + _OTHER_ROWS:
+    core_rows = diagonal_core(sparse[core], products[0])
+    if not core_rows or np.count_nonzero(~in_product[border]) > states + _OTHER_ROWS:
         return None
 
     size = len(border)
@@ -90,7 +87,7 @@ def _reduce(rows: Rows) -> Reduced | None:
     nonlinear = place[rows.nonlinear]
     return Reduced(
         core,
-        core_matrix,
+        core_rows,
         border,
         Rows(shape, nonlinear, *products, *others),
         products,

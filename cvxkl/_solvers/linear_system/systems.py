@@ -183,7 +183,7 @@ class IterativeSystem(System):
         if lin.gradients is not None:
             own[reduced.rows.nonlinear] += lin.gradients**2 @ weights
         self.diagonal = np.empty(lin.rows.shape[0])
-        self.diagonal[reduced.core] = reduced.core_squared @ weights
+        self.diagonal[reduced.core] = reduced.core_rows.diagonal(weights)
         self.diagonal[reduced.border] = own
 
     def factor(self, regularisation: Array) -> None:
@@ -196,12 +196,13 @@ class IterativeSystem(System):
 
     def _eliminated(self, rx: Array, ry: Array | float) -> tuple[Array, Array]:
         """`dx` and the core's `dy`, were the core the only rows. Overwrites `rx`."""
-        reduced, weights = self._reduced, self.lin.inverse_curvature
-        if not len(reduced.core):
-            return self.lin.inverse_hessian_times(rx), np.zeros(0)
-        dy = self._core_inverse * (reduced.core_matrix @ (weights * rx) - ry)
-        rx -= reduced.core_transposed @ dy
-        return self.lin.inverse_hessian_times(rx), dy
+        core, weights, dy = self._reduced.core_rows, self.lin.inverse_curvature, np.zeros(0)
+        if len(self._core_inverse):
+            dy = self._core_inverse * (core.times(rx, weights) - ry)
+            core.add_transposed(rx, -dy)
+        if self.lin.rank_one:
+            return self.lin.inverse_hessian_times(rx), dy
+        return np.multiply(rx, weights, out=rx), dy
 
     def _times(self, dy: Array) -> Array:
         """The product with the core's Schur complement."""
@@ -215,7 +216,8 @@ class IterativeSystem(System):
         core, border, dy = self._reduced.core, self._reduced.border, np.empty(len(ry))
         rhs = self._border.forward(self._eliminated(rx.copy(), ry[core])[0]) - ry[border]
         dy[border] = self._method.solve(rhs, self._accuracy)
-        dx, dy[core] = self._eliminated(rx - self._border.backward(dy[border]), ry[core])
+        left = self._border.backward(dy[border])
+        dx, dy[core] = self._eliminated(np.subtract(rx, left, out=left), ry[core])
         return dx, dy
 
 
@@ -231,7 +233,7 @@ def iterative(rows: Rows, exact: bool = False) -> Reduced | None:
 def build(lin: Linearisation, accuracy: float = _EXACT) -> System:
     """A solution may leave this share of the residual."""
     reduced = iterative(lin.rows, exact=accuracy <= _EXACT)
-    if reduced and not any((reduced.core_squared @ np.abs(one)).any() for one in lin.rank_one):
+    if reduced and not any(reduced.core_rows.diagonal(np.abs(one)).any() for one in lin.rank_one):
         return IterativeSystem(reduced, lin, accuracy)
     structure = structure_of(lin.rows)
     if structure.projection:

@@ -9,6 +9,7 @@ import numpy as np
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._solvers.newton.proximal import Proximal
+from cvxkl._solvers.newton.record_sums import RecordSums
 
 
 class DualPoint:
@@ -24,14 +25,17 @@ class DualPoint:
         score: Array | None,
         proximal: Proximal | None,
         buffer: Array | None = None,
+        sums: RecordSums | None = None,
     ) -> None:
-        self.model, self.y, self.proximal = model, y, proximal
+        self.model, self.y, self.proximal, self.sums = model, y, proximal, sums
         self.proximals = proximal.terms() if proximal else [None] * len(model.parts)
         # Carried along rather than recomputed, so that its rounding acts as a fixed, tiny change
         # of the costs instead of as fresh noise in every step.
         self.score, self._x, self._lent = score, buffer, False
         if score is not None:
             self._x = model.minimise_lagrangian(score, y, self.proximals)
+            if sums and not self.proximals[0]:
+                sums.meet(self._x, y, score)
             self.activity = model.activity(self._x)
             return
         self.activity = np.zeros(model.m)
@@ -45,7 +49,7 @@ class DualPoint:
     def at(cls, model: Model, y: Array, proximal: Proximal | None) -> Self:
         if len(model.pieces) > 1 and not proximal:
             return cls(model, y, None, None, np.empty(model.n))
-        return cls(model, y, model.score(y), proximal)
+        return cls(model, y, model.score(y), proximal, sums=RecordSums.of(model))
 
     @property
     def x(self) -> Array:
@@ -80,7 +84,7 @@ class DualPoint:
         elif store and buffer is None:
             buffer = np.empty(self.model.n)
         proximal = proximal and proximal.moved(length * direction.centre)
-        return DualPoint(self.model, y, score, proximal, buffer if store else None)
+        return DualPoint(self.model, y, score, proximal, buffer if store else None, self.sums)
 
     @property
     def scales_freely(self) -> bool:
