@@ -9,6 +9,7 @@ import numpy as np
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
+from cvxkl._solvers.linear_system.systems import iterative
 
 # With fewer rows, or more than this share of them in use, the whole system is as cheap.
 _MANY_ROWS, _MOST_SHARE = 150, 0.4
@@ -17,6 +18,8 @@ _NEWCOMERS = 30
 
 
 def few_may_bind(model: Model) -> bool:
+    if iterative(model.rows):
+        return False
     always = np.count_nonzero(model.equality) + len(model.nonlinear)
     return model.m >= _MANY_ROWS and always + 2 * _NEWCOMERS <= min(
         _MOST_SHARE * model.m, _MANY_ROWS
