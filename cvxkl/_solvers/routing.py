@@ -1,7 +1,7 @@
 """Which algorithms to try on a model, in which order, and why.
 
 The thresholds are where the measured times cross. Routing reads shapes and a few sampled columns,
-never all of the rows.
+and seldom all of the rows.
 """
 
 from dataclasses import dataclass, replace
@@ -166,7 +166,17 @@ def _suits_scaling(model: Model) -> bool:
     sums = (values[1:] == values[:-1])[rows[1:] == rows[:-1]].all()
     # Every record has about one level of each factor, unlike flags that are set at random.
     factors = depths.var() <= 0.3 * depths.mean()
-    return bool(sums and factors and len(np.unique(values)) <= 0.9 * len(values))
+    distinct = len(np.unique(values))
+    if not (sums and factors and distinct <= 0.9 * len(values)):
+        return False
+    # The sample meets most short rows only once, so it cannot tell their sums from their means.
+    return distinct == 1 or _are_sums(model)
+
+
+def _are_sums(model: Model) -> bool:
+    """Whether the entries of each row have one magnitude, by Cauchy and Schwarz's inequality."""
+    counts, totals, squares = (model.rows.magnitudes(np.ones(model.n), power=p) for p in range(3))
+    return bool((totals**2 >= (1 - 1e-9) * counts * squares).all())
 
 
 def _fills_in(model: Model) -> bool:
