@@ -108,7 +108,7 @@ class Partitions:
         if not size or seconds < 2 * _PROJECTION:
             return direct
         projected = self._projected(direct, own, in_core, long)
-        projected.seconds += band * widest / min(border, widest) + float(
+        projected.seconds += band * widest / max(min(border, widest), 1) + float(
             as_sparse.sum(where=in_core)
         )
         return min(direct, projected, key=lambda one: one.seconds)
