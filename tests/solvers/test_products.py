@@ -7,6 +7,7 @@ import pytest
 import cvxkl
 from cvxkl._canon.building import products
 from cvxkl._canon.canonicalisation import Canonicalisation
+from cvxkl._canon.rules import linear
 from cvxkl._solvers.linear_system import reduced, systems
 from support import solve_natively
 
@@ -99,7 +100,6 @@ MODELS = {
     "bands": lambda W: (0, [cp.abs(X.T @ W - TOTALS) <= 0.5]),
     "caps": lambda W: (0, [X.T @ W == TOTALS, np.maximum(1.05 * TRUTH, 0.9 * PRIOR) >= W]),
     "squares": lambda W: (cp.sum_squares(X.T @ W @ AREAS - NOISY @ AREAS), []),
-    "soft KL": lambda W: (cp.sum(cp.kl_div(X[:, :4].T @ W, NOISY[:4])), []),
     "norm": lambda W: (cp.norm(X.T @ W - NOISY, "fro") + cp.sum(X.T @ W @ AREAS) / 9, []),
     "L1 ball": lambda W: (0, [cp.sum(cp.abs(X.T @ W - TOTALS)) <= 20]),
 }
@@ -107,12 +107,25 @@ MODELS = {
 
 @pytest.mark.parametrize("algorithm", ["auto", "interior"])
 @pytest.mark.parametrize("name", MODELS)
-def test_soft_and_bounded_totals_agree_with_clarabel(name, algorithm):
+def test_soft_and_bounded_totals_agree_with_the_product_multiplied_out(
+    name, algorithm, monkeypatch
+):
     problem, _ = table(MODELS[name])
     assert systems.iterative(rows_of(problem))
-    expected = problem.solve(solver="CLARABEL")
     solve_natively(problem, algorithm=algorithm)
-    assert problem.value == pytest.approx(expected, rel=1e-5)
+    monkeypatch.setattr(linear, "_LARGE_TABLE", np.inf)
+    listed, _ = table(MODELS[name])
+    assert not systems.iterative(rows_of(listed))
+    solve_natively(listed)
+    assert problem.value == pytest.approx(listed.value, rel=1e-7)
+
+
+def test_soft_kl_totals_are_stationary():
+    features, controls = X[:, :4], NOISY[:4]
+    problem, W = table(lambda W: (100 * cp.sum(cp.kl_div(features.T @ W, controls)), []))
+    solve_natively(problem)
+    slopes = np.log(W.value / PRIOR) + 100 * features @ np.log(features.T @ W.value / controls)
+    np.testing.assert_allclose(np.diff(slopes), 0, atol=1e-5)
 
 
 def test_totals_that_disagree_with_the_records_are_infeasible():
