@@ -25,6 +25,7 @@ AREAS = np.c_[np.eye(STATES), np.repeat(np.eye(2), STATES // 2, axis=0)]
 
 @pytest.fixture(autouse=True)
 def small_tables_count_as_large(monkeypatch):
+    monkeypatch.setattr(linear, "_LARGE_TABLE", 0)
     monkeypatch.setattr(products, "_FEWEST_ENTRIES", 0)
     monkeypatch.setattr(reduced, "_ITERATIVE", 0.0)
 
@@ -48,6 +49,7 @@ SPELLINGS = {
     "offset, transposed": lambda W: [(W - PRIOR).T @ X == (TRUTH - PRIOR).T @ X],
     "weighted": lambda W: [(X.T / SIZES) @ cp.multiply(SIZES[:, None], W) == TOTALS],
     "by state": lambda W: [X.T @ W[:, s] == TOTALS[:, s] for s in range(STATES)],
+    "some states": lambda W: [X.T @ W[:, :0:-1] == TOTALS[:, :0:-1]],
     "by target": lambda W: [X[:, j] @ W == TOTALS[j] for j in range(5)],
     "by areas": lambda W: [X.T @ W @ AREAS == TOTALS @ AREAS],
     "with sums": lambda W: [(X.T @ W)[1:] == TOTALS[1:], cp.sum(W, axis=0) == TOTALS[0]],
@@ -139,3 +141,18 @@ def test_a_parameter_on_the_product_is_followed():
         solve_natively(problem)
         reached = scale.value * X[:, 1:].T @ W.value[:, 1:]
         np.testing.assert_allclose(reached, TOTALS[1:, 1:], atol=1e-6)
+
+
+@pytest.mark.parametrize("most_bytes", [np.inf, 0])
+def test_sensitivities_agree_with_differences_with_or_without_a_factorisation(
+    most_bytes, monkeypatch
+):
+    monkeypatch.setattr(systems, "MOST_BYTES", most_bytes)
+    share = cp.Parameter(value=0.5)
+    problem, W = table(lambda W: (0, [X.T @ W == share * TOTALS + (1 - share) * (X.T @ PRIOR)]))
+    weights = []
+    for share.value in (0.499, 0.501, 0.5):
+        solve_natively(problem)
+        weights.append(W.value)
+    expected = (weights[1] - weights[0]).reshape(-1, 1, order="F") / 0.002
+    np.testing.assert_allclose(cvxkl.jacobian(problem, W, share), expected, atol=1e-4)

@@ -27,7 +27,7 @@ def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note)
     if m <= 200 and m * n <= _STACKED:
         # One dense product is cheaper than the calls for several.
         return [_stacked(np.arange(m), slice(0, n), pieces, note)] if m else []
-    factored, pieces = gather(n, pieces)
+    factored, pieces = gather(shape, pieces)
     blocks: list[Value] = [*factored]
     light: list[Piece] = []
     thin: dict[tuple[int, int], list[tuple[int, Dense]]] = defaultdict(list)

@@ -8,12 +8,13 @@ import scipy.sparse as sp
 
 from cvxkl._canon.building import bands
 from cvxkl._canon.forms.pieces import Dense, Entries, Piece, Product, join
+from cvxkl._canon.forms.tables import table_of
 from cvxkl._expressions.tape import Traced
 from cvxkl._model.arrays import Array, count
 from cvxkl._model.product_block import ProductBlock
 
 # With fewer entries or features than these, the product is as cheap multiplied out.
-_FEWEST_ENTRIES, _FEWEST_FEATURES = 100_000, 3
+_FEWEST_ENTRIES, _FEWEST_FEATURES = 100_000, 2
 # A loop over fewer states is as cheap as a dense block for each.
 _FEWEST_STATES = 8
 
@@ -21,11 +22,11 @@ _FEWEST_STATES = 8
 Placed = tuple[int, Piece]
 
 
-def gather(n: int, pieces: list[Placed]) -> tuple[list[ProductBlock], list[Placed]]:
+def gather(shape: tuple[int, int], pieces: list[Placed]) -> tuple[list[ProductBlock], list[Placed]]:
     """The blocks that are worth keeping factored, and the pieces that they leave."""
     tables: dict[Hashable, list[tuple[Placed, Product]]] = defaultdict(list)
     written = [((first, one), one) for first, one in pieces if isinstance(one, Product)]
-    for placed, product in written + _looped(n, pieces):
+    for placed, product in written + _looped(shape, pieces):
         if type(product.mix.values) is not Traced:
             key = product.columns.start, product.columns.stop, product.states, product.by_state
             tables[key].append((placed, product))
@@ -65,27 +66,27 @@ def _block(products: list[tuple[int, Product]]) -> ProductBlock | None:
     return ProductBlock(rows, table.columns, features, matrix, table.by_state)
 
 
-def _looped(n: int, pieces: list[Placed]) -> list[tuple[Placed, Product]]:
+def _looped(shape: tuple[int, int], pieces: list[Placed]) -> list[tuple[Placed, Product]]:
     """The dense pieces that each read one state of a table, as products with all of it."""
     dense = [(first, one) for first, one in pieces if isinstance(one, Dense)]
     if len(dense) < _FEWEST_STATES or sum(one.stored for _, one in dense) < _FEWEST_ENTRIES:
         return []
+    m, n = shape
+    others = m - sum(len(piece.rows) for _, piece in dense)
     alike: dict[tuple[int, int], list[tuple[int, Dense, int]]] = defaultdict(list)
     for first, piece in dense:
         if isinstance(piece.base, np.ndarray) and (run := _progression(piece)):
             alike[count(piece.columns), run[1]].append((first, piece, run[0]))
     found: list[tuple[Placed, Product]] = []
     for (records, stride), members in alike.items():
-        starts = np.array([start for *_, start in members])
-        start, by_state = int(starts.min()), stride == 1
-        state, astray = np.divmod(starts - start, records if by_state else 1)
-        states = int(state.max()) + 1 if by_state else stride
-        columns = slice(start, start + records * states)
-        if states < _FEWEST_STATES or astray.any() or state.max() >= states or columns.stop > n:
+        table = table_of(np.array([head for *_, head in members]), records, stride, n)
+        # Beside more than a row for each record, the system is factored, and wants dense blocks.
+        if table is None or table.states < _FEWEST_STATES or others > 1.5 * records + table.states:
             continue
-        for (first, piece, _), own in zip(members, state):
-            mix = Entries(None, piece.rows, own + states * np.arange(len(piece.rows)), piece.factor)
-            found.append(((first, piece), Product(columns, piece.base, by_state, mix)))
+        for (first, piece, _), state in zip(members, table.chosen):
+            places = state + table.states * np.arange(len(piece.rows))
+            mix = Entries(None, piece.rows, places, piece.factor)
+            found.append(((first, piece), Product(table.columns, piece.base, table.by_state, mix)))
     return found
 
 

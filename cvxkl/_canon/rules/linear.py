@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._canon.forms import affine
+from cvxkl._canon.forms import affine, tables
 from cvxkl._canon.forms.affine import Affine
-from cvxkl._canon.forms.pieces import Diagonal, Entries, Piece, Product
+from cvxkl._canon.forms.pieces import Entries
 from cvxkl._canon.walker import Rule, Walker
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.evaluation import FAR
 from cvxkl._expressions.nodes import REARRANGING, kind
 from cvxkl._expressions.quoting import decline, quote
 from cvxkl._expressions.tape import Traced, Value, current, decide, record
-from cvxkl._model.arrays import Array, is_scalar
+from cvxkl._model.arrays import Array
 
 _MOST_ENTRIES = 1e8
 _MOST_PROBING = 2e9
@@ -100,8 +100,11 @@ def _matmul(walker: Walker, node: Any) -> Affine:
 
     # A matrix variable: the same product for each of its columns (or rows).
     copies = form.size // width
-    if form.size >= _LARGE_TABLE and (factored := _factored(matrix, form, on_left)):
-        return factored
+    wide = isinstance(matrix, np.ndarray) and 2 * height <= width
+    if wide and form.size >= _LARGE_TABLE and form.linear:
+        factored = tables.product(matrix, form, on_left, walker.builder.n)
+        if factored:
+            return factored
     rows, columns, values = _listed(matrix)
     if len(rows) * copies > _MOST_ENTRIES:
         raise decline(node, "the product has too many entries to hold")
@@ -112,55 +115,6 @@ def _matmul(walker: Walker, node: Any) -> Affine:
         rows, columns = rows[:, None] + each * height, columns[:, None] + each * width
     values = op.take(values, np.repeat(np.arange(len(rows)), copies))
     return form.apply(Entries(None, rows.ravel(), columns.ravel(), values), node.size)
-
-
-def _factored(matrix: Value, form: Affine, on_left: bool) -> Affine | None:
-    """The product of a few long, dense rows with tables of coordinates, not multiplied out."""
-    height, records = op.shape_of(matrix)
-    if not isinstance(matrix, np.ndarray) or 2 * height > records or not form.linear:
-        return None
-    size = height * (form.size // records)
-
-    def table(values: Array) -> Array:
-        return values.reshape(records, -1) if on_left else values.reshape(-1, records).T
-
-    places = np.arange(size)
-    inner = places if on_left else places.reshape(height, -1).T.ravel()
-    pieces: list[Piece] = []
-    for piece in form.pieces:
-        if not isinstance(piece, Diagonal | Entries) or type(piece.values) is Traced:
-            return None
-        if isinstance(piece, Diagonal) or _transposes(piece, form.size, 1):
-            by_state = not on_left
-        elif _transposes(piece, form.size, records if on_left else form.size // records):
-            by_state = on_left
-        else:
-            return None
-        start = piece.start if isinstance(piece, Diagonal) else int(piece.columns[0])
-        features, factor = matrix, piece.values
-        if op.shape_of(factor):
-            # A weight for each record goes into its features.
-            weights = table(factor)
-            if not (weights == weights[:, :1]).all():
-                return None
-            features, factor = matrix * weights[:, 0], 1.0
-        mix = Entries(None, places, inner, factor)
-        pieces.append(Product(slice(start, start + form.size), features, by_state, mix))
-    if is_scalar(form.offset, 0.0):
-        return Affine(size, pieces)
-    offset = op.broadcast(form.offset, (form.size,))
-    if on_left:
-        offset = op.matmul(matrix, op.reshape(offset, (records, form.size // records)))
-    else:
-        offset = op.matmul(op.reshape(offset, (form.size // records, records)), matrix.T)
-    return Affine(size, pieces, op.reshape(offset, (size,)))
-
-
-def _transposes(piece: Entries, size: int, height: int) -> bool:
-    """Whether the piece is a matrix of this `height` whose transpose is a run of columns."""
-    if piece.stored != size or not np.array_equal(piece.rows, places := np.arange(size)):
-        return False
-    return np.array_equal(piece.columns.reshape(height, -1).T.ravel(), places + piece.columns[0])
 
 
 def _listed(matrix: Value) -> tuple[Array, Array, Value]:
