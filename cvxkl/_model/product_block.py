@@ -35,9 +35,10 @@ class ProductBlock(Block):
     def times(self, x: Array) -> Array:
         return self.mix @ (self.features @ self.table(x)).ravel()
 
-    def transposed_times(self, y: Array) -> Array:
+    def transposed_times(self, y: Array, out: Array | None = None) -> Array:
         prices = (self._mix_transposed @ y).reshape(-1, self.states)
-        return (prices.T @ self.features if self.by_state else self.features.T @ prices).ravel()
+        left, right = (prices.T, self.features) if self.by_state else (self.features.T, prices)
+        return np.matmul(left, right, None if out is None else out.reshape(len(left), -1)).ravel()
 
     @cached_property
     def _mix_transposed(self) -> Any:

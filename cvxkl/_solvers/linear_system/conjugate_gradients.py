@@ -37,13 +37,16 @@ class ConjugateGradients:
     direction is far shorter than the vectors inside a product, so keeping them all costs little.
     """
 
-    def __init__(self, times: Operator, precondition: Operator, size: int) -> None:
-        self._times, self._precondition, self._found = times, precondition, 0
+    def __init__(self, precondition: Operator, size: int) -> None:
+        self._precondition, self._found = precondition, 0
         # Scaled to unit curvature, with their products.
         self._directions, self._images = np.empty((2, min(size, _MOST_DIRECTIONS), size))
 
-    def solve(self, rhs: Array, accuracy: float) -> Array:
-        """Cut the residual to this share of `rhs`, in the norm of the preconditioner's inverse."""
+    def solve(self, times: Operator, rhs: Array, accuracy: float) -> Array:
+        """Cut the residual to this share of `rhs`, in the norm of the preconditioner's inverse.
+
+        `times` must be the same at each call. Keeping it would tie its owner's memory in a cycle.
+        """
         enough = accuracy**2 * (rhs @ self._precondition(rhs))
         if len(rhs) > _MOST_DIRECTIONS and 2 * self._found > _MOST_DIRECTIONS:
             self._found = 0  # Make room.
@@ -58,7 +61,7 @@ class ConjugateGradients:
                 return solution
             for _ in range(2):
                 direction -= (images @ direction) @ directions
-            image = self._times(direction)
+            image = times(direction)
             if not (curvature := direction @ image) > 0:
                 return solution
             self._directions[self._found] = direction / np.sqrt(curvature)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
+from cvxkl._model.product_block import ProductBlock
 from cvxkl._model.rows import Rows
 from cvxkl._solvers.linear_system.conjugate_gradients import ConjugateGradients, sparse_solver
 from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor, interruptible
@@ -178,7 +179,8 @@ class IterativeSystem(System):
     def __init__(self, reduced: Reduced, lin: Linearisation, accuracy: float) -> None:
         self.lin, self._reduced, self._accuracy = lin, reduced, accuracy
         self._border, weights = replace(lin, rows=reduced.rows), lin.inverse_curvature
-        self._gram = reduced.gram(weights)
+        # On a large table, fresh memory for each product would cost more than the product.
+        self._gram, self._buffer = reduced.gram(weights), np.empty(len(weights))
         own = self._gram.diagonal() + reduced.others.magnitudes(weights, power=2)
         if lin.gradients is not None:
             own[reduced.rows.nonlinear] += lin.gradients**2 @ weights
@@ -192,7 +194,7 @@ class IterativeSystem(System):
         self._core_inverse = 1.0 / total[reduced.core]
         self._added = np.where(added < np.inf, added, 0.0)[reduced.border]
         precondition = sparse_solver(self._gram, total[reduced.border])
-        self._method = ConjugateGradients(self._times, precondition, len(reduced.border))
+        self._method = ConjugateGradients(precondition, len(reduced.border))
 
     def _eliminated(self, rx: Array, ry: Array | float) -> tuple[Array, Array]:
         """`dx` and the core's `dy`, were the core the only rows. Overwrites `rx`."""
@@ -204,20 +206,32 @@ class IterativeSystem(System):
             return self.lin.inverse_hessian_times(rx), dy
         return np.multiply(rx, weights, out=rx), dy
 
+    def _backward(self, dy: Array) -> Array:
+        """`J' dy` for the border, in the buffer."""
+        (table, *others), total = self._reduced.rows.blocks, self._buffer
+        assert isinstance(table, ProductBlock)
+        total[: table.columns.start] = total[table.columns.stop :] = 0.0
+        table.transposed_times(dy[table.rows], total[table.columns])
+        for block in others:
+            total[block.columns] += block.transposed_times(dy[block.rows])
+        if self.lin.gradients is not None:
+            total += dy[self._border.rows.nonlinear] @ self.lin.gradients
+        return total
+
     def _times(self, dy: Array) -> Array:
         """The product with the core's Schur complement."""
         border = self._border
-        image = border.forward(self._eliminated(border.backward(dy), 0.0)[0]) + self._added * dy
+        image = border.forward(self._eliminated(self._backward(dy), 0.0)[0]) + self._added * dy
         if border.coupling is not None:
             image[border.rows.nonlinear] += border.coupling @ dy[border.rows.nonlinear]
         return image
 
     def solve(self, rx: Array, ry: Array) -> tuple[Array, Array]:
         core, border, dy = self._reduced.core, self._reduced.border, np.empty(len(ry))
-        rhs = self._border.forward(self._eliminated(rx.copy(), ry[core])[0]) - ry[border]
-        dy[border] = self._method.solve(rhs, self._accuracy)
-        left = self._border.backward(dy[border])
-        dx, dy[core] = self._eliminated(np.subtract(rx, left, out=left), ry[core])
+        self._buffer[:] = rx
+        rhs = self._border.forward(self._eliminated(self._buffer, ry[core])[0]) - ry[border]
+        dy[border] = self._method.solve(self._times, rhs, self._accuracy)
+        dx, dy[core] = self._eliminated(rx - self._backward(dy[border]), ry[core])
         return dx, dy
 
 
