@@ -1,4 +1,4 @@
-"""A reduction for models with fixed integers, whose big-M rows are then plain bounds."""
+"""The reductions of an integer model: before the search, and once its integers are fixed."""
 
 from dataclasses import replace
 from typing import Self
@@ -10,13 +10,31 @@ from cvxkl._integer.bounds import with_bounds
 from cvxkl._model.arrays import ROUNDING, Array, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
-from cvxkl._presolve.reduction import Reduction
+from cvxkl._presolve.aliases import Substitution
+from cvxkl._presolve.reduction import Chain, Reduction
 
 _DENSE_SHARE = 0.1
 
 
+class WithoutAliases(Chain):
+    """Moves the rules on a variable such as `trade == w - held` onto its weight."""
+
+    def __init__(self, model: Model, integers: Array) -> None:
+        self.original, self.original_integers, self.integers = model, integers, integers
+        super().__init__(model, [self._substitution])
+
+    def _substitution(self, model: Model) -> Substitution | None:
+        step = Substitution.apply(model)
+        if step is None or not np.isin(self.integers, step.columns).all():
+            return None
+        self.integers, moved = np.searchsorted(step.columns, self.integers), step.aliases
+        constant = model.constant - float(model.cost[moved.alias] @ (moved.rate * moved.origin))
+        step.model = replace(step.model, constant=constant)
+        return step
+
+
 class Fixing(Reduction):
-    """Takes out the fixed coordinates, and the rows that this leaves with one entry or none."""
+    """Takes out fixed coordinates. A big-M row is then left with one entry, and becomes a bound."""
 
     def __init__(self, original: Model, fixed: Array) -> None:
         self.original, self.columns = original, np.flatnonzero(~fixed)

@@ -11,14 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxkl._integer.bounds import with_bounds
-from cvxkl._integer.names import Family, Reading
+from cvxkl._integer.names import Family, Reading, side_multipliers
 from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Block, Rows
 
 _MOST_COUNTS = 100
 # Up to this many entries, or from this share of nonzeros, a dense matrix is the faster.
-_DENSE_ENTRIES, _DENSE_SHARE = 300_000, 0.25
+_DENSE_ENTRIES, _DENSE_SHARE = 2_000_000, 0.25
 
 
 @dataclass
@@ -43,6 +43,7 @@ class Hull:
 
     A *count* adds up like integers over the names in a row, as in the number of names that a
     sector holds. It is a whole number too, and a row without limits until a region sets some.
+    Last come the options' own rows, each of which acts only as far as its option is chosen.
     """
 
     def __init__(self, model: Model, integers: Array) -> None:
@@ -76,11 +77,14 @@ class Hull:
         )
 
         matrix = sp.csr_array(sp.vstack([reading.matrix[shared], counts]).T)
-        on_options, on_intervals = self.base @ matrix, self.slope @ matrix
+        on_options = sp.hstack([self.base @ matrix, listed.ties_on_options], format="csr")
+        on_intervals = sp.hstack([self.slope @ matrix, listed.ties_on_intervals], format="csr")
+        self._origins = listed.origins
         entries = np.prod(on_intervals.shape)
         self.dense = entries <= _DENSE_ENTRIES or on_intervals.nnz >= _DENSE_SHARE * entries
         # What each option adds to the rows with its weights at zero, and each interval per unit.
         self.on_options, self.on_intervals = self.stored(on_options), self.stored(on_intervals)
+        self.option_magnitudes = abs(self.on_options)
         self.option_cost = np.where(listed.possible, self.base @ model.cost, np.inf)
         self.intervals = self._intervals(listed.lower, listed.upper)
 
@@ -102,30 +106,44 @@ class Hull:
                 ]
                 parts.append(type(part)(as_slice(where), lower[where], upper[where], *terms))
         rows = Rows.of(self.on_intervals.T, np.searchsorted(self.rows, model.nonlinear))
-        low, high = self.counted.low[self.rows], self.counted.high[self.rows]
+        low = np.append(self.counted.low[self.rows], np.full(len(self._origins), -np.inf))
+        high = np.append(self.counted.high[self.rows], np.zeros(len(self._origins)))
         return Model(self.slope @ model.cost, model.constant, lower, upper, parts, rows, low, high)
+
+    def multipliers(self, y: Array, objective: float = 1.0) -> Array:
+        """From multipliers of the user's rows, and perhaps of the counts: no worse a bound."""
+        y, own = np.append(y, np.zeros(self.counted.m - len(y))), slice(self.model.m)
+        sides = side_multipliers(y[own], self.counted.score(y, objective))
+        return np.concatenate([y[self.rows], sides[self._origins]])
 
     def within(self, region: Region) -> tuple[Model, Array]:
         """The intervals, and the cost of each option, which is infinite outside the region."""
         options, integers, values = self.settings
+        outside = (values < region.lower[integers]) | (values > region.upper[integers])
         cost = self.option_cost.copy()
-        cost[options[(values < region.lower[integers]) | (values > region.upper[integers])]] = (
-            np.inf
-        )
-        return self._narrowed(self.intervals, region, self.wide, self.wide_integers), cost
+        cost[options[outside]] = np.inf
+        model = self._counting(self.intervals, region, len(self.rows))
+        return _narrowed(model, region, self.wide, self.wide_integers), cost
 
     def continuous(self, region: Region) -> Model:
         """The user's own rows within a region, with the integers free to be fractions."""
-        return self._narrowed(self.counted, region, self.integers, np.arange(len(self.integers)))
+        model = self._counting(self.counted, region, self.counted.m)
+        return _narrowed(model, region, self.integers, np.arange(len(self.integers)))
 
-    def _narrowed(self, model: Model, region: Region, columns: Array, numbers: Array) -> Model:
-        if len(columns):
-            lower, upper = model.lower.copy(), model.upper.copy()
-            lower[columns], upper[columns] = region.lower[numbers], region.upper[numbers]
-            model = with_bounds(model, lower, upper)
-        first, k = model.m - self.counts.shape[0], len(self.integers)
-        low = np.concatenate([model.low[:first], region.lower[k:]])
-        return replace(model, low=low, high=np.concatenate([model.high[:first], region.upper[k:]]))
+    def _counting(self, model: Model, region: Region, end: int) -> Model:
+        """With the region's limits on the counts, which are the rows just before `end`."""
+        low, high, k = model.low.copy(), model.high.copy(), len(self.integers)
+        rows = slice(end - self.counts.shape[0], end)
+        low[rows], high[rows] = region.lower[k:], region.upper[k:]
+        return replace(model, low=low, high=high)
+
+
+def _narrowed(model: Model, region: Region, columns: Array, numbers: Array) -> Model:
+    if not len(columns):
+        return model
+    lower, upper = model.lower.copy(), model.upper.copy()
+    lower[columns], upper[columns] = region.lower[numbers], region.upper[numbers]
+    return with_bounds(model, lower, upper)
 
 
 class _Listing:
@@ -137,7 +155,7 @@ class _Listing:
 
     def __init__(self, reading: Reading) -> None:
         self._lists: dict[str, list[Any]] = {}
-        self._names = self._options = self._intervals = 0
+        self._names = self._options = self._intervals = self._ties = 0
         n = reading.model.n
         # The name of each coordinate, and a number that like integers of like names share.
         self.owner, self.kind = np.zeros((2, n), int)
@@ -154,6 +172,9 @@ class _Listing:
         self.settings = self._joined("settings", 3)
         self.base = self._matrix("base", (self._options, n))
         self.slope = self._matrix("slope", (self._intervals, n))
+        (self.origins,) = self._joined("origins", 1)
+        self.ties_on_options = self._matrix("room", (self._options, self._ties))
+        self.ties_on_intervals = self._matrix("ties", (self._intervals, self._ties))
         order = np.argsort(self.option_of, kind="stable")
         owners = self.option_of[order]
         place = np.arange(len(order)) - np.searchsorted(owners, owners)
@@ -174,11 +195,17 @@ class _Listing:
         self._note("base", options[:, None], helpers, found.base)
         self._note("settings", options[:, None], integers, found.integers)
         self._note("base", options[:, None], integers, found.integers * ~has_terms[integers])
+        tied, line = np.isfinite(found.room).nonzero()
+        ties = self._ties + np.arange(len(tied))
+        self._ties += len(tied)
+        self._note("origins", family.origins[found.name[tied], line])
+        self._note("room", options[tied], ties, -found.room[tied, line])
         for k in range(weights):
             added = self._add_intervals(
                 options, columns[:, k], found.lower[:, k], found.upper[:, k]
             )
             self._note("slope", added[:, None], helpers, found.slope[:, :, k])
+            self._note("ties", added[tied], ties, found.ties[tied, line, k])
         own = has_terms[integers]
         values = found.integers[own]
         self._add_intervals(options[own.nonzero()[0]], integers[own], values, values)

@@ -3,7 +3,8 @@
 A name has weights (coordinates with terms), helpers (such as `buy` and `sell`) and integers, tied
 by a few rows. Whatever the prices, once the integers and weights are set, the best helpers lie at
 a vertex. So each *option* is one setting of the integers with one basis of the rows: there the
-helpers are affine in the weights, and each weight has an interval.
+helpers are affine in the weights, and each weight has an interval. A row that still ties several
+weights, as an issuer's total does, stays with the option.
 """
 
 import math
@@ -15,7 +16,9 @@ import numpy as np
 from cvxkl._model.arrays import ROUNDING, Array
 
 # Names with more settings of their integers, or more bases, are not enumerated.
-MOST_SETTINGS, _MOST_BASES = 64, 500
+MOST_SETTINGS, _MOST_BASES = 64, 250
+# A name with more options, or more rows left in them, is cheaper as several names.
+_MOST_OPTIONS, _MOST_TIES = 64, 40
 # Nor are names so many that enumerating them would take more operations than this.
 _MOST_WORK = 1e9
 _SINGULAR, _SAME = 1e-12, 1e-13
@@ -46,6 +49,10 @@ class Options:
     upper: Array
     base: Array
     slope: Array
+    # `ties @ w <= room`, with a line for each of the name's rows. Where the intervals say as much,
+    # the room is infinite.
+    ties: Array
+    room: Array
 
     def take(self, kept: Array) -> "Options":
         return Options(*(getattr(self, field.name)[kept] for field in fields(self)))
@@ -66,7 +73,7 @@ def enumerate_options(names: Names) -> tuple[Options, Array] | None:
     scaled = on_helpers
     for axis in (1, 2):
         scaled = scaled / np.abs(scaled).max(axis=axis, keepdims=True, initial=1 / _FAR)
-    has_vertex, tangled = np.zeros((2, len(names.rows)), bool)
+    has_vertex = np.zeros(len(names.rows), bool)
     found = []
     for basis in map(list, combinations(candidates, names.helpers)):
         if not on_helpers[:, basis].any(axis=(0, 1)).all():
@@ -74,14 +81,15 @@ def enumerate_options(names: Names) -> tuple[Options, Array] | None:
         regular = np.abs(np.linalg.det(scaled[:, basis])) > _SINGULAR
         if regular.any():
             has_vertex |= regular
-            options, is_box = settings.on_basis(basis, regular)
-            tangled[options.name[~is_box]] = True
-            found.append(options)
+            found.append(settings.on_basis(basis, regular))
     if not found:
         return None
     joined = Options(*map(np.concatenate, zip(*(vars(each).values() for each in found))))
-    described = has_vertex & ~tangled
-    return _without_repeats(joined.take(described[joined.name])), described
+    options, size = _without_repeats(joined), len(has_vertex)
+    ties = np.bincount(options.name, np.isfinite(options.room).sum(axis=1), size)
+    few = (np.bincount(options.name, minlength=size) <= _MOST_OPTIONS) & (ties <= _MOST_TIES)
+    described = has_vertex & few
+    return options.take(described[options.name]), described
 
 
 class _Settings:
@@ -99,8 +107,8 @@ class _Settings:
         self.name = kept.nonzero()[0]
         self.values, self.room, self.gross = values[kept], room[kept], gross[kept]
 
-    def on_basis(self, basis: list[int], regular: Array) -> tuple[Options, Array]:
-        """The options in which the `basis` rows bind, and whether intervals describe each."""
+    def on_basis(self, basis: list[int], regular: Array) -> Options:
+        """The options in which the `basis` rows bind."""
         names, first = self.names, self.names.weights
         on_weights, on_helpers = np.split(names.rows[:, :, : first + names.helpers], [first], 2)
         square = np.where(regular[:, None, None], on_helpers[:, basis], np.eye(names.helpers))
@@ -118,10 +126,11 @@ class _Settings:
         gross = gross + _times(np.abs(through)[name], gross[:, basis])
         room[:, basis] = 0.0
         bounds = names.lower[name, :first], names.upper[name, :first]
-        lower, upper, possible, is_box = _box(rows[name], room, ROUNDING * gross, *bounds)
+        lower, upper, possible, holds = _box(rows[name], room, ROUNDING * gross, *bounds)
         slope = (-inverse @ on_weights[:, basis])[name]
-        options = Options(name, setting, self.values[setting], lower, upper, base, slope)
-        return options.take(possible), is_box[possible]
+        ties = rows[name], np.where(holds, np.inf, room + ROUNDING * gross)
+        options = Options(name, setting, self.values[setting], lower, upper, base, slope, *ties)
+        return options.take(possible)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -131,7 +140,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 def _box(
     rows: Array, room: Array, noise: Array, floor: Array, cap: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The box around `rows @ w <= room`; whether it has such points; and whether all are such."""
+    """The box around `rows @ w <= room`; whether it may have such points; and which rows it keeps."""
     lower, upper = np.maximum(floor, -_FAR), np.minimum(cap, _FAR)
     others, rising = 1 - np.eye(rows.shape[2]), rows > 0
 
@@ -147,9 +156,9 @@ def _box(
         lower = np.minimum(lower, upper)
     least, most = ends(rising), ends(~rising)
     possible = least.sum(axis=2) <= room + noise + ROUNDING * np.abs(least).sum(axis=2)
-    is_box = most.sum(axis=2) <= room + noise + ROUNDING * np.abs(most).sum(axis=2)
+    holds = most.sum(axis=2) <= room + noise + ROUNDING * np.abs(most).sum(axis=2)
     lower, upper = (np.where(np.abs(v) > 1e-50 * _FAR, v * np.inf, v) for v in (lower, upper))
-    return lower, upper, possible.all(axis=1) & (floor <= cap).all(axis=1), is_box.all(axis=1)
+    return lower, upper, possible.all(axis=1) & (floor <= cap).all(axis=1), holds
 
 
 def _without_repeats(options: Options) -> Options:
@@ -174,4 +183,5 @@ def _within(inner: Options, outer: Options) -> Array:
     inside &= parallel.all(axis=1) | (inner.upper - inner.lower <= slack)
     apart = inner.base - outer.base + _times(inner.slope - outer.slope, point)
     size = np.abs(inner.base) + np.abs(outer.base)
-    return inside.all(axis=1) & (np.abs(apart) <= _SAME * size).all(axis=1)
+    untied = np.isinf(outer.room).all(axis=1)
+    return untied & inside.all(axis=1) & (np.abs(apart) <= _SAME * size).all(axis=1)

@@ -27,6 +27,13 @@ class Family:
 
     columns: Array
     options: Options
+    # For each row of each name, its place in `side_multipliers`.
+    origins: Array
+
+
+def side_multipliers(y: Array, score: Array) -> Array:
+    """Those of the rows' upper and lower sides, and then of the helpers' caps and floors."""
+    return np.maximum(np.concatenate([y, -y, score, -score]), 0.0)
 
 
 class Reading:
@@ -55,7 +62,7 @@ class Reading:
         self._pattern = abs(self.matrix).sign()
         for rows in self._candidates():
             taken = self._pattern @ (1.0 * (self.named | self._apart)) > 0
-            self._read(rows & self._linear & self.shared & ~taken)
+            self._read(rows & self._linear & ~taken & (np.diff(self.matrix.indptr) > 0))
 
     def _implied(self, rows: Array) -> tuple[Array, Array]:
         model, kept = self.model, np.flatnonzero(rows)
@@ -66,8 +73,7 @@ class Reading:
         """Fewer and fewer rows, for coordinates that the last lot tied into too large a knot."""
         weights, helpers, integers = (self._pattern @ (1.0 * (self._role == r)) for r in range(3))
         short = weights + helpers + integers <= _SHORT
-        # A net position is a helper that two weights define.
-        yield short & ((weights <= 1) | (self.model.equality & (helpers > 0)))
+        yield short & ((weights <= 1) | (helpers + integers > 0))
         yield short & (weights <= 1)
         # Rows among integers alone, or among helpers alone, may join one name to another.
         yield short & ((weights == 1) | ((weights == 0) & (helpers == 1) & (integers == 1)))
@@ -76,7 +82,7 @@ class Reading:
 
     def _read(self, rows: Array) -> None:
         """Enumerate the groups that `rows` tie together, as far as that can be done."""
-        model, own = self.model, np.flatnonzero(rows & (np.diff(self.matrix.indptr) > 0))
+        model, own = self.model, np.flatnonzero(rows)
         pattern = self._pattern[own]
         tied = (pattern.T @ np.ones(len(own)) > 0) | (self._role == _INTEGER)
         tied &= ~(self.named | self._apart)
@@ -88,6 +94,10 @@ class Reading:
         edges, ends = one_sided(sp.eye_array(model.n, format="csr"), lower, upper)
         sides, limits = sp.csr_array(sp.vstack([sides, edges])), np.concatenate([limits, ends])
         owner = label[sides.indices[sides.indptr[:-1]]]
+        stated = np.concatenate([model.high, model.low, upper, lower])
+        origins = np.flatnonzero(
+            np.isfinite(stated) & np.append([rows, rows], np.ones(2 * model.n, bool))
+        )
 
         shapes = np.column_stack([np.bincount(label, self._role == r, count) for r in range(3)])
         fits = np.bincount(label, ~(tied & bounded), count) == 0
@@ -100,12 +110,12 @@ class Reading:
             weights, helpers, _ = map(int, shapes[chosen.argmax()])
             columns = order[chosen[label[order]]].reshape(np.count_nonzero(chosen), -1)
             kept = np.flatnonzero(chosen[owner])
-            stacked = _stacked(sides[kept], limits[kept], columns)
+            stacked, ends, places = _stacked(sides[kept], columns, limits[kept], origins[kept])
             bounds = self.lower[columns], self.upper[columns]
-            if found := enumerate_options(Names(*stacked, *bounds, weights, helpers)):
+            if found := enumerate_options(Names(stacked, ends, *bounds, weights, helpers)):
                 options, described = found
                 options.name = (np.cumsum(described) - 1)[options.name]
-                self.families += [Family(columns[described], options)] * bool(described.any())
+                self.families += [Family(columns[described], options, places[described])]
                 self.named[columns[described]] = True
         self.shared[own] = pattern @ (1.0 * self.named) == 0
 
@@ -129,7 +139,7 @@ class Reading:
         return bounds[0], bounds[1], bounded
 
 
-def _stacked(sides: sp.csr_array, limits: Array, columns: Array) -> tuple[Array, Array]:
+def _stacked(sides: sp.csr_array, columns: Array, *vectors: Array) -> list[Array]:
     """Each name's rows as a small dense matrix on its `columns`, padded with empty rows."""
     name, place = np.zeros((2, sides.shape[1]), int)
     name[columns], place[columns] = np.indices(columns.shape)
@@ -139,6 +149,7 @@ def _stacked(sides: sp.csr_array, limits: Array, columns: Array) -> tuple[Array,
     rows = np.zeros((len(columns), line.max(initial=0) + 1, columns.shape[1]))
     lines = np.repeat(line, np.diff(sides.indptr))
     rows[name[sides.indices], lines, place[sides.indices]] = sides.data
-    padded = np.zeros(rows.shape[:2])
-    padded[owner, line] = limits
-    return rows, padded
+    padded = [np.zeros(rows.shape[:2], vector.dtype) for vector in vectors]
+    for table, vector in zip(padded, vectors):
+        table[owner, line] = vector
+    return [rows, *padded]

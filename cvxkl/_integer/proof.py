@@ -59,7 +59,7 @@ def lower_bound(hull: Hull, region: Region, y: Array, objective: float = 1.0) ->
     if (region.lower > region.upper).any() or (model.lower > model.upper).any():
         return np.inf
     y = model.admissible(y)
-    prices = abs(hull.on_options) @ np.abs(y) + objective * np.abs(cost)
+    prices = hull.option_magnitudes @ np.abs(y) + objective * np.abs(cost)
     values = objective * cost + hull.on_options @ y - ROUNDING * prices
     values += np.bincount(hull.option_of, _interval_bounds(model, y, objective), len(cost))
     least = np.minimum.reduceat(np.where(np.isinf(cost), np.inf, values), hull.starts)
@@ -84,13 +84,14 @@ def _interval_bounds(model: Model, y: Array, objective: float) -> Array:
         last = np.where(own > 0, np.max(marks, axis=0), np.min(marks, axis=0))
         own = np.clip(np.where(np.abs(own) < _FAR, own, last), lower, upper)
         if isinstance(part, NormPart):
-            own = np.clip(0.0, lower, upper)
+            own, lower, upper = np.zeros(part.size), np.minimum(lower, 0.0), np.maximum(upper, 0.0)
         value, slopes, size = -score[columns] * own, gross[columns], np.zeros(part.size)
         for term in part.terms:
             u, weight = term.distance(own), term.weight(y, objective)
             added = np.where(weight == 0, 0.0, weight * term.value(u))
             value, size = value + added, size + np.abs(added)
-            slopes = slopes + np.where(weight == 0, 0.0, weight * np.abs(term.slope(u)))
+            steepest = 1.0 if term.kinked or isinstance(part, NormPart) else np.abs(term.slope(u))
+            slopes = slopes + np.where(weight == 0, 0.0, weight * steepest)
         # The Lagrangian falls by at most this much for each unit that the coordinate rises.
         fall = part.imbalance(own, score[columns], y, objective)
         noise = ROUNDING * slopes

@@ -1,6 +1,7 @@
 """The relaxation of a region: a bound on it, and the fractional point that is best there."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,12 +19,19 @@ from cvxkl._solvers.start import cold_start
 
 _COOLING = 5.0
 _MOST_STAGES, _MOST_STEPS = 25, 60
+# A first stage that has not settled in this many steps was too cold, and starts again hotter.
+_FIRST_STEPS, _REHEATING = 10, 50.0
 # A proof of infeasibility is tried once in this many steps.
 _STEPS_PER_PROOF = 6
 # A bound that will not reach the cutoff need come no nearer its best than this share of the way.
 _ROUGH = 0.1
 # A convex solve counts as this many Newton steps of work.
 _CONVEX_WORK = 30
+_CREDIT = 2
+# A multiplier whose row is worth less than this share of the dearest may be all that spoils a bound.
+_DUST = (1e-10, 1e-5)
+# With the dual this many times the objective's order, the region is as good as empty.
+_HOPELESS = 1e8
 
 
 class OutOfTimeError(Exception):
@@ -46,6 +54,10 @@ class Relaxed:
     doubt: Array | None = None
     unbounded: bool = False
 
+    def serves(self, cutoff: float) -> bool:
+        """Whether this closes its region, or else says how to split it."""
+        return self.bound >= cutoff or (self.numbers is not None and self.bound > -np.inf)
+
 
 class Relaxer:
     def __init__(
@@ -61,14 +73,20 @@ class Relaxer:
         leading = hull.model.parts[0].columns
         # The order of the objective, even where its value happens to be zero.
         self.mass = max(float(scales.slope[leading] @ scales.x[leading]), TINY)
-        self._activity = scales.activity[hull.rows]
+        self._activity = abs(hull.on_intervals).T @ scales.x[hull.column_of]
+        self._activity[: len(hull.rows)] = scales.activity[hull.rows]
+        # A diagonal of the Hessian's order.
+        self._reference = self._activity**2 / (self.mass / len(hull.starts))
+        self._reference[: len(hull.rows)] = (scales.activity / scales.y)[hull.rows]
+        # How many more relaxations on the hull may fail than succeed, before it is given up.
+        self._credit = _CREDIT
         self._reach = scales.x[hull.column_of]
         for part in model.parts:
             self._reach[part.columns] /= ~part.curved(np.zeros(model.m))
         self._reach[model.lower == model.upper] = np.inf
         centre = np.clip(scales.start[hull.column_of], model.lower, model.upper)
         hottest = self.mass / len(hull.starts)
-        self.start = Relaxed(cold_start(hull.counted)[hull.rows], hottest, centre)
+        self.start = Relaxed(hull.multipliers(cold_start(hull.counted), 0.0), hottest, centre)
 
     def solve(self, model: Model, start: Start | None = None) -> Outcome:
         """By the convex solvers, with the ordinary check."""
@@ -80,6 +98,14 @@ class Relaxer:
             raise OutOfTimeError
         return outcome
 
+    def sizes(self, at: Relaxed) -> Array:
+        """For each integer, the largest weight that its name would take in any of its options."""
+        hull, (options, integers, _) = self.hull, self.hull.settings
+        by_option = np.bincount(hull.option_of, np.abs(at.centre), len(hull.name_of))
+        sizes = np.ones(len(hull.integers))
+        sizes[integers] = np.maximum.reduceat(by_option, hull.starts)[hull.name_of[options]]
+        return np.where(sizes > 0, sizes, 1.0)
+
     def _time_left(self) -> float:
         if (left := self._deadline - time.perf_counter()) <= 0:
             raise OutOfTimeError
@@ -87,58 +113,106 @@ class Relaxer:
 
     def relax(self, region: Region, near: Relaxed, cutoff: float, gap: float) -> Relaxed:
         """On the hull if Newton's method settles, and otherwise on the user's own rows."""
-        found = self.on_hull(region, near, cutoff, gap)
-        if found.bound >= cutoff or (found.numbers is not None and found.bound > -np.inf):
-            return found
-        plain = self._on_rows(region)
-        if plain.bound >= cutoff or plain.numbers is None:
-            return plain if plain.bound >= found.bound else found
-        found = self.on_hull(region, plain, cutoff, gap)
-        usable = found.bound >= cutoff or (found.numbers is not None and found.bound >= plain.bound)
-        return found if usable else plain
+        if self._credit <= 0:
+            return self._on_rows(region)
+        found = self._on_hull(region, near, cutoff, gap)
+        if not found.serves(cutoff):
+            plain = self._on_rows(region)
+            if plain.bound >= cutoff or plain.numbers is None:
+                return plain if plain.bound >= found.bound else found
+            found = self._on_hull(region, plain, cutoff, gap)
+            if not found.serves(cutoff):
+                self._credit -= 1
+                return (
+                    plain
+                    if plain.bound >= found.bound
+                    else replace(plain, y=found.y, bound=found.bound)
+                )
+        self._credit += 1
+        return found
 
-    def on_hull(self, region: Region, near: Relaxed, cutoff: float, gap: float) -> Relaxed:
+    def _on_hull(self, region: Region, near: Relaxed, cutoff: float, gap: float) -> Relaxed:
         """Cool until the bound passes the `cutoff`, or is within a part of `gap` of its best."""
-        hull, y, centre = self.hull, near.y, near.centre
+        y, centre = near.y, near.centre
         temperature = min(_COOLING * near.temperature, self.start.temperature)
-        best = Relaxed(y, temperature, centre, lower_bound(hull, region, y))
+        best = Relaxed(y, temperature, centre, lower_bound(self.hull, region, y))
         for _ in range(_MOST_STAGES):
             if best.bound >= cutoff:
                 break
             reach = np.maximum(self._reach, np.abs(centre))
-            point = self._settle(
-                SmoothedDual(hull, region, temperature, centre, reach), region, y, cutoff
-            )
+            dual = SmoothedDual(self.hull, region, temperature, centre, reach)
+            too_cold = best.x is None and temperature < self.start.temperature
+            point = self._settle(dual, region, y, cutoff, _FIRST_STEPS if too_cold else _MOST_STEPS)
             if point is None:
                 break
             y, centre = point.y, point.x
-            if (bound := lower_bound(hull, region, y)) > best.bound:
-                best.y, best.bound = y, bound
+            self._improve(best, region, y)
             if not point.settled:
-                if best.bound < cutoff and is_empty(hull, region, y):
-                    best.y, best.bound = y, np.inf
-                break
+                if best.bound < cutoff and (ray := self.ray(region, y)) is not None:
+                    best.y, best.bound = ray, np.inf
+                if not too_cold:
+                    break
+                y, centre = near.y, near.centre
+                temperature = min(_REHEATING * temperature, self.start.temperature)
+                continue
             best = self._described(point, replace(best, temperature=temperature, centre=centre))
             enough = max(gap * abs(point.lagrangian), self._tol * self.mass)
-            if cutoff < np.inf:
-                enough = max(enough, cutoff - point.lagrangian)
-            if point.lagrangian - best.bound <= _ROUGH * enough:
+            way = cutoff - point.lagrangian if cutoff < np.inf else point.lagrangian - near.bound
+            enough = _ROUGH * max(enough, way if way < np.inf else 0.0)
+            if point.lagrangian - best.bound <= enough:
                 break
-            temperature /= _COOLING
+            # What is left otherwise comes from the proximal terms, which have just been moved.
+            if abs(point.lagrangian - point.value) > 0.5 * enough:
+                temperature /= _COOLING
         return best
 
-    def _settle(self, dual: SmoothedDual, region: Region, y: Array, cutoff: float) -> Point | None:
-        point = None
-        for steps, point in enumerate(dual.steps(y, self._activity**2 / self.mass), 1):
+    def _settle(
+        self, dual: SmoothedDual, region: Region, y: Array, cutoff: float, most: int
+    ) -> Point | None:
+        point, hopeless = None, _HOPELESS * self.mass + abs(self.hull.model.constant)
+        for steps, point in enumerate(dual.steps(y, self._reference), 1):
             self.work += 1
             self._time_left()
-            if point.settled or steps == _MOST_STEPS:
+            if (point.settled and steps > 1) or steps == most or point.value > hopeless:
                 break
             if point.value >= cutoff and lower_bound(self.hull, region, point.y) >= cutoff:
                 break
             if steps % _STEPS_PER_PROOF == 0 and is_empty(self.hull, region, point.y):
                 break
         return point
+
+    def _cleaned(self, y: Array) -> Iterator[Array]:
+        yield y
+        worth = np.abs(y) * self._activity
+        for share in _DUST:
+            yield np.where(worth > share * worth.max(initial=0.0), y, 0.0)
+
+    def _improve(self, relaxed: Relaxed, region: Region, y: Array) -> None:
+        """Take these multipliers if they give a better bound."""
+        for trial in self._cleaned(y):
+            if (bound := lower_bound(self.hull, region, trial)) > relaxed.bound:
+                relaxed.y, relaxed.bound = trial, bound
+            if bound > -np.inf:
+                return
+
+    def ray(self, region: Region, y: Array) -> Array | None:
+        return next((ray for ray in self._cleaned(y) if is_empty(self.hull, region, ray)), None)
+
+    def judged(self, region: Region, outcome: Outcome) -> Relaxed:
+        """The bound that the multipliers of a convex solve put on a region."""
+        hull, infeasible = self.hull, outcome.status == "infeasible"
+        y = hull.multipliers(outcome.y, 0.0 if infeasible else 1.0)
+        found = replace(self.start, y=y, unbounded=outcome.status == "unbounded")
+        if infeasible and (ray := self.ray(region, y)) is not None:
+            return replace(found, y=ray, bound=np.inf)
+        self._improve(found, region, y)
+        if infeasible or not np.isfinite(outcome.x).all():
+            return found
+        bounds = hull.intervals.lower, hull.intervals.upper
+        return self._at(outcome.x, replace(found, centre=outcome.x[hull.column_of].clip(*bounds)))
+
+    def _on_rows(self, region: Region) -> Relaxed:
+        return self.judged(region, self.solve(self.hull.continuous(region)))
 
     def _described(self, point: Point, relaxed: Relaxed) -> Relaxed:
         hull, shares = self.hull, point.shares
@@ -158,17 +232,3 @@ class Relaxer:
         values = x[self.hull.integers]
         numbers, nearest = np.concatenate([values, self.hull.counts @ values]), np.round(values)
         return replace(relaxed, x=x, numbers=numbers, nearest=nearest, doubt=abs(values - nearest))
-
-    def _on_rows(self, region: Region) -> Relaxed:
-        hull, outcome = self.hull, self.solve(self.hull.continuous(region))
-        found = replace(self.start, y=outcome.y[hull.rows], unbounded=outcome.status == "unbounded")
-        if outcome.status == "infeasible":
-            found.bound = np.inf if is_empty(hull, region, found.y) else -np.inf
-            return found
-        if not np.isfinite(outcome.x).all():
-            return found
-        found.bound = lower_bound(hull, region, found.y)
-        found.centre = np.clip(
-            outcome.x[hull.column_of], hull.intervals.lower, hull.intervals.upper
-        )
-        return self._at(outcome.x, found)

@@ -30,7 +30,7 @@ def dive(
             fixed, lower, upper = order[kept:], region.lower.copy(), region.upper.copy()
             lower[fixed] = upper[fixed] = np.clip(at.nearest[fixed], lower[fixed], upper[fixed])
             trial = Region(lower, upper)
-            found = relaxer.on_hull(trial, at, cutoff, gap)
+            found = relaxer.relax(trial, at, cutoff, gap)
             if (found.doubt is not None and found.bound < cutoff) or kept >= doubtful - 1:
                 break
             kept = (kept + doubtful) // 2
@@ -39,6 +39,6 @@ def dive(
             assert at.numbers is not None
             rose = at.nearest[number] > at.numbers[number]
             trial = region.side(number, at.nearest[number] - rose, above=not rose)
-            found = relaxer.on_hull(trial, at, cutoff, gap)
+            found = relaxer.relax(trial, at, cutoff, gap)
         region, at = trial, found
     return None

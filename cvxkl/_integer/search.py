@@ -3,13 +3,16 @@
 import heapq
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from zlib import crc32
 
 import numpy as np
 
 from cvxkl._integer.bounds import with_fixed
+from cvxkl._integer.branching import Brancher, Split
+from cvxkl._integer.fixing import WithoutAliases
 from cvxkl._integer.hull import Hull, Region
-from cvxkl._integer.proof import Tree, is_empty, lower_bound, proven_bound
+from cvxkl._integer.proof import Tree, proven_bound
 from cvxkl._integer.relaxation import OutOfTimeError, Relaxed, Relaxer
 from cvxkl._integer.rounding import WHOLE, dive
 from cvxkl._model.arrays import TINY, Array
@@ -22,8 +25,6 @@ from cvxkl._solvers.second_order import INTERIOR, NEWTON, PLAIN_NEWTON
 NAME = "branch_and_bound"
 # The share of all work that may go to dives.
 _DIVING = 0.4
-# A count is worth a split if it is this far from a whole number.
-_FRACTIONAL = 0.02
 
 
 @dataclass
@@ -73,8 +74,9 @@ def branch_and_bound(
     began = time.perf_counter()
     deadline = np.inf if stopping.time_limit is None else began + stopping.time_limit
     with np.errstate(all="ignore"):
-        relaxer = Relaxer(Hull(model, integers), algorithms, stopping.tol, deadline)
-        search = _Search(relaxer, mip_gap, stopping.tol)
+        reduced = WithoutAliases(model, integers)
+        relaxer = Relaxer(Hull(reduced.model, reduced.integers), algorithms, stopping.tol, deadline)
+        search = _Search(relaxer, reduced, mip_gap, stopping.tol)
         try:
             search.run(np.inf if stopping.max_iters is None else stopping.max_iters, log)
         except OutOfTimeError:
@@ -90,17 +92,26 @@ class _Node:
     # The parent's solution, with none of its long arrays but the centre.
     near: Relaxed
     parent: "_Node | None" = None
+    # The split that made it, if its gain has yet to be recorded.
+    split: Split | None = None
+
+    @property
+    def is_above(self) -> bool:
+        return self.parent is not None and self.tree is self.parent.tree.children[1]
 
     def region(self, root: Region) -> Region:
         node, region = self, root
         while parent := node.parent:
-            above = node.tree is parent.tree.children[1]
+            above = node.is_above
             node, region = parent, region.side(parent.tree.number, parent.tree.most, above)
         return region
 
 
 class _Search:
-    def __init__(self, relaxer: Relaxer, mip_gap: float, tol: float) -> None:
+    def __init__(
+        self, relaxer: Relaxer, reduced: WithoutAliases, mip_gap: float, tol: float
+    ) -> None:
+        self.reduced = reduced
         self.relaxer, self.hull, self.mip_gap = relaxer, relaxer.hull, mip_gap
         # No bound is more accurate than the convex solves that it comes from.
         self.floor = 10 * tol * relaxer.mass
@@ -109,7 +120,8 @@ class _Search:
         self.best: Outcome | None = None
         self.incumbent = self.closed_bound = np.inf
         self.stopped = self.unbounded = False
-        self._tried: dict[bytes, tuple[str, Array]] = {}
+        self.brancher = Brancher(relaxer, mip_gap)
+        self._rounded: set[int] = set()
         self._dive_work = 0
 
     @property
@@ -133,75 +145,71 @@ class _Search:
     def _visit(self, node: _Node) -> None:
         region, tree, k = node.region(self.hull.root), node.tree, len(self.hull.integers)
         at = self.relaxer.relax(region, node.near, self.cutoff, self.mip_gap)
-        tree.y, tree.ray, self.unbounded = at.y, at.bound == np.inf, at.unbounded
+        if node.parent and node.split:
+            gain = min(at.bound, self.cutoff) - node.near.bound
+            self.brancher.record(node.split, node.is_above, gain)
         is_point = (region.lower[:k] == region.upper[:k]).all()
         if at.bound < self.cutoff and is_point:
-            at.bound = max(at.bound, self._close(region, tree, at))
-        elif at.bound < self.cutoff and at.doubt is not None:
+            # With every integer fixed, the convex solvers have the last word.
+            exact = self.relaxer.judged(region, self._try(region.lower[:k], at))
+            at = exact if exact.bound > at.bound else at
+        tree.y, tree.ray = at.y, at.bound == np.inf
+        self.unbounded |= at.unbounded
+        if at.bound < self.cutoff and not is_point and at.doubt is not None:
             self._round(region, at)
-        split = None if is_point or at.bound >= self.cutoff else self._split(region, at)
-        if split is None:
+        if is_point or at.bound >= self.cutoff or at.doubt is None or self.unbounded:
             self.closed_bound = min(self.closed_bound, at.bound)
             return
-        tree.number, tree.most = split
-        tree.children = [Tree(at.y), Tree(at.y)]
-        near = Relaxed(at.y, at.temperature, at.centre)
-        for side, child in enumerate(tree.children):
+        split = self.brancher.split(region, at, self.cutoff)
+        tree.number, tree.most = split.number, split.most
+        for above, side in enumerate(split.sides):
+            side = side if side.bound > at.bound else at
+            tree.children.append(Tree(side.y, side.bound == np.inf))
+            near = Relaxed(side.y, side.temperature, side.centre, side.bound)
+            untried = None if split.tried else replace(split, sides=[])
+            child = _Node(tree.children[-1], near, node, untried)
             # Of regions with the same bound, the newest comes first.
-            heapq.heappush(self.open, (at.bound, -2 * self.nodes - side, _Node(child, near, node)))
+            heapq.heappush(self.open, (side.bound, -2 * self.nodes - above, child))
 
     def _round(self, region: Region, at: Relaxed) -> None:
         assert at.doubt is not None
         found: Relaxed | None = at
+        if self.nodes == 1 and at.nearest is not None:
+            # Plain rounding is often good enough, and gives a solution at once.
+            self._rounded.add(crc32(at.nearest + 0.0))
+            self._try(at.nearest, at)
         if at.doubt.max() > WHOLE and not at.unbounded:
             before = self.relaxer.work
             if self._dive_work > _DIVING * before:
                 return
             found = dive(self.relaxer, region, at, self.cutoff, self.mip_gap)
             self._dive_work += self.relaxer.work - before
-        if found and found.nearest is not None:
+        if (
+            found
+            and found.nearest is not None
+            and (key := crc32(found.nearest + 0.0)) not in self._rounded
+        ):
+            self._rounded.add(key)
             self._try(found.nearest, found)
 
-    def _try(self, values: Array, near: Relaxed) -> tuple[str, Array]:
-        """Solve with the integers at these values. Gives the status and the hull's multipliers."""
-        hull, values = self.hull, values + 0.0
-        if (key := values.tobytes()) not in self._tried:
-            y = np.zeros(hull.counted.m)
-            y[hull.rows] = near.y
-            start = None if near.x is None else Start(near.x, y[: hull.model.m])
-            outcome = self.relaxer.solve(with_fixed(hull.model, hull.integers, values), start)
-            y[: hull.model.m], y[hull.model.m :] = outcome.y, 0.0
-            self._tried[key] = outcome.status, y[hull.rows]
-            value = outcome.verdict.objective if outcome.verdict else np.inf
-            if outcome.status == "unbounded":
-                self.best, self.incumbent, self.unbounded = outcome, -np.inf, True
-            elif outcome.status == "optimal" and value < self.incumbent:
-                self.best, self.incumbent = outcome, value
-        return self._tried[key]
-
-    def _close(self, region: Region, tree: Tree, at: Relaxed) -> float:
-        """With every integer fixed, the convex solvers have the last word."""
-        status, y = self._try(region.lower[: len(self.hull.integers)], at)
-        empty = status == "infeasible" and is_empty(self.hull, region, y)
-        bound = np.inf if empty else lower_bound(self.hull, region, y)
-        if bound > at.bound:
-            tree.y, tree.ray = y, empty
-        return bound
-
-    def _split(self, region: Region, at: Relaxed) -> tuple[int, float] | None:
-        """A fractional count comes first, since names may stand in for each other."""
-        if at.numbers is None or at.doubt is None:
-            return None
-        k, numbers = len(at.doubt), np.clip(at.numbers, region.lower, region.upper)
-        fraction = np.abs(numbers - np.round(numbers))[k:]
-        if fraction.max(initial=0.0) > _FRACTIONAL:
-            number = k + int(fraction.argmax())
-        else:
-            number = int(np.where(region.lower[:k] < region.upper[:k], at.doubt, -1.0).argmax())
-        return number, float(min(np.floor(numbers[number]), region.upper[number] - 1))
+    def _try(self, values: Array, near: Relaxed) -> Outcome:
+        """Solve with the integers at these values, and keep the answer if it is the best yet."""
+        hull, y = self.hull, np.zeros(self.hull.counted.m)
+        y[hull.rows] = near.y[: len(hull.rows)]
+        start = None if near.x is None else Start(near.x, y[: hull.model.m])
+        reduced = self.reduced
+        fixed = with_fixed(reduced.original, reduced.original_integers, values + 0.0)
+        outcome = self.relaxer.solve(fixed, start and Start(*reduced.invert(start.x, start.y)))
+        value = outcome.verdict.objective if outcome.verdict else np.inf
+        if outcome.status == "unbounded":
+            self.best, self.incumbent, self.unbounded = outcome, -np.inf, True
+        elif outcome.status == "optimal" and value < self.incumbent:
+            self.best, self.incumbent = outcome, value
+        x, y = reduced.restrict(outcome.x, outcome.y)
+        return replace(outcome, x=x, y=y)
 
     def outcome(self) -> IntegerOutcome:
-        model, best = self.hull.model, self.best
+        model, best = self.reduced.original, self.best
         bound = min(proven_bound(self.hull, self.tree), self.incumbent)
         if self.unbounded:
             status = "unbounded" if best else "infeasible_or_unbounded"

@@ -20,10 +20,11 @@ from cvxkl._model.parts import NormPart, ProximalTerm
 # An option with less than this share of its name adds nothing to the Hessian.
 _NEGLIGIBLE = 1e-10
 # The steps end once one would gain less than this share of the temperature.
-_SETTLED = 1e-3
+_SETTLED = 1e-2
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-14
-_MOST_TRIALS, _MOST_PIVOTS = 30, 25
-_MOST_DENSE_ROWS = 300
+_MOST_TRIALS, _MOST_PASSES = 30, 10
+_LENGTHS = 0.25 ** np.arange(6)
+_MOST_DENSE_ROWS, _DENSE_SHARE = 300, 0.2
 
 
 @dataclass
@@ -127,14 +128,19 @@ class SmoothedDual:
         )
         signs = np.where(self.model.equality[rows], 0.0, np.sign(np.where(y == 0, gradient, y)))
         step, free = np.zeros(len(rows)), np.arange(len(rows))
-        for _ in range(_MOST_PIVOTS):
-            move = _solve(hessian[free][:, free], (gradient - hessian @ step)[free])
+        for _ in range(_MOST_PASSES):
+            pull, block = (gradient - hessian @ step)[free], hessian[free][:, free]
+            move = _solve(block, pull)
             room = np.where(signs[free] * move < 0, np.abs((y + step)[free] / move), np.inf)
-            length = min(room.min(initial=1.0), 1.0)
-            step[free] += length * move
-            stopped = free[room <= length]
-            step[stopped], free = -y[stopped], free[room > length]
-            if length == 1:
+            # Going past the first stop, and holding each multiplier at its own, often gains more.
+            first = min(room.min(initial=1.0), 1.0)
+            lengths = np.append(first, _LENGTHS[first < _LENGTHS])
+            moves = move[:, None] * np.minimum(room[:, None], lengths)
+            best = np.argmax(pull @ moves - 0.5 * (moves * (block @ moves)).sum(axis=0))
+            step[free] += moves[:, best]
+            stopped = room <= lengths[best]
+            step[free[stopped]], free = -y[free[stopped]], free[~stopped]
+            if first == 1:
                 break
         full = np.zeros(self.model.m)
         full[rows] = step
@@ -158,7 +164,8 @@ class SmoothedDual:
         hessian: Any = sum(factor.T @ factor for factor in factors)
         if self.hull.dense:
             return hessian
-        return sp.csr_array(hessian) if len(rows) > _MOST_DENSE_ROWS else hessian.toarray()
+        sparse = len(rows) > _MOST_DENSE_ROWS and hessian.nnz < _DENSE_SHARE * len(rows) ** 2
+        return sp.csr_array(hessian) if sparse else hessian.toarray()
 
     def _spread(self, point: Point) -> Any:
         """A factor of the covariance of the rows' activity, over the temperature."""
@@ -195,7 +202,10 @@ class SmoothedDual:
 def _solve(matrix: Any, vector: Array) -> Array:
     try:
         if sp.issparse(matrix):
-            return splu(sp.csc_array(matrix), diag_pivot_thresh=0.0).solve(vector)
+            order = np.argsort(np.diff(matrix.indptr), kind="stable")
+            # With the short rows first, and no pivoting, the long ones cause no fill.
+            factors = splu(sp.csc_array(matrix[order][:, order]), "NATURAL", diag_pivot_thresh=0.0)
+            return factors.solve(vector[order])[np.argsort(order)]
         scale = matrix.diagonal() ** -0.5
         return scale * np.linalg.solve(scale[:, None] * matrix * scale, scale * vector)
     except (np.linalg.LinAlgError, RuntimeError):
