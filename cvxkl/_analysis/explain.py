@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import cvxpy as cp
 
 from cvxkl._analysis.arguments import require_any_problem
+from cvxkl._analysis.either_or import read_either_or
 from cvxkl._canon.describing import describe
 from cvxkl._display.table import Table, Tabular
 from cvxkl._errors import NotRecognizedError
+from cvxkl._integer.search import NAME
 from cvxkl._solve.options import parse
 from cvxkl._solve.pipeline import plan
 
@@ -65,6 +67,14 @@ def explain(problem: cp.Problem) -> Explanation:
         canon, chosen = plan(problem, parse())
     except NotRecognizedError as reason:
         return Explanation("conic", str(reason), list(describe(problem)), [])
+    if len(canon.integers):
+        local, notes = read_either_or(canon)
+        marked = {f"constraint {i}" for i, c in enumerate(problem.constraints) if c.id in local}
+        parts = [
+            (part, text, "each name's intervals" if part in marked else words)
+            for part, text, words in describe(problem)
+        ]
+        return Explanation(NAME, chosen.reason, parts, notes)
     first, *others = (algorithm.name for algorithm in chosen.algorithms)
     notes = [
         f"Variables: {canon.model.n:,}. Rows, each with one multiplier: {canon.model.m:,}.",

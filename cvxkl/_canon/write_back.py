@@ -17,6 +17,8 @@ from cvxkl._integer.search import IntegerOutcome
 from cvxkl._solvers.driver import Outcome
 
 SOLVER_PREFIX = "CVXKL_"
+# Where a Solution keeps the duals of the convex problem that has the integers fixed.
+FIXED_DUALS = "duals_with_integers_fixed"
 _HUGE = 4_000_000
 _UNFINISHED = ("user_limit", "optimal_inaccurate")
 
@@ -100,6 +102,9 @@ def store(
         "num_iters": outcome.iterations,
         "solver_specific_stats": extra,
     }
+    if isinstance(outcome, IntegerOutcome):
+        # As in CVXPY, a problem with integers has no duals. A report still shows the prices.
+        attributes[FIXED_DUALS], duals = duals, {}
     solution = Solution(outcome.status, value, primal, duals, attributes)
     if not _unpack_quickly(problem, canon, solution, name):
         unpack(problem, solution, name, outcome.seconds)
@@ -114,12 +119,8 @@ def _answer(
     """The objective's value, and the values of the Variables and of the duals by their ids."""
     if outcome.status == "unbounded":
         return -canon.sense * np.inf, {}, {}
-    if isinstance(outcome, IntegerOutcome):
-        # As in CVXPY, a problem with integers has no duals.
-        if outcome.verdict is None:
-            undecided = outcome.status == "infeasible_or_unbounded"
-            return None if undecided else canon.sense * np.inf, {}, {}
-        return np.float64(canon.sense * outcome.verdict.objective), canon.values(outcome.x), {}
+    if isinstance(outcome, IntegerOutcome) and outcome.verdict is None:
+        return None if outcome.status == "infeasible_or_unbounded" else canon.sense * np.inf, {}, {}
     if proof := outcome.certificate:
         found = canon.multipliers(
             proof.y, proof.activity, proof.lower_multipliers, proof.upper_multipliers

@@ -1,6 +1,7 @@
-"""Which of CVXPY's solvers can take an entropy."""
+"""Which of CVXPY's solvers can take an entropy, or integers."""
 
 import warnings
+from contextlib import suppress
 from functools import cache
 
 import cvxpy as cp
@@ -19,6 +20,16 @@ def _compiles(name: str) -> bool:
     except cp.SolverError:
         return False
     return True
+
+
+def mixed_integer_solvers(problem: cp.Problem, installed: tuple[str, ...]) -> list[str]:
+    """Those that take this problem. CVXPY advises against ECOS_BB, which can be wrong."""
+    found = []
+    for name in (name for name in installed if name != "ECOS_BB"):
+        with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            cp.Problem(problem.objective, problem.constraints).get_problem_data(name)
+            found.append(name)
+    return found
 
 
 def is_known_solver(name: str) -> bool:

@@ -140,7 +140,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 def _box(
     rows: Array, room: Array, noise: Array, floor: Array, cap: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The box around `rows @ w <= room`; whether it may have such points; and which rows it keeps."""
+    """The box around `rows @ w <= room`; whether it may meet them; and which it surely does."""
     lower, upper = np.maximum(floor, -_FAR), np.minimum(cap, _FAR)
     others, rising = 1 - np.eye(rows.shape[2]), rows > 0
 

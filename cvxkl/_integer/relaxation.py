@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxkl._integer.fixing import Fixing
 from cvxkl._integer.hull import Hull, Region
 from cvxkl._integer.proof import is_empty, lower_bound
 from cvxkl._integer.smoothing import Point, SmoothedDual
@@ -25,10 +24,12 @@ _FIRST_STEPS, _REHEATING = 10, 50.0
 _STEPS_PER_PROOF = 6
 # A bound that will not reach the cutoff need come no nearer its best than this share of the way.
 _ROUGH = 0.1
+# However loose the gap, a point must be this accurate to be worth rounding.
+_WIDEST_GAP = 1e-2
 # A convex solve counts as this many Newton steps of work.
 _CONVEX_WORK = 30
 _CREDIT = 2
-# A multiplier whose row is worth less than this share of the dearest may be all that spoils a bound.
+# A multiplier whose row is worth less than this share of the dearest may be what spoils a bound.
 _DUST = (1e-10, 1e-5)
 # With the dual this many times the objective's order, the region is as good as empty.
 _HOPELESS = 1e8
@@ -64,9 +65,7 @@ class Relaxer:
         self, hull: Hull, algorithms: list[Algorithm], tol: float, deadline: float
     ) -> None:
         self.hull, self._tol, self._deadline = hull, tol, deadline
-        self._algorithms = [
-            replace(a, reductions=(Fixing.apply, *a.reductions)) for a in algorithms
-        ]
+        self._algorithms = algorithms
         # Newton steps so far, by which effort is shared out: a clock would not be repeatable.
         self.work = 0
         scales, model = Scales(hull.counted), hull.intervals
@@ -156,7 +155,7 @@ class Relaxer:
                 temperature = min(_REHEATING * temperature, self.start.temperature)
                 continue
             best = self._described(point, replace(best, temperature=temperature, centre=centre))
-            enough = max(gap * abs(point.lagrangian), self._tol * self.mass)
+            enough = max(min(gap, _WIDEST_GAP) * abs(point.lagrangian), self._tol * self.mass)
             way = cutoff - point.lagrangian if cutoff < np.inf else point.lagrangian - near.bound
             enough = _ROUGH * max(enough, way if way < np.inf else 0.0)
             if point.lagrangian - best.bound <= enough:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxkl._integer.bounds import with_fixed
 from cvxkl._integer.branching import Brancher, Split
-from cvxkl._integer.fixing import WithoutAliases
+from cvxkl._integer.fixing import Fixing, WithoutAliases
 from cvxkl._integer.hull import Hull, Region
 from cvxkl._integer.proof import Tree, proven_bound
 from cvxkl._integer.relaxation import OutOfTimeError, Relaxed, Relaxer
@@ -59,6 +59,7 @@ def integer_route(model: Model, name: str = "auto") -> Route:
     if not chosen.algorithms:
         return chosen
     algorithms = [PLAIN_NEWTON, INTERIOR] if name == "auto" else chosen.algorithms
+    algorithms = [replace(a, reductions=(Fixing.apply, *a.reductions)) for a in algorithms]
     return Route(algorithms, "it has integer Variables")
 
 

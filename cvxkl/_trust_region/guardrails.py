@@ -65,6 +65,8 @@ def _models(variable: Any, constraints: list[Any]) -> tuple[_Models, Canonicalis
     entropy_weight = cp.Parameter(nonneg=True, value=1.0)
     stand_in = new_problem(cp.Minimize(-entropy_weight * cp.sum(cp.entr(variable))), constraints)
     entropic = recognise(stand_in).model
+    if stand_in.is_mixed_integer():
+        raise NotRecognizedError("trust_region takes small steps, which integer Variables cannot.")
     if objection := NEWTON.objection(entropic):
         raise NotRecognizedError(f"trust_region cannot keep these guardrails: {objection}.")
     entropy_weight.value = 0.0

@@ -32,7 +32,7 @@ HOLDINGS = ("plain", "out", "scaled", "stacked", "loop", "loose", "distance")
 
 
 def trades(w, held, first, second, least, most, spelling="pair"):
-    """Each trade is zero, or between `least` and `most` in size. Gives the rows and the turnover."""
+    """Each trade is zero, or between `least` and `most` in size. Gives rows and turnover."""
     n, move = w.size, w - held
     if spelling == "pair":
         buy, sell = cp.Variable(n), cp.Variable(n)
@@ -98,7 +98,13 @@ def random_model(seed, whole):
         rules += [w <= 0.6 * z[issuer], np.eye(3)[issuer].T @ w >= rng.uniform(0.2, 0.5) * z]
     else:
         z = whole(n, (0, 1))
-        rules += [w <= 0.5 * z, w >= 0.05 * z, z[0] + z[1] <= 1, z[2] <= z[3], z[1:] @ held[1:] <= 0.8]
+        rules += [
+            w <= 0.5 * z,
+            w >= 0.05 * z,
+            z[0] + z[1] <= 1,
+            z[2] <= z[3],
+            z[1:] @ held[1:] <= 0.8,
+        ]
     active = scores @ (w - b)
     extras = [
         [active[0] >= 0.1],
@@ -149,3 +155,18 @@ def by_enumeration(seed):
         if problem.status in ("optimal", "optimal_inaccurate"):
             found.append(problem.solution.opt_val)
     return (max if isinstance(problem.objective, cp.Maximize) else min)(found, default=None)
+
+
+# By enumeration.
+SEVEN_OF_TWELVE = 0.409537222
+
+
+def seven_of_twelve(spelling="plain", most=7):
+    """At most 7 of 12 names, each 0 or 13% to 25%. Keeping the 7 largest is not the answer."""
+    rng = np.random.default_rng(1)
+    b = rng.lognormal(0, 0.7, 12)
+    b, scores = b / b.sum(), rng.standard_normal((2, 12))
+    w, z = cp.Variable(12, name="w"), cp.Variable(12, boolean=True, name="z")
+    rows, inside = holdings(w, z, 0.13, 0.25, spelling)
+    rules = [cp.sum(w) == 1, scores @ (w - b) == 0.25, *rows, cp.sum(inside) <= most]
+    return cp.Problem(cp.Minimize(cvxkl.kl(w, b)), rules)

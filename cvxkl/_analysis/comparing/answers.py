@@ -64,7 +64,10 @@ def stored_answer(problem: Any, options: Options) -> Answer:
     name = stats.solver_name.removeprefix(SOLVER_PREFIX).lower() if native else stats.solver_name
     asked = [options.passed_on.get(key, 0.0) for key in _TOLERANCES]
     accuracy = options.stopping.tol if native else max(_STATED.get(name, _USUAL), *asked)
-    solved = problem.status in cp.settings.SOLUTION_PRESENT
+    if problem.is_mixed_integer():
+        # The judgement allows a hundred times the accuracy.
+        accuracy = max(accuracy, options.mip_gap / 100)
+    solved = problem.status in cp.settings.SOLUTION_PRESENT and bool(solution.primal_vars)
     return Answer(
         name,
         problem.status,

@@ -14,12 +14,18 @@ from cvxkl._analysis.outlining.outline import Outline
 from cvxkl._canon.cache import recognise
 from cvxkl._display.table import Table, Tabular
 from cvxkl._errors import NotRecognizedError
-from cvxkl._expressions.cone_solvers import exponential_cone_solvers, is_known_solver
+from cvxkl._expressions.cone_solvers import (
+    exponential_cone_solvers,
+    is_known_solver,
+    mixed_integer_solvers,
+)
 from cvxkl._expressions.evaluation import new_problem, sense_of
+from cvxkl._integer.search import integer_route
 from cvxkl._model.arrays import Array
 from cvxkl._solve.options import installed_solvers, parse
 from cvxkl._solvers.routing import ALGORITHMS
 
+NO_INTEGER_SOLVER = "There is no installed mixed-integer solver that takes this problem."
 _ERRORS = ("violation", "gap", "weights", "duals")
 _COLUMNS = ("solver", "status", "objective", *_ERRORS, "iterations", "seconds", "verdict")
 
@@ -35,7 +41,8 @@ def compare(
         It need not have been solved, nor be one that cvxkl recognises.
     solvers : list, optional
         Names of cvxkl's algorithms and of CVXPY's solvers, or CVXPY solver objects. By default,
-        each algorithm that applies and each installed solver that has the exponential cone.
+        each algorithm that applies and each installed solver that has the exponential cone;
+        with integer Variables, each installed mixed-integer solver that takes the problem.
     time_limit : float or None
         Seconds for each solver.
 
@@ -59,7 +66,11 @@ def compare(
     chosen = None if solvers is None else _checked(solvers)
     algorithms, reason = applicable(problem)
     answers: list[Answer] = []
-    for solver in chosen or [*algorithms, *conic_solvers()]:
+    others = [] if chosen else conic_solvers(problem)
+    notes = [reason] if reason and not chosen else []
+    if not (chosen or others) and problem.is_mixed_integer():
+        notes.append(NO_INTEGER_SOLVER)
+    for solver in chosen or [*algorithms, *others]:
         if solver in ("auto", *ALGORITHMS):
             answer = run_solver(problem, parse(solver, fallback=False, time_limit=time_limit))
         elif isinstance(solver, str) and solver not in installed_solvers():
@@ -69,10 +80,12 @@ def compare(
         # "auto" may pick an algorithm that is also named, which is no second opinion.
         if not (answer.native and answer.solver in (other.solver for other in answers)):
             answers.append(answer)
-    return Comparison(problem, answers, time_limit, [reason] if reason and not chosen else [])
+    return Comparison(problem, answers, time_limit, notes)
 
 
-def conic_solvers() -> list[str]:
+def conic_solvers(problem: cp.Problem | None = None) -> list[str]:
+    if problem is not None and problem.is_mixed_integer():
+        return mixed_integer_solvers(problem, installed_solvers())
     return exponential_cone_solvers(installed_solvers())
 
 
@@ -82,7 +95,10 @@ def applicable(problem: cp.Problem) -> tuple[list[str], str]:
         model = recognise(new_problem(problem.objective, problem.constraints)).model
     except NotRecognizedError as reason:
         return [], f"{reason}."
-    names = [name for name, algorithm in ALGORITHMS.items() if not algorithm.objection(model)]
+    if problem.is_mixed_integer():
+        names = ["auto"] if integer_route(model).algorithms else []
+    else:
+        names = [name for name, algorithm in ALGORITHMS.items() if not algorithm.objection(model)]
     return names, "" if names else "None of cvxkl's algorithms takes this problem."
 
 

@@ -4,7 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from cvxkl._analysis.comparing.answers import run_solver, solver_name, stored_answer
-from cvxkl._analysis.comparing.compare import Comparison, applicable, conic_solvers
+from cvxkl._analysis.comparing.compare import (
+    NO_INTEGER_SOLVER,
+    Comparison,
+    applicable,
+    conic_solvers,
+)
 from cvxkl._errors import warn
 from cvxkl._solve.options import CONIC_ONLY, Options, parse
 
@@ -15,6 +20,11 @@ def validate(problem: Any, options: Options) -> None:
         warn(UserWarning("Validation was not possible: CVXPY kept no record of the solve."))
         return
     answer = stored_answer(problem, options)
+    if problem.is_mixed_integer() and options.solver is None and answer.native:
+        if not (others := conic_solvers(problem)):
+            warn(UserWarning(f"Validation was not possible. {NO_INTEGER_SOLVER}"))
+            return
+        options = replace(options, solver=others[0])
     second = run_solver(problem, _second_opinion(problem, options, answer.solver))
     comparison = Comparison(problem, [answer, second], options.stopping.time_limit, [])
     stats = problem.solver_stats
@@ -39,5 +49,5 @@ def _second_opinion(problem: Any, options: Options, first: str) -> Options:
     modes = {mode: True for mode in CONIC_ONLY[:3] if options.passed_on.get(mode)}
     if not modes and applicable(problem)[0]:
         return parse(fallback=False, time_limit=limit)
-    other = next((name for name in conic_solvers() if name != first), first)
+    other = next((name for name in conic_solvers(problem) if name != first), first)
     return parse("conic", solver=other, time_limit=limit, **modes)

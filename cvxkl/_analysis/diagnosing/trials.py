@@ -19,9 +19,11 @@ from cvxkl._model.arrays import Array
 from cvxkl._solve.options import parse
 from cvxkl._solve.pipeline import plan
 
-_NATIVE: dict[str, Any] = {"fallback": False, "max_iters": 300}
+# With integers, any solution shows feasibility, however far it is from the best.
+_ANY_SOLUTION: dict[str, Any] = {"fallback": False, "mip_gap": 1e9}
+_NATIVE = {**_ANY_SOLUTION, "max_iters": 300}
 # For the least amount, whose objective is linear.
-_LEAST = {**_NATIVE, "algorithm": "interior"}
+_LEAST = {**_NATIVE, "mip_gap": 1e-4, "algorithm": "interior"}
 # SciPy's solver takes linear and integer programs.
 _CONIC: list[dict[str, Any]] = [{"algorithm": "conic"}, {"algorithm": "conic", "solver": "SCIPY"}]
 
@@ -110,7 +112,7 @@ class Trials:
     def solves(self, sides: Sides) -> bool:
         """Whether the problem solves with these sides, in the user's own spelling and objective."""
         problem = self.twin.restated(sides)
-        options = {"fallback": False} if _is_native(problem) else _CONIC[0]
+        options = _ANY_SOLUTION if _is_native(problem) else _CONIC[0]
         with preserved(problem):
             return self._status(problem, options) == "optimal"
 

@@ -116,6 +116,8 @@ class _Line:
     def _read(self) -> None:
         try:
             self.canon = recognise(self.problem)
+            if len(self.canon.integers):
+                raise NotRecognizedError("With integer Variables, the solution jumps")
             model = self.canon.model
             chosen = route(model, "auto" if NEWTON.objection(model) else "newton")
             if not chosen.algorithms:

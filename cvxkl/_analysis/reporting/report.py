@@ -18,7 +18,7 @@ from cvxkl._analysis.reporting.ledger import Account, accounts, gauges, select
 from cvxkl._analysis.reporting.portfolio import Portfolio
 from cvxkl._analysis.reporting.tilts import split_tilts
 from cvxkl._canon.cache import memory
-from cvxkl._canon.write_back import SOLVER_PREFIX
+from cvxkl._canon.write_back import FIXED_DUALS, SOLVER_PREFIX
 from cvxkl._display.extras import require
 from cvxkl._display.table import Table, Tabular
 from cvxkl._expressions.evaluation import Point
@@ -60,7 +60,7 @@ def report(problem: cp.Problem, labels: Any = None) -> "Report":
     if problem.status in cp.settings.INF_OR_UNB:
         advice = " cvxkl.diagnose(problem) says why." if "infeasible" in problem.status else ""
         raise ValueError(f"The problem is {problem.status}, so it has no report.{advice}")
-    if problem.status not in cp.settings.SOLUTION_PRESENT:
+    if problem.status not in cp.settings.SOLUTION_PRESENT or not problem.solution.primal_vars:
         raise ValueError("The problem has no solution to report on. Solve it first.")
     solved = memory(problem).solved
     if solved and solved.stats is problem.solver_stats:
@@ -102,9 +102,12 @@ class Report(Tabular):
         x = outline.layout.join(solution.primal_vars)
         value = problem.value if np.isfinite(problem.value) else solution.opt_val
         self._heading = f"{problem.status}, objective {value:.6g}, by {solver}"
+        self._has_integers = FIXED_DUALS in solution.attr
         self._labels = Labels(outline, labels)
         self._snapshot = Snapshot.of(outline, x, exact)
-        self._accounts = accounts(outline, x, solution.dual_vars, exact)
+        self._accounts = accounts(
+            outline, x, solution.attr.get(FIXED_DUALS, solution.dual_vars), exact
+        )
         self._portfolio = portfolio = Portfolio(outline, x, exact)
         self._has_budget = outline.budgets.fix_total or not outline.entropies
 
@@ -171,7 +174,9 @@ class Report(Tabular):
         binding = sum(bool(account.binding.any()) for account in hidden)
         note = f"... and more constraints: {binding:,} binding, {len(hidden) - binding:,} slack."
         columns = [column if column != "sense" else "" for column in _COLUMNS]
-        return Table(f"Constraints ({self._heading})", columns, rows, [note] if hidden else [])
+        fixed = "Prices and tilts are those of the convex problem with the integers fixed."
+        notes = [note] * bool(hidden) + [fixed] * self._has_integers
+        return Table(f"Constraints ({self._heading})", columns, rows, notes)
 
     def _line(self, account: Account, row: int, title: str | None = None) -> list[Any]:
         statement = account.statement

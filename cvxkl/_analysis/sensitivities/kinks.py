@@ -19,6 +19,7 @@ from cvxkl._canon.derivatives import ByParameter
 from cvxkl._canon.write_back import borrowed
 from cvxkl._errors import NotRecognizedError, warn
 from cvxkl._expressions.spelling import subscript
+from cvxkl._integer.search import integer_route
 from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.slots import Slot
 from cvxkl._solvers.driver import StoppingCriteria, run
@@ -31,6 +32,7 @@ _STEP = 1e-6
 _TIGHT = 1e-11
 _SAME = 1e-4
 
+_INTEGERS = "The derivative is that of the convex problem with the integers fixed."
 _AMBIGUOUS = (
     "This constraint's dual is not unique or not finite, because the constraints that bind depend "
     "on each other. The derivative given is that of one choice among them."
@@ -59,6 +61,8 @@ def differentiate(
     `sides` describes those two for the warning.
     """
     canon = solved.canon
+    if len(canon.integers):
+        warn(UserWarning(_INTEGERS))
     here = SolutionMap(canon, solved.x, solved.y, constraint)
     if not here.dual_is_unique():
         warn(UserWarning(_AMBIGUOUS))
@@ -180,12 +184,15 @@ def _beside(
             return None
     if all(np.array_equal(canon.parameters[key][1].value, before[key][1].value) for key in step):
         return None
-    algorithms = route(canon.model).algorithms
+    choose = integer_route if len(canon.integers) else route
+    algorithms = choose(canon.model).algorithms
     if not algorithms:
         return None
     fits = canon.model.rows.shape == solved.model.rows.shape
     start = Start(solved.x, solved.y) if fits else None
-    outcome = run(canon.model, algorithms, StoppingCriteria(tol=_TIGHT, max_iters=200), start)
+    outcome = run(
+        canon.model_at(solved.x), algorithms, StoppingCriteria(tol=_TIGHT, max_iters=200), start
+    )
     if outcome.status not in ("optimal", "optimal_inaccurate"):
         return None
     return compute(SolutionMap(canon, outcome.x, outcome.y, constraint, 10 * _TIGHT))

@@ -1,0 +1,121 @@
+"""Branch and bound, against enumeration and known optima."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxkl
+from cvxkl._canon.cache import recognise
+from cvxkl._integer import search
+from cvxkl._integer.hull import Hull
+from cvxkl._integer.proof import Tree, lower_bound, proven_bound
+from models import either_or
+from models.either_or import SEVEN_OF_TWELVE, seven_of_twelve
+from support import solve_natively
+
+
+def assert_holds(problem):
+    for variable in problem.variables():
+        if variable.attributes["boolean"] is True or variable.attributes["integer"] is True:
+            assert (variable.value == np.round(variable.value)).all()
+    assert max(np.max(rule.violation()) for rule in problem.constraints) <= 1e-8
+    assert all(rule.dual_value is None for rule in problem.constraints)
+
+
+@pytest.mark.parametrize("seed", range(21))
+def test_small_models_agree_with_enumeration(seed):
+    problem, best = either_or.with_integers(seed), either_or.by_enumeration(seed)
+    value = solve_natively(problem, "infeasible" if best is None else "optimal")
+    if best is not None:
+        assert value == pytest.approx(best, rel=1e-4, abs=1e-6)
+        sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+        assert sense * (problem.solver_stats.extra_stats["bound"] - best) <= 1e-6 * (1 + abs(best))
+        assert_holds(problem)
+
+
+@pytest.mark.parametrize("spelling", either_or.HOLDINGS)
+def test_every_spelling_of_a_holding_gives_the_same_intervals(spelling):
+    problem = seven_of_twelve(spelling)
+    assert solve_natively(problem) == pytest.approx(SEVEN_OF_TWELVE, rel=1e-4)
+    assert_holds(problem)
+    assert "The first weight is 0, or 0.13 to 0.25." in str(cvxkl.explain(problem))
+
+
+def test_every_spelling_of_a_trade_closes_in_a_few_nodes():
+    rng, n, values = np.random.default_rng(0), 200, []
+    b, scores = rng.dirichlet(np.ones(n)), rng.normal(size=n)
+    for spelling in either_or.TRADES:
+        w, up, down = cp.Variable(n), cp.Variable(n, boolean=True), cp.Variable(n, boolean=True)
+        rows, turnover = either_or.trades(w, b, up, down, 1e-3, 0.1, spelling)
+        rows += [cp.sum(w) == 1, scores @ (w - b) >= 0.3, turnover <= 0.3]
+        problem = cp.Problem(cp.Minimize(cvxkl.kl(w, b)), rows)
+        values.append(solve_natively(problem, max_iters=30, mip_gap=1e-3))
+        assert_holds(problem)
+    assert values == pytest.approx([values[0]] * len(values), rel=1e-3)
+
+
+def test_infeasibility_that_fractions_would_escape_is_proven():
+    w, z = cp.Variable(60), cp.Variable(60, boolean=True)
+    rules = [cp.sum(w) == 1, w <= 0.24 * z, w >= 0.22 * z]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 1 / 60)), rules)
+    assert solve_natively(problem, "infeasible", max_iters=10) == np.inf
+    assert w.value is None and z.value is None
+
+
+def test_an_index_list_makes_only_those_entries_whole():
+    x = cp.Variable((2, 2), integer=[(0, 1), (1, 1)])
+    prior = np.array([[1.3, 2.2], [0.4, 4.9]])
+    solve_natively(cp.Problem(cp.Minimize(cp.sum(cp.kl_div(x, prior))), [x <= 9]))
+    assert x.value == pytest.approx(np.array([[1.3, 2.0], [0.4, 5.0]]))
+
+
+def test_a_limit_leaves_the_best_solution_and_its_gap():
+    problem = seven_of_twelve()
+    with pytest.warns(UserWarning, match="within"):
+        value = problem.solve(method="cvxkl", max_iters=1, mip_gap=0)
+    stats = problem.solver_stats.extra_stats
+    assert problem.status == "user_limit" and stats["nodes"] == 1
+    assert stats["bound"] < SEVEN_OF_TWELVE <= value + 1e-9
+    assert stats["gap"] == pytest.approx(1 - stats["bound"] / value)
+    assert_holds(problem)
+    with pytest.warns(UserWarning, match="no solution"):
+        problem.solve(method="cvxkl", time_limit=0)
+    assert problem.status == "user_limit" and problem.variables()[0].value is None
+
+
+def test_re_solves_and_batches_give_the_answer_of_a_fresh_solve(capsys):
+    most = cp.Parameter(value=5.0)
+    problem = seven_of_twelve(most=most)
+    fewer = solve_natively(problem, verbose=True)
+    assert "incumbent" in capsys.readouterr().out
+    most.value = 7.0
+    fresh = solve_natively(seven_of_twelve())
+    assert solve_natively(problem) == fresh < fewer
+    with ThreadPoolExecutor(2) as pool:
+        assert cvxkl.solve_many([problem, problem], pool) == [fresh, fresh]
+
+
+@pytest.mark.parametrize("gap", [-1, np.nan, "1%", None])
+def test_a_bad_gap_is_refused(gap):
+    with pytest.raises(ValueError, match="mip_gap"):
+        seven_of_twelve().solve(method="cvxkl", mip_gap=gap)
+
+
+def test_no_multipliers_prove_more_than_the_optimum():
+    canon, rng = recognise(seven_of_twelve()), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        hull = Hull(canon.model, canon.integers)
+        trials = rng.normal(size=(50, hull.intervals.m))
+        assert -np.inf < max(lower_bound(hull, hull.root, y) for y in trials) <= SEVEN_OF_TWELVE
+        assert proven_bound(hull, Tree(trials[0], ray=True)) <= SEVEN_OF_TWELVE
+
+
+def test_a_search_that_prunes_wrongly_is_not_believed(monkeypatch):
+    def close_the_root(self, node):
+        self._round(self.hull.root, self.relaxer.relax(self.hull.root, node.near, np.inf, 1e-4))
+
+    monkeypatch.setattr(search._Search, "_visit", close_the_root)
+    with pytest.warns(UserWarning, match="inaccurate"):
+        solve_natively(seven_of_twelve(), "optimal_inaccurate")
