@@ -29,7 +29,14 @@ def solve_slopes(terms: Weighted, target: Array, lower: Number, upper: Number) -
     far = np.where(residual > 0, np.minimum.reduce(alone), np.maximum.reduce(alone))
     far = np.clip(far, lower, upper)
     np.copyto(far, x, where=residual == 0)
-    return _refine(terms, target, far, np.minimum(x, far), np.maximum(x, far))
+    # Terms that each give way for ever have a slope of zero far out, and so has their sum.
+    endless = np.isinf(far) & (np.sign(far) * target >= 0)
+    for term, weight in terms if endless.any() else ():
+        # Otherwise the estimate has only overflowed.
+        endless &= (np.where(far > 0, term.right, term.left) == 0) | np.equal(weight, 0)
+    end = np.where(endless, x, far)
+    roots = _refine(terms, target, end, np.minimum(x, end), np.maximum(x, end))
+    return np.where(endless, far, roots)
 
 
 def _refine(terms: Weighted, target: Array, x: Array, low: Array, high: Array) -> Array:

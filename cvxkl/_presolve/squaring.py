@@ -8,11 +8,13 @@ from typing import Self
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, most
+from cvxkl._model.arrays import Array, most
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart, Part
 from cvxkl._model.terms import Square
 from cvxkl._presolve.reduction import Reduction
+
+_NOISE = 1e-12
 
 
 class Squaring(Reduction):
@@ -37,7 +39,14 @@ class Squaring(Reduction):
         return x, y * np.linalg.norm(x[self.columns])
 
     def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
-        return x, y / max(float(np.linalg.norm(x[self.columns])), TINY)
+        own, model = x[self.columns], self.model
+        reach = model.reach(model.row_sizes(x, model.activity(x)))[self.columns]
+        if (np.abs(own) > _NOISE * reach).any():
+            return x, y / np.linalg.norm(own)
+        # A norm of zero needs no multipliers, and the quotient would be one of rounding errors.
+        x = x.copy()
+        x[self.columns] = 0.0
+        return x, np.zeros_like(y)
 
     def invert_ray(self, ray: Array) -> Array:
         return ray

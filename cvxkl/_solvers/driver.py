@@ -22,6 +22,8 @@ _WORTH_CONTINUING = 0.1
 _EAGER_PROOFS = 12
 # A first-order algorithm stops once this many of its answers have been refused and got no better.
 _REFUSALS = 30
+# A ray has to meet its rows to rounding.
+_RAY = 1e-14
 # The log shows this many first steps, and from then on one in so many.
 _LOGGED = 100
 
@@ -183,7 +185,7 @@ class _Run:
         """A ray along which the objective falls without end, and a feasible point to start it."""
         algorithms = [replace(algorithm, robust=False)]
         for recession in Recession.of(self.model):
-            search = _Run(recession.model, self.stopping, self.deadline, None)
+            search = _Run(recession.model, replace(self.stopping, tol=_RAY), self.deadline, None)
             if recession.proves((steepest := search.settle(algorithms, None)).x):
                 break
         else:

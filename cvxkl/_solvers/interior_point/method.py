@@ -52,7 +52,9 @@ def _follow(path: "CentralPath", tol: float, window: int) -> Iterator[Iterate]:
         lengths.append(min(primal, dual))
         diverges = path.diverges(step, primal, dual)
         path.move(path.at.plus(step, primal, dual))
-        ends = _stuck(lengths, window) or path.mu < SETTINGS.least_mu
+        # Under a logarithm a step at most doubles a coordinate, however small `mu` has become.
+        travels = (np.abs(step.x) > 0.1 * np.maximum(np.abs(path.at.x), path.scales.x)).any()
+        ends = _stuck(lengths, window) or (path.mu < SETTINGS.least_mu and not travels)
         yield path.iterate((path.at.y, step.y) if diverges or ends else ())
         if ends:
             return
