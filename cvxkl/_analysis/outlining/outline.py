@@ -103,11 +103,38 @@ class Outline:
 
     @property
     def benchmark_is_implied(self) -> bool:
-        return bool(np.isnan(self.priors[0]).all())
+        return bool(np.isnan(self.priors[0]).all()) if self.entropies else self._other_benchmark[1]
 
     @cached_property
     def benchmark(self) -> Array:
+        if not self.entropies:
+            return self._other_benchmark[0]
         return self._implied_prior() if self.benchmark_is_implied else self.priors[0]
+
+    @cached_property
+    def _other_benchmark(self) -> tuple[Array, bool]:
+        """With no entropy: what the objective stays close to, and whether only up to a factor."""
+        found = np.full(self.layout.size, np.nan)
+        try:
+            canon = recognise(new_problem(self.problem.objective))
+        except NotRecognizedError:
+            return found, True
+        for part in canon.model.parts[:1]:
+            for term in (*part.squares, *part.others):
+                centred = bool(np.any(term.centre))
+                # A plain square is a variance, and a shifted power is a cost of trading.
+                if centred != (term in part.squares):
+                    continue
+                with np.errstate(all="ignore"):
+                    slope = (-1.0 if term.edged else 1.0) / (term.cost + np.zeros(part.size))
+                    own = term.centre if centred else term.inverse_slope(slope)
+                values = np.full(canon.model.n, np.nan)
+                values[part.columns] = np.where(np.isfinite(own) & (own >= 0), own, np.nan)
+                for key, columns in canon.columns.items():
+                    found[self.layout.columns[key]] = values[columns]
+                if found[self.weight_columns].sum() > 0:
+                    return found, not centred
+        return np.full(self.layout.size, np.nan), True
 
     def members(self, x: Array) -> Array:
         """False for a name outside the benchmark: it has a prior of 0, or none and no weight."""

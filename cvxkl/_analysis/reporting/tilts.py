@@ -30,7 +30,7 @@ def split_tilts(
 ) -> dict[str, Array]:
     """A column of tilts for each title, with an entry for each weight."""
     live = ~portfolio.absent & (portfolio.weights > 0)
-    if np.isnan(portfolio.benchmark).all():
+    if not snapshot.outline.entropies or np.isnan(portfolio.benchmark).all():
         raise ValueError(
             "Tilts explain weights under a KL or entropy term, and there is none here."
         )

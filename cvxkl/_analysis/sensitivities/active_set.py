@@ -124,7 +124,7 @@ class ActiveSet:
         excess, width, mark = self._score[columns], np.zeros(len(on)), own[on]
         for place, term in enumerate(part.terms):
             weight, centre = _pick(term.weight(y), on), _pick(term.centre, on)
-            slope = term.slope(own[on] - centre)
+            slope = term.restricted(on).slope(own[on] - centre)
             if place in kinks:
                 # Measured from the middle of its slopes, every kink is an absolute value.
                 width += 0.5 * (term.right - term.left) * weight * kinks[place]
@@ -154,9 +154,13 @@ class ActiveSet:
             by_kink = by_kink & ~at
 
     def _nearness(self, part: Part, own: Array, entropy_weight: Number, warm: bool) -> Array:
-        """How close to a mark counts as on it. Under an entropy, that is a share of the weight."""
+        """How close to a mark counts as on it. Beside an edge, it is a share of the way there."""
         if not isinstance(part, EntropicPart):
-            return self._tie * (np.abs(own) + self._reach[part.columns])
+            scale = np.abs(own) + self._reach[part.columns]
+            for term in (term for term in part.others if term.edged):
+                edge = np.where(term.weight(self.y), np.abs(term.distance(own)), np.inf)
+                scale = np.minimum(scale, edge)
+            return self._tie * scale
         u = part.entropy.distance(own)
         scale = u if warm else np.where(np.greater(entropy_weight, 0), u, u + u.mean())
         return self._tie * scale + 4 * EPS * np.abs(part.entropy.centre)
