@@ -134,6 +134,8 @@ def assert_kkt(problem, tol=1e-6):
     answer = {variable: variable.value.copy() for variable in problem.variables()}
     reach = {v: max(np.abs(x).max(), 1e-3) for v, x in answer.items()}
     box = [side for v, x in answer.items() for side in (v <= x + reach[v], v >= x - reach[v])]
+    # An atom's domain binds even if its constraint has no price.
+    box += [edge for row in problem.constraints for edge in row.expr.domain if edge.is_dcp()]
     lowest = solve_tightly(cp.Problem(cp.Minimize(lagrangian), box))
     for variable, value in answer.items():
         variable.save_value(value)

@@ -26,11 +26,20 @@ class Divergence:
     is_kl: bool = False  # then the prior may have zeros, and can absorb a linear term
 
 
-DIVERGENCES = {
+KL_DIVERGENCES = {
     "rel_entr": Divergence(lambda w, b: cp.sum(cp.rel_entr(w, b)), lambda r: np.log(r) + 1, True),
     "kl_div": Divergence(lambda w, b: cp.sum(cp.kl_div(w, b)), np.log, True),
     "entr": Divergence(lambda w, b: -cp.sum(cp.entr(w)) - np.log(b) @ w, lambda r: np.log(r) + 1),
 }
+OTHER_DIVERGENCES = {
+    "log": Divergence(lambda w, b: -b @ cp.log(w), lambda r: -1 / r),
+    "reverse kl": Divergence(lambda w, b: cp.sum(cp.kl_div(b, w)), lambda r: 1 - 1 / r),
+    "hellinger": Divergence(lambda w, b: -2 * np.sqrt(b) @ cp.sqrt(w), lambda r: -(r**-0.5)),
+    "cressie-read": Divergence(lambda w, b: b @ (w / b) ** 1.5, lambda r: 1.5 * r**0.5),
+    "neyman": Divergence(lambda w, b: b @ cp.inv_pos(w / b), lambda r: -(r**-2)),
+    "chi-square": Divergence(lambda w, b: b @ cp.square(w / b - 1), lambda r: 2 * (r - 1)),
+}
+DIVERGENCES = KL_DIVERGENCES | OTHER_DIVERGENCES
 
 
 @dataclass
@@ -283,6 +292,26 @@ def second_kl(m: Planted) -> Measure:
     return lambda w: cp.sum(cp.kl_div(w, other)), np.log(ratio)
 
 
+def market_impact(m: Planted) -> Measure:
+    held, rates = m.near(kinks=0.2)[0], m.rng.lognormal(0, 0.5, m.n)
+    power, trade = m.rng.choice([1.5, 1.5, 1.25, 3.0]), m.optimum - held
+    gradient = power * rates * np.sign(trade) * np.abs(trade) ** (power - 1)
+    return lambda w: rates @ cp.abs(w - held) ** power, gradient
+
+
+def impact_of_buys_and_sells(m: Planted) -> Measure:
+    held, (buying, selling) = m.near(kinks=0.2)[0], m.rng.lognormal(0, 0.5, (2, m.n))
+    trade = m.optimum - held
+    gradient = 1.5 * np.where(trade > 0, buying, -selling) * np.sqrt(np.abs(trade))
+    return lambda w: buying @ cp.pos(w - held) ** 1.5 + selling @ cp.neg(w - held) ** 1.5, gradient
+
+
+def reverse_kl(m: Planted) -> Measure:
+    ratio, kept = m.rng.lognormal(0, 0.5, m.n), m.optimum > 0
+    other = (m.optimum * ratio)[kept]
+    return lambda w: cp.sum(cp.kl_div(other, w[kept])), kept * (1 - ratio)
+
+
 def _soft_targets(m: Planted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows, their targets, and the misses at the optimum."""
     rows = m.rng.normal(size=(m.rng.integers(2, 6), m.n))
@@ -320,5 +349,6 @@ SCALAR = _by_name(
     *(largest_name, top_five, concentration, cvar, second_kl, squared_misses),
     *(turnover, fees, excess_over_caps, largest_trade, gaps_in_pairs),
     *(factor_variance, dense_variance, tracking_error),
+    *(market_impact, impact_of_buys_and_sells, reverse_kl),
 )
 PENALTIES = _by_name(huber_misses, soft_controls)

@@ -18,6 +18,11 @@ def test_random_models_are_answered_truly():
     assert statuses.count("optimal") >= 56
 
 
+def test_random_models_with_powers_and_logarithms_are_answered_truly():
+    statuses = [judge(RandomModel(seed, powers=True).problem) for seed in range(40, 100)]
+    assert statuses.count("optimal") >= 56
+
+
 def test_random_models_follow_their_parameters():
     statuses = []
     for seed in range(1000, 1025):
@@ -26,6 +31,16 @@ def test_random_models_follow_their_parameters():
             statuses.append(judge(model.problem))
             model.move_parameters()
     assert statuses.count("optimal") >= 44
+
+
+@pytest.mark.parametrize("seed", range(3000, 3012))
+def test_a_resolve_with_powers_and_logarithms_equals_a_fresh_solve(seed):
+    model = RandomModel(seed, parameters=True, powers=True)
+    for _ in range(3):
+        fresh = cp.Problem(model.problem.objective, model.problem.constraints)
+        expected = fresh.solve(method="cvxkl")
+        assert model.problem.solve(method="cvxkl") == pytest.approx(expected, rel=1e-6, abs=1e-7)
+        model.move_parameters()
 
 
 @pytest.mark.parametrize("seed", range(2000, 2020))
@@ -38,8 +53,10 @@ def test_a_resolve_equals_a_fresh_solve_even_as_limits_turn_infinite(seed):
         model.move_parameters(infinite=True)
 
 
-def test_the_duals_of_random_infeasible_models_prove_it():
-    problems = list(filter(None, (RandomModel(seed).made_infeasible() for seed in range(30))))
+@pytest.mark.parametrize("powers", [False, True])
+def test_the_duals_of_random_infeasible_models_prove_it(powers):
+    models = (RandomModel(seed, powers=powers) for seed in range(30))
+    problems = list(filter(None, (model.made_infeasible() for model in models)))
     assert len(problems) > 20
     for problem in problems:
         solve_natively(problem, status="infeasible")

@@ -7,11 +7,9 @@ import pytest
 import stress
 from benchmarks.judge import broken_constraint, misreported_value
 from benchmarks.metamorphic import CHANGES, Variant
-from benchmarks.planted import DIVERGENCES, Divergence
+from benchmarks.planted import KL_DIVERGENCES, OTHER_DIVERGENCES
 from benchmarks.stress_run import models
 from support import solve_natively, solve_tightly
-
-CHI_SQUARE = Divergence(lambda w, b: cp.sum(cp.square(w - b) / b), lambda ratio: 2 * (ratio - 1))
 
 
 def plant(variant):
@@ -21,9 +19,7 @@ def plant(variant):
         block.variable.value = block.expected
 
 
-@pytest.mark.parametrize(
-    "divergences", [DIVERGENCES, {"chi-square": CHI_SQUARE}], ids=["kl", "chi2"]
-)
+@pytest.mark.parametrize("divergences", [KL_DIVERGENCES, OTHER_DIVERGENCES], ids=["kl", "others"])
 def test_clarabel_finds_the_planted_weights(divergences):
     variants = (Variant(seed, ("permute",), divergences) for seed in range(40))
     tame = [v for v in variants if v.model.total == 1 and not v.model.small.any()]

@@ -185,7 +185,7 @@ class RandomModel:
             lambda: (self.constant((), "positive") * cp.abs(e)) ** p,
             lambda: (cp.abs(e) + 0.5) ** p,
             lambda: e**4,
-            lambda: inside**p,
+            lambda: self.variables[0] ** p,
             lambda: self.falling(inside),
             lambda: self.falling(inside),
             lambda: -cp.log(cp.minimum(inside, 0.9)),
@@ -281,7 +281,7 @@ class RandomModel:
     def made_infeasible(self):
         """The problem with one more limit, beyond what the rest allows, or None if none is."""
         e = cp.sum(self.convex(2) if self.rng.random() < 0.6 else self.affine(2))
-        domain = self.cost.domain
+        domain = [edge for edge in self.cost.domain if edge.is_dcp()]
         try:
             least = cp.Problem(cp.Minimize(e), self.constraints + domain).solve(solver="CLARABEL")
         except cp.SolverError:
@@ -348,6 +348,6 @@ def assert_certificate(problem):
         if dual.any():
             total += cp.sum(cp.multiply(dual, -row.expr if name == "NonNeg" else row.expr))
     box = [cp.abs(variable) <= 100 for variable in problem.variables()]
-    proof = cp.Problem(cp.Minimize(total), domain + box)
+    proof = cp.Problem(cp.Minimize(total), [edge for edge in domain if edge.is_dcp()] + box)
     proof.solve(solver="CLARABEL")
     assert proof.solution.opt_val > 1e-6
