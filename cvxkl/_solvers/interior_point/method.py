@@ -20,7 +20,7 @@ from cvxkl._solvers.interior_point.start import first_iterate
 from cvxkl._solvers.interior_point.step import KKTSystem, Residuals, Variables
 from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.linear_system.systems import iterative
-from cvxkl._solvers.newton.method import crossover
+from cvxkl._solvers.newton.crossover import crossover
 from cvxkl._solvers.protocol import Iterate
 from cvxkl._solvers.scaling import Scales
 

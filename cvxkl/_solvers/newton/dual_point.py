@@ -69,6 +69,10 @@ class DualPoint:
         buffer, self._x = self._x, None
         return buffer
 
+    def reweigh(self, proximal: Proximal) -> None:
+        """Change to a proximal term that has the same minimiser."""
+        self.proximal, self.proximals = proximal, proximal.terms()
+
     def along(
         self, direction: Any, length: float, store: bool = True, buffer: Array | None = None
     ) -> "DualPoint":

@@ -59,5 +59,15 @@ class Proximal:
     def error(self, x: Array) -> float:
         return float((np.abs(self.gradient(x)) / np.maximum(self.slope, TINY)).max())
 
+    def within(self, reach: Array, x: Array, scales: Scales) -> "Proximal":
+        """A term with the same gradient at `x`, that lets coordinates move by about `reach`."""
+        size = np.minimum(reach, np.maximum(scales.x, np.abs(x)))
+        changed = (reach > 0) & (self.weight > 0)
+        for part in self.model.parts:
+            changed[part.columns] &= not isinstance(part, NormPart)
+        weight = np.where(changed, self.slope / size, self.weight)
+        centre = np.where(changed, x - self.gradient(x) / weight, self.centre)
+        return Proximal(self.model, weight, centre, self.slope)
+
     def moved(self, step: Array) -> "Proximal":
         return Proximal(self.model, self.weight, self.centre + step, self.slope)

@@ -34,12 +34,12 @@ class WorkingSet:
         self.chosen: Array | None = None
         self.rows: Rows = model.rows
 
-    def update(self, activity: Array, y: Array, reference: Array) -> None:
-        """`reference` is of the order of the Hessian's diagonal, which puts the rows in one unit."""
+    def update(self, activity: Array, y: Array, diagonal: Array) -> None:
+        """`diagonal` is of the order of the Hessian's, which puts the rows in one unit."""
         if not self._useful:
             return
         model = self._model
-        excess = np.maximum(activity - model.high, model.low - activity) / np.sqrt(reference)
+        excess = np.maximum(activity - model.high, model.low - activity) / np.sqrt(diagonal)
         if self.chosen is not None:
             outside = np.delete(excess, self.chosen)
             if not outside.max() > 0:
