@@ -1,5 +1,6 @@
 """Where the slopes of several smooth terms add up to a target, for many coordinates at once."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,8 @@ def solve_slopes(terms: Weighted, target: Array, lower: Number, upper: Number) -
     residual = target - sum(slopes)
     # Were one term to absorb all of the residual, it would pass the root. Take the nearest such.
     alone = [_inverse(*one, target - _others(slopes, k), residual) for k, one in enumerate(terms)]
-    far = np.where(residual > 0, np.minimum.reduce(alone), np.maximum.reduce(alone))
-    far = np.clip(far, lower, upper)
+    above, below = reduce(np.minimum, alone), reduce(np.maximum, alone)
+    far = np.clip(np.where(residual > 0, above, below), lower, upper)
     np.copyto(far, x, where=residual == 0)
     # Terms that each give way for ever have a slope of zero far out, and so has their sum.
     endless = np.isinf(far) & (np.sign(far) * target >= 0)

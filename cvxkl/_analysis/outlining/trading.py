@@ -81,6 +81,8 @@ def _distances(outline: Outline, x: Array) -> list[Distance]:
     def is_benchmark(distance: Distance) -> bool:
         benchmark = outline.benchmark[distance.columns]
         noise = 1e-14 * np.abs(weights[distance.columns])
-        return np.allclose(distance.centre, benchmark, rtol=1e-12, atol=noise)
+        return bool(
+            (np.abs(distance.centre - benchmark) <= 1e-12 * np.abs(benchmark) + noise).all()
+        )
 
     return [distance for distance in found if not is_benchmark(distance)] or found
