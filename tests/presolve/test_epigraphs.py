@@ -6,8 +6,8 @@ import pytest
 
 import cvxkl
 from cvxkl._canon.cache import recognise
-from cvxkl._presolve.splits import fold
 from cvxkl._presolve.reduction import Chain
+from cvxkl._presolve.splits import fold
 from models.random_trees import assert_certificate
 from support import assert_kkt, solve_and_polish, solve_natively
 

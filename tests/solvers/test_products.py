@@ -149,7 +149,7 @@ def test_sensitivities_agree_with_differences_with_or_without_a_factorisation(
 ):
     monkeypatch.setattr(systems, "MOST_BYTES", most_bytes)
     share = cp.Parameter(value=0.5)
-    problem, W = table(lambda W: (0, [X.T @ W == share * TOTALS + (1 - share) * (X.T @ PRIOR)]))
+    problem, W = table(lambda W: (0, [share * TOTALS + (1 - share) * (X.T @ PRIOR) == X.T @ W]))
     weights = []
     for share.value in (0.499, 0.501, 0.5):
         solve_natively(problem)

@@ -59,7 +59,7 @@ def _arrange(rows: Rows) -> list[Layer]:
     alone[rows.nonlinear] = True
     for block in dense:
         alone[block.rows] |= np.count_nonzero(block.matrix, axis=1) > 0.9 * n
-    found = [Layer(np.array([index]), np.array(rows.row(index))) for index in np.flatnonzero(alone)]
+    found = [Layer(np.array([i]), np.array(rows.row(i))) for i in np.flatnonzero(alone).tolist()]
     names = np.flatnonzero(~alone)
     matrix = rows.sparse_sum(
         [block for block in rows.blocks if not alone[block.rows].all()]

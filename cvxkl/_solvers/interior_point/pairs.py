@@ -1,6 +1,7 @@
 """The complementary pairs of the bounds, the kinks and the inequality rows, in one long vector."""
 
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class Pairs:
         self.both_weights = self.row_weights[0] + self.row_weights[1]
         self.kinks_in_rows = bool(self.both_weights.any())
         # For each nonlinear row, the run of kinks that it weighs.
-        self.row_kinks = []
+        self.row_kinks: list[tuple[Any, ...]] = []
         for row, used in enumerate(self.both_weights != 0):
             if used.any():
                 own = slice(int(used.argmax()), len(used) - int(used[::-1].argmax()))

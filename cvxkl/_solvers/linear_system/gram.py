@@ -19,10 +19,7 @@ def gram(
     """`J diag(weights) J'`: the core's band, and the border's columns with `spare` empty ones."""
     m, size, sparse = structure.height, len(structure.core), structure.sparse_height
     width, depth = m - size + spare, structure.partition.bandwidth + 1
-    if sparse:
-        flat = structure.products(width) @ weights
-    else:
-        flat = np.zeros(m * width)
+    flat = structure.products(width) @ weights if sparse else np.zeros(m * width)
     band = flat[: size * depth].reshape(size, depth).T
     columns = flat[size * depth :].reshape(m, width)
     first, last = sparse - size, m - size

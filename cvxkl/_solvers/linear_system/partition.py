@@ -56,7 +56,8 @@ class Partitions:
     def cheapest(self) -> Partition:
         entries, dense = self._entries, self._dense
         lengths, nothing = entries.row_lengths(), np.zeros(entries.shape[1], bool)
-        best, tried = self._costed(np.zeros(len(dense), bool), nothing), set()
+        best = self._costed(np.zeros(len(dense), bool), nothing)
+        tried: set[tuple[int, int]] = set()
         search = _SEARCH_OVERHEAD + 20 * _SPARSE * len(entries.row)
         for longest, rows_first in (
             (each, first) for each in _ROW_LENGTHS for first in (True, False)
@@ -70,7 +71,7 @@ class Partitions:
             else:
                 long = entries.column_lengths() > most
                 core = (entries.row_lengths(~long[entries.column]) <= longest) & ~dense
-            size, border = np.count_nonzero(core), np.count_nonzero(~core) + np.count_nonzero(long)
+            size, border = int(core.sum()), int((~core).sum() + long.sum())
             if size and (size, border) not in tried and _border_seconds(0, border) < best.seconds:
                 tried.add((size, border))
                 best = min(best, self._costed(core, long), key=lambda one: one.seconds)
@@ -82,7 +83,7 @@ class Partitions:
         own = short.where(in_core[short.row])
         core, bandwidth, starts = _band(own, np.flatnonzero(in_core))
         size, border = len(core), len(dense) - len(core) + int(np.count_nonzero(long))
-        # As a sparse row, each entry meets the others in its column. In the panel, all entries count.
+        # As a sparse row, each entry meets the others in its column. In the panel, all count.
         meetings = 2 + 0.5 * short.column_lengths() + 0.1 * np.count_nonzero(dense)
         as_sparse = _SPARSE * short.row_lengths(meetings[short.column])
         in_panel = dense | (~in_core & (as_sparse > n * (2 * _PASS + border * _FLOP)))

@@ -28,7 +28,7 @@ def structure_of(rows: Rows) -> "Structure":
 
 
 class Structure:
-    """The rows in the order of the system: the core, then the border's sparse, panel and projected rows."""
+    """The rows in the system's order: the core, then the sparse, panel and projected border."""
 
     def __init__(self, rows: Rows) -> None:
         m, n = self.shape = rows.shape
@@ -77,8 +77,9 @@ class Structure:
             return None
         blocks, touched = self._projected_blocks, np.zeros(self.shape[1], bool)
         sparse = self._entries.where(self.partition.projected[self._entries.row])
-        for columns in (sparse.column, *(block.columns for block in blocks)):
-            touched[columns] = True
+        touched[sparse.column] = True
+        for block in blocks:
+            touched[block.columns] = True
         rank, place = np.append(0, touched.cumsum()), self.position - self.height
         width, core = int(rank[-1]), self.short.where(touched[self.short.column])
         return Projection(

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.model import Model
+from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._solvers.newton.proximal import Proximal
 from cvxkl._solvers.newton.record_sums import RecordSums
 
@@ -28,7 +28,7 @@ class DualPoint:
         sums: RecordSums | None = None,
     ) -> None:
         self.model, self.y, self.proximal, self.sums = model, y, proximal, sums
-        self.proximals = proximal.terms() if proximal else [None] * len(model.parts)
+        self.proximals: ProximalTerms = proximal.terms() if proximal else [None] * len(model.parts)
         # Carried along rather than recomputed, so that its rounding acts as a fixed, tiny change
         # of the costs instead of as fresh noise in every step.
         self.score, self._x, self._lent = score, buffer, False

@@ -73,8 +73,17 @@ class RowSizes:
             reach = model.reach(model.row_sizes(x, point.activity) * lasting)
             zero &= (reach == 0) | (np.abs(x) < _NEGLIGIBLE * reach)
         idle = np.abs(y) < _NEGLIGIBLE * scales.y
-        changes = x[zero].any() or y[idle].any()
-        return (np.where(zero, 0.0, x), np.where(idle, 0.0, y)) if changes else None
+        x = np.where(zero, 0.0, x)
+        if y[idle].any():
+            # However small, a multiplier is needed where it balances a slope as small.
+            prices = model.rows.magnitudes(np.abs(y) * idle, transposed=True)
+            for part in model.parts:
+                own = part.columns
+                slope = np.abs(part.imbalance(x[own], -model.cost[own], y * ~idle))
+                prices[own] = (slope > 0) & (prices[own] > 1e-3 * slope)
+            idle &= model.rows.magnitudes(prices) == 0
+        changes = point.x[zero].any() or y[idle].any()
+        return (x, np.where(idle, 0.0, y)) if changes else None
 
 
 def ties(model: Model) -> Array:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array
+from cvxkl._model.arrays import TINY, Array, Number
 from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._model.parts import NormPart, ProximalTerm
 from cvxkl._solvers.scaling import Scales
@@ -42,9 +42,9 @@ class Proximal:
     def terms(self, share: float = 1.0) -> ProximalTerms:
         terms: ProximalTerms = []
         for part in self.model.parts:
-            weight = share * self.weight[part.columns]
+            weight: Number = share * self.weight[part.columns]
             if isinstance(part, NormPart):
-                weight = float(weight[0])
+                weight = float(np.max(weight))
             terms.append(
                 ProximalTerm(weight, self.centre[part.columns])
                 if np.count_nonzero(weight)

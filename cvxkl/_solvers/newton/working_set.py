@@ -20,7 +20,7 @@ _NEWCOMERS = 30
 def few_may_bind(model: Model) -> bool:
     if iterative(model.rows):
         return False
-    always = np.count_nonzero(model.equality) + len(model.nonlinear)
+    always = int(np.count_nonzero(model.equality)) + len(model.nonlinear)
     return model.m >= _MANY_ROWS and always + 2 * _NEWCOMERS <= min(
         _MOST_SHARE * model.m, _MANY_ROWS
     )
