@@ -28,6 +28,7 @@ INTENSITIES = {
     "industrial|airline|freight|rail|transport|machinery|sector 04": 150,
 }
 OTHER_INTENSITY = 40
+MINIMUM_HOLDING = 1e-4
 EXCLUDED = "^energy|oil|coal|tobacco|sector 03"
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 NOT_TEXT = re.compile(
@@ -51,6 +52,7 @@ def rulebook(
     high_impact, excluded = 1.0 * np.any(kinds, axis=0), matching(EXCLUDED, universe.sectors)
     held = benchmark * np.exp(0.1 * drift)
     eligible = benchmark * ~excluded / (benchmark @ ~excluded)
+    member = cp.Variable(len(benchmark), boolean=True, name="member")
     return {
         "budget": cp.sum(w) == 1,
         "carbon": carbon / (carbon @ benchmark) @ w <= 0.5,
@@ -58,6 +60,8 @@ def rulebook(
         "high impact": high_impact @ (w - eligible) >= 0,
         "sector bands": cp.abs(sectors @ (w - eligible)) <= 0.01,
         "caps": w <= np.minimum(benchmark + 0.01, 3 * benchmark),
+        "out unless a member": w <= member,
+        "minimum holding": w >= MINIMUM_HOLDING * member,
         "turnover": cp.norm1(w - held / held.sum()) <= 0.1,
     }
 

@@ -2,6 +2,10 @@
 
 python examples/tilt_index.py            a seeded synthetic index of 500 names
 python examples/tilt_index.py FILE       a table of S&P 500 financials (see sp500/__init__.py)
+
+Either-or rules can be added, alone or together:
+
+python examples/tilt_index.py FILE --min-holding 0.0002 --min-trade 0.0002 --most-names 450 --ucits
 """
 
 import argparse
@@ -24,6 +28,8 @@ BAND = 0.01  # each sector's distance from the benchmark
 MARGIN, MULTIPLE = 0.005, 1.6  # no name above its benchmark weight by this much, or by this factor
 SAVING = 0.1  # the default budget saves this share of the turnover that the tilt would like
 MOST_SECTORS = 12
+SAME_ISSUER = {"GOOG": "GOOGL", "FOX": "FOXA", "NWS": "NWSA"}  # second share classes
+TIME_LIMIT = 60  # seconds
 
 
 @dataclass
@@ -95,6 +101,33 @@ def build(universe: Universe, turnover: float) -> Tilt:
     return Tilt(problem, w, held, labels)
 
 
+def with_rules(tilt: Tilt, universe: Universe, asked: argparse.Namespace) -> Tilt:
+    """The either-or rules that were asked for, each with booleans of its own."""
+    w, n, rules = tilt.weights, tilt.weights.size, {}
+    if asked.min_holding or asked.most_names:
+        held = cp.Variable(n, boolean=True, name="held")
+        rules["out unless held"] = w <= held
+        if asked.min_holding:
+            rules["minimum holding"] = w >= asked.min_holding * held
+        if asked.most_names:
+            rules["most names"] = cp.sum(held) <= asked.most_names
+    if asked.min_trade:
+        up, down = (cp.Variable(n, boolean=True, name=name) for name in ("up", "down"))
+        rules["minimum purchase"] = w - tilt.held >= asked.min_trade * up - down
+        rules["minimum sale"] = w - tilt.held <= up - asked.min_trade * down
+        rules["one way"] = up + down <= 1
+    if asked.ucits:
+        issuers = [SAME_ISSUER.get(symbol, symbol) for symbol in universe.symbols]
+        totals = (np.unique(issuers)[:, None] == np.array(issuers)) @ w
+        large = cp.Variable(totals.size, boolean=True, name="large")
+        counted = cp.Variable(totals.size, nonneg=True, name="counted")
+        rules["5%, or 10% if large"] = totals <= 0.05 + 0.05 * large
+        rules["large issuers count"] = counted >= totals - 0.10 * (1 - large)
+        rules["40% in large issuers"] = cp.sum(counted) <= 0.40
+    problem = cp.Problem(tilt.problem.objective, [*tilt.problem.constraints, *rules.values()])
+    return Tilt(problem, w, tilt.held, tilt.labels | {rule: name for name, rule in rules.items()})
+
+
 def binding_budget(universe: Universe) -> float:
     free = build(universe, np.inf)
     solve_or_explain(free)
@@ -102,9 +135,9 @@ def binding_budget(universe: Universe) -> float:
 
 
 def solve_or_explain(tilt: Tilt) -> None:
-    tilt.problem.solve(method="cvxkl")
+    tilt.problem.solve(method="cvxkl", time_limit=TIME_LIMIT)
     if tilt.weights.value is None:
-        sys.exit(str(cvxkl.diagnose(tilt.problem, labels=tilt.labels)))
+        sys.exit(str(cvxkl.diagnose(tilt.problem, labels=tilt.labels, time_limit=TIME_LIMIT)))
 
 
 def timed(problem: cp.Problem, **options: Any) -> float:
@@ -140,7 +173,14 @@ def main() -> None:
     parser.add_argument("file", nargs="?", help="a CSV file of S&P 500 financials")
     parser.add_argument("--turnover", type=float, help="the budget for purchases plus sales")
     parser.add_argument("--plot", metavar="PNG", help="save the report's plot (needs matplotlib)")
+    parser.add_argument("--min-holding", type=float, help="each weight is 0 or at least this")
+    parser.add_argument("--min-trade", type=float, help="each trade is 0 or at least this")
+    parser.add_argument("--most-names", type=int, help="at most this many weights are not 0")
+    parser.add_argument("--ucits", action="store_true", help="the 5/10/40 rule, by issuer")
     arguments = parser.parse_args()
+    sizes = [arguments.min_holding, arguments.min_trade, arguments.most_names]
+    if not all(size is None or 0 < size < np.inf for size in sizes):
+        parser.error("--min-holding, --min-trade and --most-names must be positive numbers")
     if arguments.turnover is not None and not arguments.turnover >= 0:
         parser.error("--turnover must be a number, at least 0")
     # A console's code page may lack a letter of some sector's name.
@@ -152,13 +192,23 @@ def main() -> None:
         sys.exit(str(error))
     print(f"Tilting an index of {len(universe.symbols)} names.", *universe.notes, "", sep="\n")
 
-    turnover = binding_budget(universe) if arguments.turnover is None else arguments.turnover
-    tilt = build(universe, turnover)
+    # Either-or rules force trades of their own, so with them there is no budget by default.
+    either_or, turnover = any(sizes) or arguments.ucits, arguments.turnover
+    if turnover is None:
+        turnover = 2.0 if either_or else binding_budget(universe)
+    tilt = with_rules(build(universe, turnover), universe, arguments)
     solve_or_explain(tilt)
     report = cvxkl.report(tilt.problem, labels=tilt.labels)
     print(report, end="\n\n")
     print_trades(tilt, universe.symbols)
-    print_against_clarabel(universe, turnover, tilt.weights.value)
+    if either_or:
+        names, gap = (
+            np.count_nonzero(tilt.weights.value),
+            tilt.problem.solver_stats.extra_stats["gap"],
+        )
+        print(f"{names} names are held. The objective is within {gap:.1e} of a proven bound.")
+    else:
+        print_against_clarabel(universe, turnover, tilt.weights.value)
     if arguments.plot:
         try:
             report.plot().savefig(arguments.plot, dpi=110)

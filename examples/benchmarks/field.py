@@ -7,7 +7,7 @@ come from Clarabel at tolerance 1e-11, or from a dual Newton iteration where Cla
     either       solved by them or by the fallback
     conic        not a KL projection: solved by the fallback
     infeasible   reported as infeasible, without the fallback
-    SolverError, DCPError   raises that error
+    DCPError                raises that error
 """
 
 import cvxpy as cp

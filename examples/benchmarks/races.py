@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 import cvxkl
+from benchmarks import discrete as either_or
 from benchmarks import field as field_models
 from benchmarks import mixed, mixed_race, peers, rulebooks, shape_races
 from benchmarks.divergences import DIVERGENCES, TERMS, tilt
@@ -214,6 +215,11 @@ class Races:
         for term in TERMS:
             title = f"{term}, N = {index.n:,}, K = {index.k}"
             yield shape_races.at_defaults(self.watch, title, partial(tilt, term, index), 30)
+
+    def discrete(self) -> Iterator[Race]:
+        """Either-or rules, each solved once, against SCIP to the same gap."""
+        for title, build, most, with_peer in either_or.CASES[: 1 if self.quick else None]:
+            yield either_or.race(title, build, most, with_peer and not self.quick)
 
     def records(self) -> Iterator[Race]:
         yield shape_races.growth(self.watch, *((50, 4) if self.quick else (10_000, 50)))
