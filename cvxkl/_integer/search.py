@@ -53,7 +53,7 @@ def integer_route(model: Model, name: str = "auto") -> Route:
     """The algorithms for the convex solves within the search."""
     if name not in ("auto", NEWTON.name, INTERIOR.name):
         return Route([], "it has integer Variables, which need 'auto' or 'newton'")
-    if model.entropic is None:
+    if model.entropic is None and name == "auto":
         return Route([], "it has integer Variables, and no entropy or KL term")
     chosen = route(model, NEWTON.name if name == "auto" else name)
     if not chosen.algorithms:

@@ -44,9 +44,9 @@ def test_derivatives_hold_the_integers_fixed():
 
 
 def test_a_conflict_names_the_either_or_rule_and_relax_bends_it():
-    w, z = cp.Variable(8), cp.Variable(8, boolean=True)
+    w, z = cp.Variable(5), cp.Variable(5, boolean=True)
     rules = [cp.sum(w) == 1, w <= 0.24 * z, w >= 0.22 * z, w[0] <= 0.9]
-    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, np.arange(1, 9) / 36)), rules)
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, np.arange(1, 6) / 15)), rules)
     diagnosis = cvxkl.diagnose(problem)
     assert [rule.id for rule in diagnosis.conflict] == [rule.id for rule in rules[:3]]
     solve_natively(diagnosis.relaxed())

@@ -100,7 +100,7 @@ class Trials:
         """
         problem = self.twin.elastic(sides, scale, unit)
         # One conic solve costs more than a whole bisection by our own algorithms.
-        conic = not self._native or problem.is_mixed_integer()
+        conic = not self._native
         for options in [_LEAST, *_CONIC * conic]:
             status = self._status(problem, options)
             if status == "optimal":
