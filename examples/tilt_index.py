@@ -5,7 +5,8 @@ python examples/tilt_index.py FILE       a table of S&P 500 financials (see sp50
 
 Either-or rules can be added, alone or together:
 
-python examples/tilt_index.py FILE --min-holding 0.0002 --min-trade 0.0002 --most-names 450 --ucits
+python examples/tilt_index.py FILE --min-holding 0.0002 --most-names 450 --ucits
+python examples/tilt_index.py FILE --min-trade 0.0002
 """
 
 import argparse

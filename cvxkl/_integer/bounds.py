@@ -47,7 +47,7 @@ def implied(matrix: sp.csr_array, limits: Array, lower: Array, upper: Array) -> 
         endless = np.isinf(relief)
         relief[endless] = 0.0
         room = limits + np.bincount(rows, relief, m)
-        room += ROUNDING * (np.abs(limits) + np.bincount(rows, np.abs(relief), m))
+        room = room + ROUNDING * (np.abs(limits) + np.bincount(rows, np.abs(relief), m))
         known = asked[np.bincount(rows, endless, m)[rows[asked]] == endless[asked]]
         np.minimum.at(caps, bounded[known], (room[rows[known]] - relief[known]) / size[known])
         if np.count_nonzero(np.isinf(caps)) in (0, unknown):

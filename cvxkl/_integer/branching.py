@@ -57,7 +57,7 @@ class Brancher:
         way = min(cutoff - at.bound, abs(at.bound) + self._relaxer.mass)
         least = _NOISE * (way if cutoff < np.inf else self._gap * way)
         expected = np.clip(distances * self._gains / np.maximum(self._seen, 1), least, way)
-        known = self._seen.all(axis=0)
+        known = self._seen.min(axis=0) > 0
         scores = expected.prod(axis=0) * (1 + 0.01 * doubt) * known
         # Counts come first, since names may stand in for each other; and then large names.
         promise = doubt * np.append(self._relaxer.sizes(at), np.full(len(doubt) - k, np.inf))

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxkl._integer.bounds import with_bounds
-from cvxkl._integer.names import Family, Reading, side_multipliers
+from cvxkl._integer.listing import Listing
+from cvxkl._integer.names import Reading, side_multipliers
 from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Block, Rows
@@ -49,7 +50,7 @@ class Hull:
     def __init__(self, model: Model, integers: Array) -> None:
         self.model, self.integers = model, integers
         reading = Reading(model, integers)
-        listed = _Listing(reading)
+        listed = Listing(reading)
         self.name_of, self.starts = listed.name_of, listed.starts
         self.option_of, self.column_of = listed.option_of, listed.column_of
         self.base, self.slope = listed.base, listed.slope
@@ -146,94 +147,7 @@ def _narrowed(model: Model, region: Region, columns: Array, numbers: Array) -> M
     return with_bounds(model, lower, upper)
 
 
-class _Listing:
-    """The options of all names in one list, and their intervals in another.
-
-    A point of the model is `base.T @ chosen + slope.T @ weights`, for the chosen options and the
-    weights in their intervals.
-    """
-
-    def __init__(self, reading: Reading) -> None:
-        self._lists: dict[str, list[Any]] = {}
-        self._names = self._options = self._intervals = self._ties = 0
-        n = reading.model.n
-        # The name of each coordinate, and a number that like integers of like names share.
-        self.owner, self.kind = np.zeros((2, n), int)
-        for family in reading.families:
-            self._add_family(family, reading.has_terms)
-        rest = np.flatnonzero(~reading.named)
-        self.owner[rest] = self._names + np.arange(len(rest))
-        options = self._add_options(np.arange(len(rest)), np.ones(len(rest), bool))
-        self._add_intervals(options, rest, reading.lower[rest], reading.upper[rest])
-
-        self.name_of, self.possible = self._joined("options", 2)
-        self.starts = np.flatnonzero(np.diff(self.name_of, prepend=-1))
-        self.option_of, self.column_of, self.lower, self.upper = self._joined("intervals", 4)
-        self.settings = self._joined("settings", 3)
-        self.base = self._matrix("base", (self._options, n))
-        self.slope = self._matrix("slope", (self._intervals, n))
-        (self.origins,) = self._joined("origins", 1)
-        self.ties_on_options = self._matrix("room", (self._options, self._ties))
-        self.ties_on_intervals = self._matrix("ties", (self._intervals, self._ties))
-        order = np.argsort(self.option_of, kind="stable")
-        owners = self.option_of[order]
-        place = np.arange(len(order)) - np.searchsorted(owners, owners)
-        self.members = np.full((place.max(initial=0) + 1, self._options), -1)
-        self.members[place, owners] = order
-
-    def _add_family(self, family: Family, has_terms: Array) -> None:
-        found, count = family.options, len(family.columns)
-        weights, last = found.lower.shape[1], found.lower.shape[1] + found.base.shape[1]
-        self.owner[family.columns] = self._names + np.arange(count)[:, None]
-        self.kind[family.columns[:, last:]] = 2 * np.arange(found.integers.shape[1]) + bool(weights)
-        # A name that cannot keep its rules gets one option, which is impossible.
-        names = np.sort(np.append(found.name, np.setdiff1d(np.arange(count), found.name)))
-        possible = np.isin(names, found.name)
-        options, columns = self._add_options(names, possible)[possible], family.columns[found.name]
-        self._names += count
-        helpers, integers = columns[:, weights:last], columns[:, last:]
-        self._note("base", options[:, None], helpers, found.base)
-        self._note("settings", options[:, None], integers, found.integers)
-        self._note("base", options[:, None], integers, found.integers * ~has_terms[integers])
-        tied, line = np.isfinite(found.room).nonzero()
-        ties = self._ties + np.arange(len(tied))
-        self._ties += len(tied)
-        self._note("origins", family.origins[found.name[tied], line])
-        self._note("room", options[tied], ties, -found.room[tied, line])
-        for k in range(weights):
-            added = self._add_intervals(
-                options, columns[:, k], found.lower[:, k], found.upper[:, k]
-            )
-            self._note("slope", added[:, None], helpers, found.slope[:, :, k])
-            self._note("ties", added[tied], ties, found.ties[tied, line, k])
-        own = has_terms[integers]
-        values = found.integers[own]
-        self._add_intervals(options[own.nonzero()[0]], integers[own], values, values)
-
-    def _add_options(self, names: Array, possible: Array) -> Array:
-        self._note("options", self._names + names, possible)
-        self._options += len(names)
-        return np.arange(self._options - len(names), self._options)
-
-    def _add_intervals(self, options: Array, columns: Array, lower: Array, upper: Array) -> Array:
-        added = self._intervals + np.arange(len(options))
-        self._intervals += len(options)
-        self._note("intervals", options, columns, lower, upper)
-        self._note("slope", added, columns, 1.0)
-        return added
-
-    def _note(self, key: str, *arrays: Any) -> None:
-        self._lists.setdefault(key, []).append([a.ravel() for a in np.broadcast_arrays(*arrays)])
-
-    def _joined(self, key: str, width: int) -> list[Array]:
-        return list(map(np.concatenate, zip(*self._lists.get(key, [[np.arange(0)] * width]))))
-
-    def _matrix(self, key: str, shape: tuple[int, int]) -> sp.csr_array:
-        rows, columns, values = self._joined(key, 3)
-        return sp.csr_array((1.0 * values, (rows, columns)), shape=shape)
-
-
-def _counts(reading: Reading, listed: _Listing, integers: Array) -> sp.csr_array:
+def _counts(reading: Reading, listed: Listing, integers: Array) -> sp.csr_array:
     """A row for each kind of integer in all names, and in those of each of the longest rows."""
     n, names = reading.model.n, len(listed.starts)
     owners = sp.csr_array((np.ones(n), (np.arange(n), listed.owner)), shape=(n, names))

@@ -62,7 +62,7 @@ def enumerate_options(names: Names) -> tuple[Options, Array] | None:
     """The options, sorted by name, and which names they describe. None if there are too many."""
     first, last = names.weights, names.weights + names.helpers
     on_helpers = names.rows[:, :, first:last]
-    candidates = np.flatnonzero(on_helpers.any(axis=(0, 2)))
+    candidates = np.flatnonzero(on_helpers.any(axis=(0, 2))).tolist()
     counts = np.maximum((names.upper - names.lower)[:, last:].max(axis=0) + 1, 1)
     bases = math.comb(len(candidates), names.helpers)
     if bases > _MOST_BASES or not counts.prod() <= MOST_SETTINGS:

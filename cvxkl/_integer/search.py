@@ -174,24 +174,21 @@ class _Search:
 
     def _round(self, region: Region, at: Relaxed) -> None:
         assert at.doubt is not None
-        found: Relaxed | None = at
-        if self.nodes == 1 and at.nearest is not None:
+        in_doubt = at.doubt.max() > WHOLE and not at.unbounded
+        if self.nodes == 1 or not in_doubt:
             # Plain rounding is often good enough, and gives a solution at once.
-            self._rounded.add(crc32(at.nearest + 0.0))
-            self._try(at.nearest, at)
-        if at.doubt.max() > WHOLE and not at.unbounded:
-            before = self.relaxer.work
-            if self._dive_work > _DIVING * before:
-                return
+            self._try_once(at)
+        if in_doubt and self._dive_work <= _DIVING * (before := self.relaxer.work):
             found = dive(self.relaxer, region, at, self.cutoff, self.mip_gap)
             self._dive_work += self.relaxer.work - before
-        if (
-            found
-            and found.nearest is not None
-            and (key := crc32(found.nearest + 0.0)) not in self._rounded
-        ):
+            if found:
+                self._try_once(found)
+
+    def _try_once(self, at: Relaxed) -> None:
+        assert at.nearest is not None
+        if (key := crc32((at.nearest + 0.0).tobytes())) not in self._rounded:
             self._rounded.add(key)
-            self._try(found.nearest, found)
+            self._try(at.nearest, at)
 
     def _try(self, values: Array, near: Relaxed) -> Outcome:
         """Solve with the integers at these values, and keep the answer if it is the best yet."""

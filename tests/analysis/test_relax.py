@@ -80,7 +80,7 @@ def test_a_tracking_error_gives_way(limit):
 
 def test_either_or_rules_hold_while_another_gives_way():
     """Each name is 0 or 22% to 24%. Five names need a floor of 20%; four, a cap of 25%."""
-    w, z = cp.Variable(8, nonneg=True), cp.Variable(8, boolean=True)
+    w, z = cp.Variable(5, nonneg=True), cp.Variable(5, boolean=True)
     cap, floor = w <= 0.24, w >= 0.22 * z
     problem = cp.Problem(cp.Minimize(w[0]), [cp.sum(w) == 1, w <= z, cap, floor])
     for rule, wanted in [(cap, 0.01), (floor, 0.02)]:

@@ -20,6 +20,7 @@ def test_the_real_index_is_relaxed_and_saved(capsys, tmp_path):
     assert table.weight.sum() == pytest.approx(1)
     assert table.weight["XOM"] == pytest.approx(0, abs=1e-12)
     kept = table[table.weight > 1e-12]
+    assert kept.weight.min() == pytest.approx(paris_aligned.MINIMUM_HOLDING)
     tilts = kept.filter(like="tilt: ").sum(axis=1)
     np.testing.assert_allclose(tilts, np.log(kept.weight / kept.benchmark), atol=1e-6)
 

@@ -62,3 +62,10 @@ def test_the_plot_is_saved_on_request(run, tmp_path):
     pytest.importorskip("matplotlib").use("Agg")
     run("--plot", tmp_path / "report.png")
     assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_either_or_rules_on_the_real_index(run):
+    file = data_path("sp500/financials-2025-01-01.csv")
+    text = run(file, "--min-holding", 2e-4, "--most-names", 450, "--ucits")
+    assert "optimal" in text and int(re.search(r"(\d+) names are held", text)[1]) <= 450
+    assert re.search(r"minimum (sale|purchase) .* of 501", run(file, "--min-trade", 2e-4))
