@@ -57,11 +57,11 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
         dual, decided = _stationarity(model, x, y, sums, tol)
     gap = _gap(model, x, y, sums, residual, sizes, tol)
     objective = sums.objective + model.constant
-    errors = [
+    primal, dual, gap = [
         float(error) if np.isfinite(error + objective) else np.inf
         for error in (np.inf if sums.outside else primal, dual, gap)
     ]
-    return Verdict(*errors, objective, sums.activity, sums.bound_multipliers, decided)  # type: ignore[call-arg]
+    return Verdict(primal, dual, gap, objective, sums.activity, sums.bound_multipliers, decided)
 
 
 @dataclass

@@ -4,8 +4,8 @@
     subject to  low <= A @ x + (terms loaded on that row) <= high
                 lower <= x <= upper
 
-A row that carries terms is a *nonlinear row*, and has `low = -inf`. Multipliers follow CVXPY: `y > 0`
-presses against `high` and `y < 0` against `low`.
+A row that carries terms is a *nonlinear row*, and has `low = -inf`. Multipliers follow CVXPY:
+`y > 0` presses against `high` and `y < 0` against `low`.
 """
 
 from collections.abc import Iterator

@@ -12,12 +12,12 @@ from cvxkl._model.rows import Rows
 from cvxkl._presolve.reduction import Reduction
 from cvxkl._presolve.short_rows import LONGEST, listed_rows, row_lengths
 
-# Fewer definitions than this, or than this share of the coordinates, do not repay a copy of the rows.
+# Fewer definitions than this, or than this share of the coordinates, do not repay the copying.
 _FEWEST, _LEAST_SHARE = 8, 0.02
 
 
 class Definitions(Reduction):
-    """Each of `rows` fixes one of the `defined` coordinates, as `offset + spread @ (the others)`."""
+    """Each of `rows` fixes one `defined` coordinate, as `offset + spread @ (the others)`."""
 
     def __init__(self, original: Model, rows: Array, defined: Array, pivots: Array) -> None:
         self.original, self.rows, self.defined, self.pivots = original, rows, defined, pivots
@@ -69,7 +69,7 @@ class Definitions(Reduction):
             unused = sum((term.weight(np.ones(model.m)) for term in part.terms), 0.0) == 0
             free[part.columns] = unused & np.isinf(part.lower) & np.isinf(part.upper)
         short = np.flatnonzero(model.equality & (row_lengths(model.rows) <= LONGEST))
-        if min(np.count_nonzero(free), len(short)) < fewest:
+        if np.count_nonzero(free) < fewest or len(short) < fewest:
             return None
         listed = listed_rows(model.rows)[short].tocoo()
         # A coordinate in two short equalities would chain the substitutions.

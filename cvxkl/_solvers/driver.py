@@ -137,9 +137,9 @@ class _Run:
                 refusals.append(answer.error)
             # On a slow but feasible model, every step would otherwise pay for attempted proofs.
             attempts += bool(iterate.rays)
-            if attempts <= _EAGER_PROOFS or attempts % 4 == 0:
-                if proven := self._infeasible(name, steps, chain, iterate.rays, tol):
-                    return proven
+            due = attempts <= _EAGER_PROOFS or attempts % 4 == 0
+            if due and (proven := self._infeasible(name, steps, chain, iterate.rays, tol)):
+                return proven
             rays = iterate.rays or rays
             if best is None or not iterate.residual > best.residual:
                 best = iterate
@@ -157,11 +157,9 @@ class _Run:
             outcome.status = "optimal"
         elif outcome.status == "solver_error":
             # No point met the tolerance, so a proof now only has to beat rounding.
-            if algorithm.robust or algorithm.patience:
-                if verdict.primal > tol and (
-                    proven := self._infeasible(name, steps, chain, rays, 0.0)
-                ):
-                    return proven
+            last_resort = (algorithm.robust or algorithm.patience) and verdict.primal > tol
+            if last_resort and (proven := self._infeasible(name, steps, chain, rays, 0.0)):
+                return proven
             if verdict.error <= _INACCURATE * tol:
                 outcome.status = "optimal_inaccurate"
         return outcome
