@@ -65,8 +65,9 @@ class RowSizes:
             return None
         x = point.x
         zero = (np.abs(x) < _NEGLIGIBLE * scales.x) & (model.lower <= 0) & (model.upper >= 0)
-        if model.entropic:
-            zero[model.entropic.columns] = False
+        for part in model.parts:
+            for term in (term for term in part.terms if term.edged):
+                zero[part.columns] &= term.weight(np.ones(model.m)) == 0
         if x[zero].any():
             # It may yet be a real part of a small row that does not vanish.
             lasting = model.equality & (model.high != 0) | ties(model)
@@ -77,11 +78,12 @@ class RowSizes:
         if y[idle].any():
             # However small, a multiplier is needed where it balances a slope as small.
             prices = model.rows.magnitudes(np.abs(y) * idle, transposed=True)
-            for part in model.parts:
+            balances = np.zeros(model.n)
+            for part in model.parts[1:]:
                 own = part.columns
                 slope = np.abs(part.imbalance(x[own], -model.cost[own], y * ~idle))
-                prices[own] = (slope > 0) & (prices[own] > 1e-3 * slope)
-            idle &= model.rows.magnitudes(prices) == 0
+                balances[own] = (slope > 0) & (prices[own] > 1e-3 * slope)
+            idle &= model.rows.magnitudes(balances) == 0
         changes = point.x[zero].any() or y[idle].any()
         return (x, np.where(idle, 0.0, y)) if changes else None
 
