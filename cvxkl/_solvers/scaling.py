@@ -17,6 +17,8 @@ from cvxkl._model.parts import EntropicPart, NormPart
 _CREDIBLE = 4.0
 # Scales spread from the coordinates that have one along at most this many rows.
 _HOPS = 6
+# A term may be this many e-folds steeper on a coordinate than on its neighbours.
+_STEEPER = 2.0
 _HUGE = 1e100
 
 
@@ -33,6 +35,8 @@ class Scales:
         start, size = _start(model)
         # The size of each coordinate, and of what each row adds up.
         self.x, self.activity = _spread_sizes(model, start, size)
+        if tamed := _tamed(model, start, self.x):
+            start, (self.x, self.activity) = tamed[0], _spread_sizes(model, *tamed)
         room = np.minimum(
             np.maximum(self.x, 1e-6 * np.abs(start)), 0.5 * (model.upper - model.lower)
         )
@@ -178,6 +182,36 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
             size[columns] += found if found.any() else unknown
             activity = row_sizes()
     return np.where(size > 0, size, 1.0), np.where(activity > 0, activity, 1.0)
+
+
+def _tamed(model: Model, start: Array, size: Array) -> tuple[Array, Array] | None:
+    """Draw coordinates towards the centre of a power that is far steeper on them than on others.
+
+    Chi-square is so on a name with a tiny benchmark weight. None means that no term is.
+    """
+    rows, start, size, changed = model.rows, start.copy(), size.copy(), False
+    for part in model.parts[bool(model.entropic) :]:
+        own = part.columns
+        for term in (term for term in part.smooth if term.degree > 1):
+            for weight in (term.cost, *term.row_weights):
+                worth = np.zeros(model.n)
+                worth[own] = weight * size[own] ** term.degree
+                logs = np.log(worth, where=worth > 0, out=np.zeros(model.n))
+                if not worth.any() or np.ptp(logs[worth > 0]) < _STEEPER:
+                    continue
+                totals, counts = (
+                    rows.magnitudes(rows.magnitudes(each, power=0), transposed=True, power=0)
+                    for each in (logs, 1.0 * (worth > 0))
+                )
+                excess = np.where(worth * counts > 0, logs - totals / counts - _STEEPER, 0.0)[own]
+                if (steep := excess > 0).any():
+                    radius = np.where(steep, size[own] * np.exp(-excess / term.degree), np.inf)
+                    near = np.clip(start[own], term.centre - radius, term.centre + radius)
+                    start[own] = np.where(
+                        term.value(term.distance(start[own])) > 0, near, start[own]
+                    )
+                    size[own], changed = np.minimum(size[own], np.abs(start[own]) + radius), True
+    return (np.clip(start, model.lower, model.upper), size) if changed else None
 
 
 def _term_sizes(model: Model, start: Array, size: Array) -> Array:
