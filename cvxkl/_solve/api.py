@@ -85,7 +85,7 @@ def solve(
     verbose : bool
         Print the route and an iteration log.
     algorithm : str
-        "auto", "newton", "ipf", "dykstra", "proxgrad", "mirror" or "conic".
+        "auto", "newton", "interior", "ipf", "dykstra", "proxgrad", "mirror" or "conic".
     fallback : bool
         Hand what cvxkl cannot solve to `solver`, with a `FallbackWarning`. If False, raise
         `NotRecognizedError` for what is not recognised, and report the status of the rest.
@@ -93,7 +93,7 @@ def solve(
         Also solve by `solver`, keep the comparison in `solver_stats.extra_stats["validation"]`,
         and warn if the two disagree.
     tol : float
-        The bound on scaled residuals and on the relative duality gap.
+        The bound on the relative error of each row and each variable, and on the relative gap.
     max_iters : int, optional
         The most iterations for each algorithm; with integer Variables, the most nodes.
     time_limit : float, optional
