@@ -3,6 +3,7 @@
 import inspect
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import cvxkl
+from support import data_path
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,6 +20,8 @@ SCRIPTS = [
     for path in sorted((ROOT / "examples").glob("*.py"))
     if "__main__" in path.read_text("utf-8")
 ]
+# The file that a page tells its reader to download, and its name in the reference data.
+DOWNLOADS = {"tutorial.md": ("constituents-financials.csv", "sp500/financials-2018-02-08.csv")}
 
 
 def code_blocks(page):
@@ -43,6 +47,9 @@ def test_an_example_runs(script, tmp_path):
 
 @pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=name)
 def test_the_code_of_a_page_runs_without_falling_back(page, tmp_path, monkeypatch, recwarn):
+    if page.name in DOWNLOADS:
+        saved, source = DOWNLOADS[page.name]
+        shutil.copyfile(data_path(source), tmp_path / saved)
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in code_blocks(page):
