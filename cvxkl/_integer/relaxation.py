@@ -134,7 +134,8 @@ class Relaxer:
         """Cool until the bound passes the `cutoff`, or is within a part of `gap` of its best."""
         y, centre = near.y, near.centre
         temperature = min(_COOLING * near.temperature, self.start.temperature)
-        best = Relaxed(y, temperature, centre, lower_bound(self.hull, region, y))
+        # The region lies within the one that `near` bounds.
+        best = Relaxed(y, temperature, centre, near.bound)
         for _ in range(_MOST_STAGES):
             if best.bound >= cutoff:
                 break
@@ -143,6 +144,7 @@ class Relaxer:
             too_cold = best.x is None and temperature < self.start.temperature
             point = self._settle(dual, region, y, cutoff, _FIRST_STEPS if too_cold else _MOST_STEPS)
             if point is None:
+                self._improve(best, region, y)
                 break
             y, centre = point.y, point.x
             self._improve(best, region, y)
@@ -169,10 +171,12 @@ class Relaxer:
         self, dual: SmoothedDual, region: Region, y: Array, cutoff: float, most: int
     ) -> Point | None:
         point, hopeless = None, _HOPELESS * self.mass + abs(self.hull.model.constant)
+        # Proximal terms that have moved call for a step, however little it gains.
+        least = 2 if dual.stiffness.any() else 1
         for steps, point in enumerate(dual.steps(y, self._reference), 1):
             self.work += 1
             self._time_left()
-            if (point.settled and steps > 1) or steps == most or point.value > hopeless:
+            if (point.settled and steps >= least) or steps == most or point.value > hopeless:
                 break
             if point.value >= cutoff and lower_bound(self.hull, region, point.y) >= cutoff:
                 break

@@ -24,7 +24,7 @@ from cvxkl._solvers.second_order import INTERIOR, NEWTON, PLAIN_NEWTON
 
 NAME = "branch_and_bound"
 # The share of all work that may go to dives.
-_DIVING = 0.4
+_DIVING = 0.25
 
 
 @dataclass
