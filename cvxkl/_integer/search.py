@@ -54,7 +54,10 @@ def integer_route(model: Model, name: str = "auto") -> Route:
     if name not in ("auto", NEWTON.name, INTERIOR.name):
         return Route([], "it has integer Variables, which need 'auto' or 'newton'")
     if model.entropic is None and name == "auto":
-        return Route([], "it has integer Variables, and no entropy or KL term")
+        # What would go to a conic solver, as a linear program does, goes to an integer one.
+        plain = route(model)
+        if plain.conic_first or INTERIOR.name not in [each.name for each in plain.algorithms]:
+            return Route([], f"it has integer Variables, and {plain.reason}")
     chosen = route(model, NEWTON.name if name == "auto" else name)
     if not chosen.algorithms:
         return chosen

@@ -119,3 +119,11 @@ def test_a_search_that_prunes_wrongly_is_not_believed(monkeypatch):
     monkeypatch.setattr(search._Search, "_visit", close_the_root)
     with pytest.warns(UserWarning, match="inaccurate"):
         solve_natively(seven_of_twelve(), "optimal_inaccurate")
+
+
+def test_a_model_with_logarithms_in_place_of_an_entropy():
+    """The two largest are kept, and share the budget as `b` does, less the shift."""
+    b, w, z = np.array([0.5, 0.3, 0.15, 0.05]), cp.Variable(4), cp.Variable(4, boolean=True)
+    rules = [cp.sum(w) == 1, w >= 0, w <= z, cp.sum(z) <= 2]
+    solve_natively(cp.Problem(cp.Maximize(b @ cp.log(w + 0.1)), rules))
+    assert w.value == pytest.approx([0.65, 0.35, 0, 0], abs=1e-7)
