@@ -66,10 +66,9 @@ class Scales:
     def _spread_worth(self, worth: Array) -> None:
         """Give each row the mean worth of its coordinates, and pass it on to those with none."""
         model, known = self.model, worth > TINY
-        if model.entropic and known[model.entropic.columns].any():
-            # A penalty on a slack may be any amount too large, so its rows come first.
-            for part in model.parts[1:]:
-                known[part.columns] = False
+        # A penalty on a slack may be any amount too large, so the weights in its rows come first.
+        weights, slacks = _entropic_roles(model)
+        known &= weights if (known & weights).any() else ~slacks
         logs = np.where(known, np.log(worth), 0.0)
         for hop in range(_HOPS + 1):
             counts = self._over_rows(1.0 * known)
@@ -83,7 +82,10 @@ class Scales:
             # A slack that only a light penalty prices can pass on no more than that.
             own = np.log(worth + _penalties(model) * self.x)
             light = (own > -np.inf) & (own < found) & ~self._support.any(axis=0)
-            found = np.where(light, own, found) if (unknown & np.isfinite(found)).any() else own
+            if (unknown & np.isfinite(found)).any():
+                found = np.where(light, own, found)
+            else:
+                found = np.where(slacks & (unknown & ~slacks & np.isfinite(own)).any(), np.nan, own)
             new = unknown & np.isfinite(found)
             logs, known = np.where(new, found, logs), known | (new if new.any() else unknown)
         self._logs, self._row_logs, self.counts = logs, means, np.maximum(counts, 1.0)
@@ -98,16 +100,30 @@ class Scales:
         return np.exp(np.maximum(logs, self._logs)), np.exp(np.maximum(row_logs, self._row_logs))
 
 
+def _entropic_roles(model: Model) -> tuple[Array, Array]:
+    """The weights under the entropy, and the slacks: those that each stand for a row's sum."""
+    entropic = np.zeros(model.n, bool)
+    if model.entropic:
+        entropic[model.entropic.columns] = True
+    if entropic.all() or not entropic.any():
+        return entropic, np.zeros(model.n, bool)
+    shared = model.rows.magnitudes(1.0 * entropic, power=0) > 1
+    weights = entropic & (model.rows.magnitudes(1.0 * shared, transposed=True, power=0) > 0)
+    return weights, entropic & ~weights
+
+
 def _start(model: Model) -> tuple[Array, Array]:
     """Where the objective alone would put each coordinate, and its size there (0 if unknown)."""
     y = np.zeros(model.m)
     start, origin, positive = np.zeros(model.n), np.zeros(model.n), model.lower >= 0
+    endless = np.zeros(model.n, bool)
     for part in model.parts:
         if not isinstance(part, NormPart) and (curved := part.curved(y)).any():
             best = part.minimise_smooth(-model.cost[part.columns], y)
             # Under a term that only ever falls, there may be no minimiser.
             known = curved & (np.isfinite(best) | part.walls(y)[1] & (best > 0))
             start[part.columns] = np.where(known, np.clip(best, -_HUGE, _HUGE), 0.0)
+            endless[part.columns] = curved & ~known & (best > 0)
         if isinstance(part, EntropicPart):
             origin[part.columns], positive[part.columns] = part.entropy.centre, True
             least = np.where(curved, origin[part.columns] + 1 / _HUGE, -np.inf)
@@ -116,7 +132,9 @@ def _start(model: Model) -> tuple[Array, Array]:
     room = np.maximum(model.upper - origin, 0.0)
     size = np.clip(start - origin, 0.0, room) * positive
     size = np.where(size > 0, np.maximum(size, model.lower - origin), 0.0)
-    size = np.minimum(_fitted_to_totals(model, size, positive, origin), room)
+    # What would grow without end fills the totals that cap it, if any do.
+    size = _fitted_to_totals(model, np.where(endless & positive, _HUGE, size), positive, origin)
+    size = np.minimum(np.where(endless & (size >= _HUGE), 0.0, size), room)
     return np.clip(np.where(size > 0, origin + size, start), model.lower, model.upper), size
 
 
@@ -229,11 +247,20 @@ def _term_sizes(model: Model, start: Array, size: Array) -> Array:
 
 
 def _landmarks(model: Model, start: Array) -> Array:
-    """For coordinates that no row gives a size: the nearest bound, centre or minimiser but zero."""
+    """For coordinates that no row gives a size: the nearest mark but zero.
+
+    Marks are bounds, centres, minimisers, and where a power reaches its limit.
+    """
     nearest = np.full(model.n, np.inf)
     for part in model.parts:
         own = part.columns
-        for mark in (part.lower, part.upper, start[own], *(term.centre for term in part.terms)):
+        marks = [part.lower, part.upper, start[own], *(term.centre for term in part.terms)]
+        for term in part.others + part.squares:
+            for row, weight in zip(term.rows, term.row_weights):
+                level = model.high[row] / weight.sum()
+                mark = np.abs(level) ** (1 / term.degree) if term.degree else np.exp(-level)
+                marks.append(np.where(weight > 0, mark, 0.0))
+        for mark in marks:
             nearest[own] = np.minimum(nearest[own], np.where(mark, np.abs(mark), np.inf))
     return np.where(nearest < np.inf, nearest, 0.0)
 

@@ -242,7 +242,8 @@ def _other_domains(objective: Any, entropies: list[Entropic], leaves: dict[int, 
     found = [argument >= 0 for argument in substitute(arguments, leaves)]
     for node in walk([objective]):
         if hasattr(node, "_domain") and not is_entropy(node):
-            found += [constraint for constraint in node._domain() if constraint.variables()]
+            # In a DCP objective, a domain that is not DCP holds by its argument's sign.
+            found += [rule for rule in node._domain() if rule.variables() and rule.is_dcp()]
     return found
 
 
