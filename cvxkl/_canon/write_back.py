@@ -55,10 +55,13 @@ def write_back(problem: Any, canon: Canonicalisation, outcome: Outcome, setup_ti
     elif isinstance(outcome, IntegerOutcome) and outcome.status in _UNFINISHED:
         warn(UserWarning(_unfinished(outcome)))
     elif outcome.status in _UNFINISHED:
-        message = (
-            f"Solution may be inaccurate. {stats.solver_name} ended with status {outcome.status}. "
-            "Raise `max_iters` or `time_limit`, or allow the fallback."
-        )
+        remedy = "Raise `max_iters` or `time_limit`, or allow the fallback."
+        if outcome.undecided:
+            remedy = (
+                "Large terms cancel, so rounding hides the error. Scale them down or drop them."
+            )
+        ending = f"{stats.solver_name} ended with status {outcome.status}"
+        message = f"Solution may be inaccurate. {ending}. {remedy}"
         warn(UserWarning(message))
     return problem.value
 

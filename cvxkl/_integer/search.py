@@ -52,7 +52,7 @@ class IntegerOutcome(Outcome):
 def integer_route(model: Model, name: str = "auto") -> Route:
     """The algorithms for the convex solves within the search."""
     if name not in ("auto", NEWTON.name, INTERIOR.name):
-        return Route([], "it has integer Variables, which need 'auto' or 'newton'")
+        return Route([], "it has integer Variables, which need 'auto', 'newton' or 'interior'")
     if model.entropic is None and name == "auto":
         # What would go to a conic solver, as a linear program does, goes to an integer one.
         plain = route(model)

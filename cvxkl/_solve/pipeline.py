@@ -90,6 +90,7 @@ def conclude(
         confirm_finite(problem, canon.model)
         # An unfinished search has a solution and a bound, which are worth more than a fresh start.
         stalled = outcome.status == "solver_error" or not len(canon.integers)
-        if options.fallback and stalled and not outcome.out_of_time:
+        # Where only rounding keeps the check from deciding, no other solver can do better.
+        if options.fallback and stalled and not (outcome.out_of_time or outcome.undecided):
             return after_stalling(problem, options, outcome, setup_time)
     return write_back(problem, canon, outcome, setup_time)

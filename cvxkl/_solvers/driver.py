@@ -55,6 +55,11 @@ class Outcome:
         return self.status in ("optimal", "infeasible", "unbounded")
 
     @property
+    def undecided(self) -> bool:
+        """Whether the errors are small, but rounding is too coarse for that to prove anything."""
+        return self.status == "optimal_inaccurate" and not (self.verdict and self.verdict.decided)
+
+    @property
     def error(self) -> float:
         return self.verdict.error if self.verdict else np.inf
 

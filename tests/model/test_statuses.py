@@ -109,3 +109,13 @@ def test_the_stress_judge_catches_wrong_answers():
     assert not is_optimal(case, w * (1 + 1e-4))
     case.prior = case.prior[::-1]
     assert not is_optimal(case, w)
+
+
+def test_an_answer_that_rounding_leaves_undecided_is_kept_and_called_inaccurate():
+    w, prior = cp.Variable(3), np.array([0.5, 0.3, 0.2])
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, prior) + 1e12 * cp.sum(w)), [cp.sum(w) == 1])
+    with pytest.warns(UserWarning, match="rounding"):
+        problem.solve(method="cvxkl")
+    assert problem.status == "optimal_inaccurate"
+    assert problem.solver_stats.solver_name.startswith("CVXKL")
+    np.testing.assert_allclose(w.value, prior, rtol=1e-3)
