@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxkl._integer.bounds import with_bounds
 from cvxkl._model.arrays import ROUNDING, Array, as_slice
 from cvxkl._model.model import Model
+from cvxkl._model.parts import NormPart
 from cvxkl._model.rows import Rows
 from cvxkl._presolve.aliases import Substitution
 from cvxkl._presolve.reduction import Chain, Reduction
@@ -54,7 +55,11 @@ class Fixing(Reduction):
         )
         dropped[original.nonlinear] = False
 
-        rows = np.flatnonzero((lengths == 1) & ~dropped)
+        # A norm's coordinates take no bounds, so their rows stay.
+        in_norm = np.zeros(original.n)
+        for part in original.parts:
+            in_norm[part.columns] = isinstance(part, NormPart)
+        rows = np.flatnonzero((lengths == 1) & ~dropped & (matrix @ in_norm[self.columns] == 0))
         columns, values = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
         ends = np.sort(np.array([low[rows], high[rows]]) / values, axis=0)
         stated = original.lower[self.columns], original.upper[self.columns]

@@ -127,3 +127,12 @@ def test_a_model_with_logarithms_in_place_of_an_entropy():
     rules = [cp.sum(w) == 1, w >= 0, w <= z, cp.sum(z) <= 2]
     solve_natively(cp.Problem(cp.Maximize(b @ cp.log(w + 0.1)), rules))
     assert w.value == pytest.approx([0.65, 0.35, 0, 0], abs=1e-7)
+
+
+def test_a_norm_of_weights_that_are_fixed_at_zero():
+    """Only the two largest can be held, and by symmetry they share the budget."""
+    b, w, z = np.array([0.4, 0.4, 0.15, 0.05]), cp.Variable(4), cp.Variable(4, boolean=True)
+    objective = cp.Minimize(cvxkl.kl(w, b) + cp.norm(w - b))
+    value = solve_natively(cp.Problem(objective, [cp.sum(w) == 1, w <= z, w >= 0.35 * z]))
+    assert w.value == pytest.approx([0.5, 0.5, 0, 0], abs=1e-7)
+    assert value == pytest.approx(np.log(1.25) + np.sqrt(0.045))
