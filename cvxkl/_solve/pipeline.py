@@ -10,11 +10,12 @@ from cvxkl._canon.cache import confirm_finite, memory, recognise, require_dpp
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.write_back import write_back
 from cvxkl._errors import NotRecognizedError
+from cvxkl._expressions.cone_solvers import mixed_integer_solvers
 from cvxkl._integer.search import NAME, branch_and_bound, integer_route
 from cvxkl._solve.conic import require_known_options, solve_conic
 from cvxkl._solve.fallback import after_declining, after_stalling
 from cvxkl._solve.log import Log
-from cvxkl._solve.options import CONIC_ONLY, Options
+from cvxkl._solve.options import CONIC_ONLY, Options, installed_solvers
 from cvxkl._solvers.driver import Outcome, run
 from cvxkl._solvers.job import Job, run_job
 from cvxkl._solvers.protocol import Start
@@ -48,7 +49,10 @@ def plan(problem: cp.Problem, options: Options) -> tuple[Canonicalisation, Route
     canon = recognise(problem)
     choose = integer_route if len(canon.integers) else route
     chosen = choose(canon.model, options.algorithm)
-    if not chosen.algorithms or (chosen.conic_first and options.fallback):
+    others_first = chosen.conic_first and options.fallback
+    if others_first and len(canon.integers):
+        others_first = bool(mixed_integer_solvers(problem, installed_solvers()))
+    if not chosen.algorithms or others_first:
         confirm_finite(problem, canon.model)
         who = "cvxkl" if options.algorithm == "auto" else f"The algorithm '{options.algorithm}'"
         raise NotRecognizedError(f"{who} does not take this problem: {chosen.reason}")
