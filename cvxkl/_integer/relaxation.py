@@ -17,7 +17,7 @@ from cvxkl._solvers.scaling import Scales
 from cvxkl._solvers.start import cold_start
 
 _COOLING = 5.0
-_MOST_STAGES, _MOST_STEPS = 25, 60
+_MOST_STAGES, _MOST_STEPS = 25, 300
 # A first stage that has not settled in this many steps was too cold, and starts again hotter.
 _FIRST_STEPS, _REHEATING = 10, 50.0
 # A proof of infeasibility is tried once in this many steps.
