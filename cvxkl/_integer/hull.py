@@ -15,6 +15,7 @@ from cvxkl._integer.listing import Listing
 from cvxkl._integer.names import Reading, side_multipliers
 from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
+from cvxkl._model.parts import Part
 from cvxkl._model.rows import Block, Rows
 
 _MOST_COUNTS = 100
@@ -106,6 +107,8 @@ class Hull:
                     for term in part.terms
                 ]
                 parts.append(type(part)(as_slice(where), lower[where], upper[where], *terms))
+        # If no name can keep its own rules, there is no interval at all.
+        parts = parts or [Part(slice(0, 0), lower, upper)]
         rows = Rows.of(self.on_intervals.T, np.searchsorted(self.rows, model.nonlinear))
         low = np.append(self.counted.low[self.rows], np.full(len(self._origins), -np.inf))
         high = np.append(self.counted.high[self.rows], np.zeros(len(self._origins)))

@@ -53,6 +53,7 @@ class Reading:
             self._apart[part.columns] = isinstance(part, NormPart)
             for term in part.terms:
                 self.has_terms[part.columns] |= (term.cost != 0) | term.row_weights.any(axis=0)
+        self._poles = _poles(model)
         self._role = np.where(self.has_terms, _WEIGHT, _HELPER)
         self._role[integers] = _INTEGER
         self._apart[integers] |= (self.upper - self.lower)[integers] >= MOST_SETTINGS
@@ -114,10 +115,17 @@ class Reading:
             bounds = self.lower[columns], self.upper[columns]
             if found := enumerate_options(Names(stacked, ends, *bounds, weights, helpers)):
                 options, described = found
+                options = options.take(self._in_domain(columns[options.name, :weights], options))
                 options.name = (np.cumsum(described) - 1)[options.name]
                 self.families += [Family(columns[described], options, places[described])]
                 self.named[columns[described]] = True
         self.shared[own] = pattern @ (1.0 * self.named) == 0
+
+    def _in_domain(self, weights: Array, options: Options) -> Array:
+        """Which options leave each weight more than a pole, as zero is for a logarithm."""
+        on_floor = self._poles[0, weights] & (options.upper <= self.model.lower[weights])
+        on_cap = self._poles[1, weights] & (options.lower >= self.model.upper[weights])
+        return ~(on_floor | on_cap).any(axis=1)
 
     def _helper_bounds(self, rows: Array) -> tuple[Array, Array, Array]:
         """The bounds that helpers need if their best values are to lie at a vertex.
@@ -137,6 +145,17 @@ class Reading:
             bounds.append(np.where(needed, far, np.where(helper, given, side * np.inf)))
             bounded &= ~(needed & np.isinf(far))
         return bounds[0], bounds[1], bounded
+
+
+def _poles(model: Model) -> Array:
+    """At which floors, and at which caps, the objective or a limited row is infinite."""
+    poles, limited = np.zeros((2, model.n), bool), 1.0 * np.isfinite(model.high)
+    for part in model.parts:
+        for term in () if isinstance(part, NormPart) else part.smooth:
+            for side, end in enumerate((model.lower[part.columns], model.upper[part.columns])):
+                value = term.weight(limited) * term.value(term.distance(end))
+                poles[side, part.columns] |= np.isfinite(end) & (value == np.inf)
+    return poles
 
 
 def _stacked(sides: sp.csr_array, columns: Array, *vectors: Array) -> list[Array]:

@@ -12,7 +12,7 @@ from cvxkl._integer.bounds import with_fixed
 from cvxkl._integer.branching import Brancher, Split
 from cvxkl._integer.fixing import Fixing, WithoutAliases
 from cvxkl._integer.hull import Hull, Region
-from cvxkl._integer.proof import Tree, proven_bound
+from cvxkl._integer.proof import Tree, is_empty, proven_bound
 from cvxkl._integer.relaxation import OutOfTimeError, Relaxed, Relaxer
 from cvxkl._integer.rounding import WHOLE, dive
 from cvxkl._model.arrays import TINY, Array
@@ -53,17 +53,20 @@ def integer_route(model: Model, name: str = "auto") -> Route:
     """The algorithms for the convex solves within the search."""
     if name not in ("auto", NEWTON.name, INTERIOR.name):
         return Route([], "it has integer Variables, which need 'auto', 'newton' or 'interior'")
+    reason, others_first = "it has integer Variables", False
     if model.entropic is None and name == "auto":
-        # What would go to a conic solver, as a linear program does, goes to an integer one.
+        # What would go to a conic solver goes to an integer one, if there is one that takes it.
         plain = route(model)
         if plain.conic_first or INTERIOR.name not in [each.name for each in plain.algorithms]:
-            return Route([], f"it has integer Variables, and {plain.reason}")
+            reason, others_first = f"{reason}, and {plain.reason}", True
+        if not any(part.smooth for part in model.parts):
+            return Route([], reason)
     chosen = route(model, NEWTON.name if name == "auto" else name)
     if not chosen.algorithms:
         return chosen
     algorithms = [PLAIN_NEWTON, INTERIOR] if name == "auto" else chosen.algorithms
     algorithms = [replace(a, reductions=(Fixing.apply, *a.reductions)) for a in algorithms]
-    return Route(algorithms, "it has integer Variables")
+    return Route(algorithms, reason, others_first)
 
 
 def branch_and_bound(
@@ -120,7 +123,9 @@ class _Search:
         # No bound is more accurate than the convex solves that it comes from.
         self.floor = 10 * tol * relaxer.mass
         self.tree, self.nodes = Tree(relaxer.start.y), 0
-        self.open = [(-np.inf, 0, _Node(self.tree, relaxer.start))]
+        # A name that cannot keep its own rules leaves nothing to search.
+        hopeless = is_empty(self.hull, self.hull.root, np.zeros_like(self.tree.y))
+        self.open = [] if hopeless else [(-np.inf, 0, _Node(self.tree, relaxer.start))]
         self.best: Outcome | None = None
         self.incumbent = self.closed_bound = np.inf
         self.stopped = self.unbounded = False

@@ -11,6 +11,7 @@ from cvxkl._canon.cache import recognise
 from cvxkl._integer import search
 from cvxkl._integer.hull import Hull
 from cvxkl._integer.proof import Tree, lower_bound, proven_bound
+from cvxkl._solve import pipeline
 from models import either_or
 from models.either_or import SEVEN_OF_TWELVE, seven_of_twelve
 from support import solve_natively
@@ -136,3 +137,27 @@ def test_a_norm_of_weights_that_are_fixed_at_zero():
     value = solve_natively(cp.Problem(objective, [cp.sum(w) == 1, w <= z, w >= 0.35 * z]))
     assert w.value == pytest.approx([0.5, 0.5, 0, 0], abs=1e-7)
     assert value == pytest.approx(np.log(1.25) + np.sqrt(0.045))
+
+
+def test_rules_that_leave_no_name_an_option_are_infeasible():
+    w, z = cp.Variable(3), cp.Variable(3, boolean=True)
+    rules = [cp.sum(w) == 1, w <= z, w >= 0.2 * z, cp.sum(z) == 1.5]
+    solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, 1 / 3)), rules), "infeasible")
+
+
+def test_a_logarithm_keeps_every_name_in():
+    b, w, z = np.array([0.6, 0.3, 0.06, 0.04]), cp.Variable(4), cp.Variable(4, boolean=True)
+    objective, rules = cp.Maximize(b @ cp.log(w)), [cp.sum(w) == 1, w <= z, w >= 0.2 * z]
+    solve_natively(cp.Problem(objective, rules), max_iters=5)
+    assert w.value == pytest.approx([0.4, 0.2, 0.2, 0.2], abs=1e-7)
+    solve_natively(cp.Problem(objective, [*rules, cp.sum(z) <= 3]), "infeasible", max_iters=5)
+
+
+def test_a_quadratic_that_no_installed_solver_takes(monkeypatch):
+    monkeypatch.setattr(pipeline, "installed_solvers", lambda: ("CLARABEL", "SCIPY"))
+    b, w, z = np.array([0.5, 0.3, 0.15, 0.05]), cp.Variable(4), cp.Variable(4, boolean=True)
+    rules = [cp.sum(w) == 1, cp.abs(w) <= z, cp.sum(z) <= 2]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(w - b)), rules)
+    problem.solve(method="cvxkl")
+    assert problem.solver_stats.solver_name == "CVXKL_BRANCH_AND_BOUND"
+    assert w.value == pytest.approx([0.6, 0.4, 0, 0], abs=1e-7)
