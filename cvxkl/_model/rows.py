@@ -52,6 +52,11 @@ class Block:
         return _view(sp.csr_array, matrix.shape[::-1], matrix.data, matrix.indices, matrix.indptr)
 
     @cached_property
+    def full(self) -> bool:
+        """Whether no entry is zero."""
+        return self.dense and bool(self.matrix.all())
+
+    @cached_property
     def by_row(self) -> Any:
         return self.matrix if self.dense else self.matrix.tocsr()
 
@@ -191,6 +196,12 @@ class Rows:
                     total[block.columns] += powered.transposed_times(v[block.rows])
                 else:
                     total[block.rows] += powered.times(v[block.columns])
+                continue
+            if power == 0 and block.full:
+                here, there = (
+                    (block.columns, block.rows) if transposed else (block.rows, block.columns)
+                )
+                total[here] += v[there].sum()
                 continue
             if block.magnitude is not None:
                 pieces: Any = [(block.columns, block.magnitude if power else block.pattern)]

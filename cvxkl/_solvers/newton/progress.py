@@ -29,6 +29,9 @@ class RowSizes:
         if scales := self._scales:
             self.sizes = np.maximum(self.sizes, self._floor)
             self.diagonal = scales.activity / np.maximum(scales.y, np.abs(point.y))
+            # A tight limit is far smaller than moves of typical size would make its row.
+            own = self._model.nonlinear
+            self.diagonal[own] *= np.minimum(self.sizes[own] / scales.activity[own], 1.0)
         else:
             self.diagonal = self.sizes**2 / max(self._mass(point), TINY)
 
