@@ -79,7 +79,7 @@ def test_duals_that_are_not_unique_satisfy_the_kkt_conditions(algorithm, kind, s
         ("ipf", BANDS, "inequalities or bands"),
         ("ipf", ["turnover", "trading costs"], "turnover"),
         ("ipf", ["elastic", "ball", "one-norm"], "elastic, soft or robust"),
-        ("dykstra", CURVED, "square or a Euclidean norm"),
+        ("dykstra", CURVED, "square, power or Euclidean norm"),
     ],
 )
 def test_a_kind_that_is_not_taken_is_refused_with_the_reason(algorithm, kinds, reason):
