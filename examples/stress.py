@@ -1,6 +1,6 @@
 """Put seeded models, ordinary and near the edge, through cvxkl and Clarabel, and judge both.
 
-python examples/stress.py                                      # 10,000 models of twelve families
+python examples/stress.py                                      # 10,000 models of all families
 python examples/stress.py --quick                              # 120 models
 python examples/stress.py --family metamorphic --no-clarabel   # 10,000 of one family
 """

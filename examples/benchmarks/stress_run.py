@@ -1,6 +1,8 @@
 """Judge the solvers on the seeds of some families, and count the verdicts."""
 
+import itertools
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 from benchmarks import metamorphic
@@ -13,13 +15,13 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "Clarabel": {"solver": "CLARABEL"},
 }
 VERDICTS = ("right", "unsettled", "wrong", "crash")
-# These share one sequence of seeds, and take turns in it. The metamorphic family has its own.
+# These share one sequence of seeds. The metamorphic family has its own.
 IN_TURN = [family.__name__ for family in FAMILIES]
 NAMES = [*IN_TURN, "metamorphic"]
 
 
 def verdict(seed: int, options: dict[str, Any] = metamorphic.NATIVE) -> Verdict:
-    """The verdict on a seed of the families that take turns."""
+    """The verdict on a seed of the families that share their seeds."""
     case = generate(seed)
     problem = case.problem()
 
@@ -34,12 +36,20 @@ def verdict(seed: int, options: dict[str, Any] = metamorphic.NATIVE) -> Verdict:
 
 
 def models(family: str | None, first: int, count: int) -> list[tuple[str, int]]:
-    """The family and the seed of each of `count` models. With no family given, they take turns."""
+    """The family and the seed of each of `count` models. With no family given, all take turns."""
     if family == "metamorphic":
         return [(family, seed) for seed in range(first, first + count)]
-    seeds = range(first, first + count * (len(IN_TURN) if family else 1))
-    turns = [(IN_TURN[seed % len(IN_TURN)], seed) for seed in seeds]
-    return [turn for turn in turns if family in (None, turn[0])]
+    turns = (turn for turn in _turns(first) if family in (None, turn[0]))
+    return list(itertools.islice(turns, count))
+
+
+def _turns(first: int) -> Iterator[tuple[str, int]]:
+    """Each round of seeds ends with the metamorphic model whose seed is that round's number."""
+    for seed in itertools.count(first):
+        rounds, place = divmod(seed, len(IN_TURN))
+        yield IN_TURN[place], seed
+        if place == len(IN_TURN) - 1:
+            yield "metamorphic", rounds
 
 
 def run(chosen: list[tuple[str, int]], solvers: list[str]) -> bool:

@@ -8,7 +8,7 @@ import stress
 from benchmarks.judge import broken_constraint, misreported_value
 from benchmarks.metamorphic import CHANGES, Variant
 from benchmarks.planted import KL_DIVERGENCES, OTHER_DIVERGENCES
-from benchmarks.stress_run import models
+from benchmarks.stress_run import NAMES, models
 from support import solve_natively, solve_tightly
 
 
@@ -77,3 +77,10 @@ def test_one_family_can_be_run_without_clarabel(capsys):
     assert models("raw_units", 5, 2) == [("raw_units", 13), ("raw_units", 25)]
     assert stress.main(["--family", "tiny", "--count", "3", "--no-clarabel"]) == 0
     assert capsys.readouterr().out.splitlines()[-1].split() == ["all", "3", "0", "0", "0"]
+
+
+def test_the_default_run_takes_every_family_and_the_next_run_repeats_no_model():
+    count = 3 * len(NAMES)
+    first = models(None, 0, count)
+    assert [family for family, _ in first] == 3 * NAMES
+    assert len({*first, *models(None, count, count)}) == 2 * count
