@@ -1,0 +1,68 @@
+"""Free variables that name a short sum are substituted away, and their rows get their duals."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cvxkl
+from cvxkl._canon.cache import recognise
+from cvxkl._presolve.definitions import Definitions
+from models.analysis import index
+from models.random_trees import assert_certificate
+from support import assert_kkt, assert_matches_clarabel, solve_natively
+
+N = 60
+
+
+def book(floor=0.5, **attributes):
+    """130/30, with the active position named in units of its own, priced and limited."""
+    m = index(N)
+    long, short, active = cp.Variable(N), cp.Variable(N), cp.Variable(N, **attributes)
+    units = np.resize([-3.0, 0.7, 100.0], N)
+    rules = [
+        cp.multiply(units, active) == cp.multiply(units, long - short - m.b),
+        cp.sum(long) == 1.3,
+        cp.sum(short) == 0.3,
+        m.X[:, 0] @ active >= floor,
+        m.sectors[1:] @ active == 0,
+    ]
+    cost = cvxkl.kl(long, 1.3 * m.b) + cvxkl.kl(short, 0.3 * m.b) - 0.2 * m.X[:, 1] @ active
+    return cp.Problem(cp.Minimize(cost), rules)
+
+
+def test_the_named_variables_and_their_rows_do_not_reach_the_solver():
+    model = recognise(book()).model
+    reduction = Definitions.apply(model)
+    assert reduction.model.rows.shape == (model.m - N, model.n - N)
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0.1, 1, reduction.model.n), rng.uniform(size=reduction.model.m)
+    whole, _ = reduction.invert(x, y)
+    assert_allclose(model.activity(whole)[reduction.rows], model.high[reduction.rows])
+    assert_allclose(reduction.restrict(whole, np.zeros(model.m))[0], x, rtol=0)
+
+
+@pytest.mark.parametrize("algorithm", ["newton", "interior"])
+def test_values_and_duals_match_clarabel(algorithm):
+    assert_matches_clarabel(book(), algorithm=algorithm)
+
+
+def test_a_variable_with_bounds_is_kept():
+    problem = book(bounds=[-0.02, 0.02])
+    assert Definitions.apply(recognise(problem).model) is None
+    assert_matches_clarabel(problem)
+
+
+def test_a_re_solve_follows_a_parameter():
+    floor = cp.Parameter()
+    problem = book(floor)
+    for floor.value in (0.5, 0.7):
+        solve_natively(problem, warm_start=True)
+        assert_kkt(problem)
+
+
+@pytest.mark.parametrize("algorithm", ["newton", "interior"])
+def test_infeasibility_is_proved_in_the_rows_as_written(algorithm):
+    problem = book(floor=10.0)
+    solve_natively(problem, "infeasible", algorithm=algorithm)
+    assert_certificate(problem)

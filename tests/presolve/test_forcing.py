@@ -1,0 +1,81 @@
+"""A row that leaves its coordinates no room fixes them, and still gets a valid multiplier."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cvxkl
+from cvxkl._canon.cache import recognise
+from cvxkl._presolve.forcing import ForcingRows
+from models.analysis import index
+from models.random_trees import assert_certificate
+from support import assert_kkt, solve_natively
+
+OUT = np.arange(60) % 4 == 0
+SIZES = np.linspace(0.5, 2, 60) * OUT
+EXCLUSIONS = {
+    "a sum": lambda w: cp.sum(w[OUT]) == 0,
+    "a cap": lambda w: SIZES @ w <= 0,
+    "a floor": lambda w: -SIZES @ w >= 0,
+    "two rows that overlap": lambda w: np.vstack([SIZES, OUT & (np.arange(60) < 30)]) @ w == 0,
+}
+ALGORITHMS = ["newton", "interior"]
+
+
+def fixed_by_presolve(problem):
+    reduction = ForcingRows.apply(recognise(problem).model)
+    return reduction and reduction.model.lower == reduction.model.upper
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("spelling", EXCLUSIONS)
+def test_an_excluded_group_is_exactly_zero(spelling, algorithm):
+    m = index()
+    problem = m.problem(m.budget, EXCLUSIONS[spelling](m.w))
+    assert (fixed_by_presolve(problem) == OUT).all()
+    assert solve_natively(problem, algorithm=algorithm) == pytest.approx(-np.log(m.b @ ~OUT))
+    assert_allclose(m.w.value, m.b * ~OUT / (m.b @ ~OUT), rtol=1e-7)
+    assert_kkt(problem)
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_no_turnover_keeps_the_holdings_at_a_price_that_deters_every_trade(algorithm):
+    m = index()
+    frozen = cp.norm1(m.w - m.held) <= 0
+    problem = m.problem(m.budget, frozen)
+    assert fixed_by_presolve(problem).all()
+    solve_natively(problem, algorithm=algorithm)
+    assert (m.w.value == m.held).all()
+    assert frozen.dual_value >= np.abs(np.log(m.held / m.b) + 1 + m.budget.dual_value).max()
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda m: SIZES @ m.w <= 1e-6,
+        lambda m: SIZES @ m.w >= 0,
+        lambda m: SIZES @ m.w - 1e-3 * m.w[1] == 0,
+        lambda m: SIZES @ m.w + cp.Variable(bounds=[-0.1, 1]) == 0,
+        lambda m: cp.norm1(m.w - m.held) <= 1e-6,
+        lambda m: cp.norm1(m.w - m.held) <= m.w[0],
+    ],
+)
+def test_a_row_with_any_room_forces_nothing(rule):
+    m = index()
+    problem = m.problem(m.budget, rule(m))
+    assert fixed_by_presolve(problem) is None
+    solve_natively(problem)
+    assert (m.w.value > 0).all() and (m.w.value != m.held).any()
+    assert_kkt(problem)
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_conflict_with_a_forcing_row_is_proved_with_that_row(frozen, algorithm):
+    m = index()
+    forcing = cp.norm1(m.w - m.held) <= 0 if frozen else EXCLUSIONS["a cap"](m.w)
+    wanted = cp.sum(m.w[OUT]) >= m.held @ OUT + 0.1
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(m.w, m.b)), [m.budget, forcing, wanted])
+    solve_natively(problem, "infeasible", algorithm=algorithm)
+    assert_certificate(problem)

@@ -1,0 +1,107 @@
+"""The interior-point method gives all that Newton's method does, down to exact bounds and kinks."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import rel_entr, softmax
+
+import cvxkl
+from models.analysis import index, long_short, plan, tilt
+from models.random_trees import assert_certificate
+from support import assert_kkt, assert_matches_clarabel, solve_natively
+
+
+def solve(problem, status="optimal", **options):
+    value = solve_natively(problem, status, algorithm="interior", **options)
+    assert problem.solver_stats.solver_name == "CVXKL_INTERIOR"
+    return value
+
+
+def test_the_weights_value_and_duals_of_an_exponential_tilt():
+    m, theta = index(), np.array([0.4, -0.3, 0.1])
+    best = softmax(np.log(m.b) + m.X @ theta)
+    exposures = m.X.T @ m.w == m.X.T @ best
+    assert solve(m.problem(m.budget, exposures)) == pytest.approx(rel_entr(best, m.b).sum())
+    assert_allclose(m.w.value, best, rtol=1e-7)
+    assert_allclose(exposures.dual_value, -theta, rtol=1e-6)
+    assert m.budget.dual_value == pytest.approx(np.log(m.b @ np.exp(m.X @ theta)) - 1)
+
+
+def within(measure, limit):
+    m = index()
+    objective = cp.Minimize(cvxkl.kl(m.w, m.b) - m.X[:, 0] @ m.w)
+    return cp.Problem(objective, [m.budget, measure(m) <= limit])
+
+
+MODELS = {
+    "bands, caps and turnover": lambda: tilt().tilted,
+    "three periods": lambda: plan().planned,
+    "long and short": lambda: long_short().book,
+    "a ball": lambda: within(lambda m: cp.norm(m.w - m.b), 0.05),
+    "a variance": lambda: within(lambda m: cp.sum_squares(m.X.T @ (m.w - m.b)), 0.04),
+    "a KL ball": lambda: within(lambda m: cvxkl.kl(m.w, m.held), 0.1),
+    "the largest five": lambda: within(lambda m: cp.sum_largest(m.w, 5), 0.2),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_weights_and_duals_match_clarabel(name):
+    problem = MODELS[name]()
+    assert_matches_clarabel(problem, algorithm="interior")
+    assert problem.solver_stats.solver_name == "CVXKL_INTERIOR"
+
+
+def test_capped_and_untraded_names_are_exact():
+    m = tilt()
+    solve(m.tilted)
+    for mark in (1.5 * m.b, m.held):
+        close = np.isclose(m.w.value, mark, rtol=1e-6, atol=0)
+        assert close.any() and (m.w.value[close] == mark[close]).all()
+    assert not m.caps.dual_value[m.w.value < 1.5 * m.b].any()
+
+
+def test_a_warm_start_takes_fewer_steps_to_the_same_answer():
+    turnover = cp.Parameter(value=0.25)
+    warm, cold = tilt(turnover=turnover), tilt(turnover=0.251)
+    solve(warm.tilted)
+    turnover.value = 0.251
+    assert solve(warm.tilted, warm_start=True) == pytest.approx(solve(cold.tilted))
+    assert warm.tilted.solver_stats.num_iters < cold.tilted.solver_stats.num_iters
+    assert_allclose(warm.w.value, cold.w.value, rtol=1e-6)
+    assert_kkt(warm.tilted)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: tilt(turnover=0.1).tilted,
+        lambda: within(lambda m: cp.sum_largest(m.w, 5), 0.08),
+        lambda: within(lambda m: cp.norm(m.w), 0.12),
+    ],
+    ids=["turnover", "the largest five", "a ball"],
+)
+def test_infeasibility_comes_with_a_certificate(build):
+    problem = build()
+    assert solve(problem, "infeasible") == np.inf
+    assert_certificate(problem)
+
+
+@pytest.mark.parametrize("limit", [{"time_limit": 0}, {"max_iters": 1}], ids=str)
+@pytest.mark.parametrize("algorithm", ["auto", "newton", "interior"])
+def test_a_limit_gives_user_limit_and_spoils_no_later_solve(algorithm, limit):
+    m = plan()
+    with pytest.warns(UserWarning, match="Solution may be inaccurate"):
+        solve_natively(m.planned, "user_limit", algorithm=algorithm, **limit)
+    assert m.planned.solver_stats.num_iters <= limit.get("max_iters", 0)
+    assert np.isfinite(m.w.value).all()
+    solve_natively(m.planned, algorithm=algorithm, time_limit=1e6)
+    assert_kkt(m.planned)
+
+
+def test_no_fallback_starts_once_the_time_is_spent():
+    problem = plan().planned
+    with pytest.warns(UserWarning, match="Solution may be inaccurate"):
+        problem.solve(method="cvxkl", time_limit=0)
+    assert problem.status == "user_limit"
+    assert problem.solver_stats.solver_name.startswith("CVXKL_")
