@@ -11,16 +11,14 @@ from scipy.special import softmax
 import cvxkl
 from benchmarks import mixed, rulebooks
 from benchmarks.judge import broken_constraint
-from support import solve_natively, solve_tightly
+from support import assert_kkt, solve_natively, solve_tightly
 
 
-def assert_as_good_as_clarabel(problem, **options):
-    """A feasible point with the optimal value is optimal, and no duals need be unique for that."""
-    expected = solve_tightly(problem, enough=("optimal", "optimal_inaccurate"))
-    value = solve_natively(problem, **options)
+def assert_solved(problem):
+    """By its own duals, since on tight limits Clarabel's answer may break them and cost less."""
+    solve_natively(problem)
     assert broken_constraint(problem) == ""
-    assert value == pytest.approx(problem.objective.value, rel=1e-9)
-    assert value == pytest.approx(expected, rel=1e-6, abs=1e-8)
+    assert_kkt(problem)
 
 
 def small_seeds(structure, count=3):
@@ -31,12 +29,12 @@ def small_seeds(structure, count=3):
 
 @pytest.mark.parametrize("seed", [seed for kind in mixed.STRUCTURES for seed in small_seeds(kind)])
 def test_mixed_terms_and_constraints(seed):
-    assert_as_good_as_clarabel(mixed.build(seed))
+    assert_solved(mixed.build(seed))
 
 
 @pytest.mark.parametrize("book", rulebooks.BOOKS)
 def test_a_rulebook(book):
-    assert_as_good_as_clarabel(book(500).problem)
+    assert_solved(book(500).problem)
 
 
 def glide_path(steepness, n=40, periods=4):
@@ -97,6 +95,6 @@ def with_barely_enough_turnover(seed):
 def test_glide_paths_on_which_weights_vanish():
     vanishing = 0
     for problem, w in map(with_barely_enough_turnover, range(4)):
-        assert_as_good_as_clarabel(problem)
+        assert_solved(problem)
         vanishing += w.value.min() < 1e-9
     assert vanishing >= 3
