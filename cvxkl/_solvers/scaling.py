@@ -75,9 +75,10 @@ class Scales:
             means = self._over_rows(logs) / np.maximum(counts, 1.0)
             if hop == _HOPS or not (unknown := self.movable & ~known).any():
                 break
-            # An equality passes all of its worth on to its slacks. Of inequalities, few bind.
-            shares = np.maximum(counts / np.maximum(self._over_rows(1.0 * unknown), 1.0), 1.0)
-            passed = np.where(counts > 0, means + model.equality * np.log(shares), 0.0)
+            # A row shares its worth out among the rest. Of inequalities with slacks, few bind.
+            shares = counts / np.maximum(self._over_rows(1.0 * unknown), 1.0)
+            shares = np.where(model.equality, shares, np.minimum(shares, 1.0))
+            passed = np.where(counts > 0, means + np.log(shares), 0.0)
             found = self._over_columns(passed) / self._over_columns(1.0 * (counts > 0))
             # A slack that only a light penalty prices can pass on no more than that.
             own = np.log(worth + _penalties(model) * self.x)
