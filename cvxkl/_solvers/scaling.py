@@ -86,7 +86,9 @@ class Scales:
             if (unknown & np.isfinite(found)).any():
                 found = np.where(light, own, found)
             else:
-                found = np.where(slacks & (unknown & ~slacks & np.isfinite(own)).any(), np.nan, own)
+                # No row leads to the rest. Their own curvature comes before any penalty.
+                smooth = unknown & ~slacks & (worth > TINY)
+                found = np.where(smooth, np.log(worth), np.nan) if smooth.any() else own
             new = unknown & np.isfinite(found)
             logs, known = np.where(new, found, logs), known | (new if new.any() else unknown)
         self._logs, self._row_logs, self.counts = logs, means, np.maximum(counts, 1.0)
