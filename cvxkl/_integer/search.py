@@ -165,7 +165,8 @@ class _Search:
         tree.y, tree.ray = at.y, at.bound == np.inf
         self.unbounded |= at.unbounded
         if at.bound < self.cutoff and not is_point and at.doubt is not None:
-            self._round(region, at)
+            at = self._round(region, at)
+            tree.y, tree.ray = at.y, at.bound == np.inf
         if is_point or at.bound >= self.cutoff or at.doubt is None or self.unbounded:
             self.closed_bound = min(self.closed_bound, at.bound)
             return
@@ -180,23 +181,30 @@ class _Search:
             # Of regions with the same bound, the newest comes first.
             heapq.heappush(self.open, (side.bound, -2 * self.nodes - above, child))
 
-    def _round(self, region: Region, at: Relaxed) -> None:
+    def _round(self, region: Region, at: Relaxed) -> Relaxed:
+        """Look for a solution near `at`. Gives `at`, or a proof that the region holds none."""
         assert at.doubt is not None
         in_doubt = at.doubt.max() > WHOLE and not at.unbounded
         if self.nodes == 1 or not in_doubt:
             # Plain rounding is often good enough, and gives a solution at once.
-            self._try_once(at)
+            tried = self._try_once(at)
+            # The proof may owe nothing to the integers, in which case no branching would help.
+            refuted = tried and tried.status == "infeasible" and self.relaxer.judged(region, tried)
+            if refuted and refuted.bound == np.inf:
+                return refuted
         if in_doubt and self._dive_work <= _DIVING * (before := self.relaxer.work):
             found = dive(self.relaxer, region, at, self.cutoff, self.mip_gap)
             self._dive_work += self.relaxer.work - before
             if found:
                 self._try_once(found)
+        return at
 
-    def _try_once(self, at: Relaxed) -> None:
+    def _try_once(self, at: Relaxed) -> Outcome | None:
         assert at.nearest is not None
-        if (key := crc32((at.nearest + 0.0).tobytes())) not in self._rounded:
-            self._rounded.add(key)
-            self._try(at.nearest, at)
+        if (key := crc32((at.nearest + 0.0).tobytes())) in self._rounded:
+            return None
+        self._rounded.add(key)
+        return self._try(at.nearest, at)
 
     def _try(self, values: Array, near: Relaxed) -> Outcome:
         """Solve with the integers at these values, and keep the answer if it is the best yet."""
