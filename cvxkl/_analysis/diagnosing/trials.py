@@ -23,7 +23,7 @@ from cvxkl._solve.pipeline import plan
 _ANY_SOLUTION: dict[str, Any] = {"fallback": False, "mip_gap": 1e9}
 _NATIVE = {**_ANY_SOLUTION, "max_iters": 300}
 # For the least amount, whose objective is linear.
-_LEAST = {**_NATIVE, "mip_gap": 1e-4, "algorithm": "interior"}
+_LEAST = {**_NATIVE, "algorithm": "interior"}
 # SciPy's solver takes linear and integer programs.
 _CONIC: list[dict[str, Any]] = [{"algorithm": "conic"}, {"algorithm": "conic", "solver": "SCIPY"}]
 
@@ -99,9 +99,10 @@ class Trials:
         means that no solver found one.
         """
         problem = self.twin.elastic(sides, scale, unit)
-        # One conic solve costs more than a whole bisection by our own algorithms.
-        conic = not self._native
-        for options in [_LEAST, *_CONIC * conic]:
+        # One conic solve costs more than a whole bisection by our own algorithms. So does a search
+        # over integers, since `t` ties together rows that were each about one name.
+        convex, conic = not problem.is_mixed_integer(), not self._native
+        for options in [_LEAST] * convex + _CONIC * conic:
             status = self._status(problem, options)
             if status == "optimal":
                 return unit * float(problem.value), self._point(problem), options is _LEAST
