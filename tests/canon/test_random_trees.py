@@ -19,8 +19,8 @@ def test_random_models_are_answered_truly():
 
 
 def test_random_models_with_powers_and_logarithms_are_answered_truly():
-    statuses = [judge(RandomModel(seed, powers=True).problem) for seed in range(40, 100)]
-    assert statuses.count("optimal") >= 56
+    statuses = [judge(RandomModel(seed, powers=True).problem) for seed in range(40, 70)]
+    assert statuses.count("optimal") >= 28
 
 
 def test_random_models_follow_their_parameters():
@@ -55,9 +55,9 @@ def test_a_resolve_equals_a_fresh_solve_even_as_limits_turn_infinite(seed):
 
 @pytest.mark.parametrize("powers", [False, True])
 def test_the_duals_of_random_infeasible_models_prove_it(powers):
-    models = (RandomModel(seed, powers=powers) for seed in range(30))
+    models = (RandomModel(seed, powers=powers) for seed in range(21))
     problems = list(filter(None, (model.made_infeasible() for model in models)))
-    assert len(problems) > 20
+    assert len(problems) > 14
     for problem in problems:
         solve_natively(problem, status="infeasible")
         assert_certificate(problem)

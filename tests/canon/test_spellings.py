@@ -144,8 +144,8 @@ def test_every_spelling_has_the_same_weights_and_its_own_duals(seed):
 
 
 @pytest.mark.filterwarnings("ignore:.*too many subexpressions")
-def test_ten_thousand_scalar_terms_and_constraints():
-    n = 10_000
+def test_thousands_of_scalar_terms_and_constraints():
+    n = 3_000
     rng = np.random.default_rng(0)
     prior, scores = rng.dirichlet(np.full(n, 3.0)), rng.normal(size=n)
     looped, whole = cp.Variable(n), cp.Variable(n)

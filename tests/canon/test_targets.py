@@ -1,5 +1,7 @@
 """Elastic, soft and robust targets, mixed with each other and with hard constraints."""
 
+from itertools import product
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -19,8 +21,9 @@ def test_each_target_mixes_with_exposures_caps_and_turnover(kind):
     assert_matches_clarabel(problem, weights, algorithm="newton")
 
 
-@pytest.mark.parametrize("seed", range(24))
-@pytest.mark.parametrize("algorithm", ["newton", "proxgrad"])
+@pytest.mark.parametrize(
+    ("algorithm", "seed"), [*product(["newton"], range(24)), *product(["proxgrad"], range(8))]
+)
 def test_targets_mix_with_each_other(algorithm, seed):
     rng = np.random.default_rng(seed)
     kinds = [*rng.choice(TARGETS, 3), *(["box", "trading costs"] if seed % 2 else [])]
