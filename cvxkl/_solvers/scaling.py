@@ -19,6 +19,8 @@ _CREDIBLE = 4.0
 _HOPS = 6
 # A term may be this many e-folds steeper on a coordinate than on its neighbours.
 _STEEPER = 2.0
+# A ball is tight if its radius is this many e-folds below the size of a coordinate.
+_TIGHT = 7.0
 _HUGE = 1e100
 
 
@@ -208,11 +210,20 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
 def _tamed(model: Model, start: Array, size: Array) -> tuple[Array, Array] | None:
     """Draw coordinates towards the centre of a power that is far steeper on them than on others.
 
-    Chi-square is so on a name with a tiny benchmark weight. None means that no term is.
+    Chi-square is so on a name with a tiny benchmark weight. A tight ball confines its
+    coordinates likewise. None means that no term does.
     """
     rows, start, size, changed = model.rows, start.copy(), size.copy(), False
     for part in model.parts[bool(model.entropic) :]:
         own = part.columns
+        for ball in part.squares:
+            for row, weight in zip(ball.rows, ball.row_weights):
+                radius = np.sqrt(model.high[row] / weight)
+                tight = (radius > 0) & (radius < np.exp(-_TIGHT) * size[own])
+                if tight.any() and not rows.row(row).any():
+                    start[own] = np.where(tight, ball.centre, start[own])
+                    size[own] = np.where(tight, np.abs(start[own]) + radius, size[own])
+                    changed = True
         for term in (term for term in part.smooth if term.degree > 1):
             for weight in (term.cost, *term.row_weights):
                 worth = np.zeros(model.n)

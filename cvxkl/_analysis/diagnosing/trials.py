@@ -22,6 +22,8 @@ from cvxkl._solve.pipeline import plan
 # With integers, any solution shows feasibility, however far it is from the best.
 _ANY_SOLUTION: dict[str, Any] = {"fallback": False, "mip_gap": 1e9}
 _NATIVE = {**_ANY_SOLUTION, "max_iters": 300}
+# A linear integer solver proves infeasibility far sooner than a long search of ours.
+_FEW_NODES = {**_ANY_SOLUTION, "max_iters": 10}
 # For the least amount, whose objective is linear.
 _LEAST = {**_NATIVE, "algorithm": "interior"}
 # SciPy's solver takes linear and integer programs.
@@ -70,11 +72,15 @@ class Trials:
     def attempt(self, sides: Sides, objective: Any = None) -> Finding:
         """Without an `objective`, each solver gets the one that it copes with best."""
         variant = self.twin.variant(sides)
-        routes = [(objective or variant.divergence, _NATIVE)]
-        routes += [(objective or cp.Minimize(0), options) for options in _CONIC]
-        for goal, options in routes[routes[0][0] is None :]:
+        ours = objective or variant.divergence
+        routes = [(ours, _NATIVE), *((objective or cp.Minimize(0), each) for each in _CONIC)]
+        if any(
+            v.attributes["boolean"] or v.attributes["integer"] for v in self.twin.layout.variables
+        ):
+            routes = [(ours, _FEW_NODES), *routes[1:], routes[0]]
+        for goal, options in (route for route in routes if route[0] is not None):
             problem = new_problem(goal, variant.constraints)
-            status, self._native = self._status(problem, options), options is _NATIVE
+            status, self._native = self._status(problem, options), options not in _CONIC
             if status == "infeasible":
                 return Finding(support=variant.support())
             if status == "optimal":

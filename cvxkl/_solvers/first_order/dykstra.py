@@ -22,6 +22,7 @@ from cvxkl._solvers.first_order.preparation import (
 from cvxkl._solvers.first_order.projections import Projection, Tilt
 from cvxkl._solvers.first_order.scales import RowScales
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
+from cvxkl._solvers.zeros import with_zeros
 
 
 def objection(model: Model) -> str | None:
@@ -33,7 +34,7 @@ def objection(model: Model) -> str | None:
 
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
-    return prepared(model, start, tol, project_cyclically)
+    return with_zeros(model, prepared(model, start, tol, project_cyclically))
 
 
 def project_cyclically(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:

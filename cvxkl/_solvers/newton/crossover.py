@@ -13,11 +13,12 @@ from cvxkl._model.model import Model
 from cvxkl._solvers.newton.direction import Direction, newton_direction
 from cvxkl._solvers.newton.dual_point import DualPoint
 from cvxkl._solvers.newton.hessian import Hessian
-from cvxkl._solvers.newton.progress import VANISHING, RowSizes, ties
+from cvxkl._solvers.newton.progress import VANISHING, RowSizes
 from cvxkl._solvers.newton.proximal import Proximal
 from cvxkl._solvers.newton.settings import CROSSOVER
 from cvxkl._solvers.protocol import Iterate
 from cvxkl._solvers.scaling import Scales
+from cvxkl._solvers.zeros import ties
 
 # Rows between weights are followed down to this share of their typical size.
 _SMALLEST_TIE = 1e-12

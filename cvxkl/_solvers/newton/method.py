@@ -100,7 +100,11 @@ class _Newton:
             reached = rows.error(new)
         errors.append(reached)
         self.hessian.update(system, old, new, errors if length == 1 else [1.0, 1.0])
-        self.point, self.damping = new, _adapted(self.damping, length)
+        damping = self.damping
+        self.point, self.damping = new, _adapted(damping, length)
+        if 0 < reached < error <= 1 and reached**2 < 0.1 * self.tol * error:
+            # One more such step ends the run. Less damping would let redundant multipliers drift.
+            self.damping = damping * error / reached
         lags = len(errors) > 4 and reached > max(0.5 * error, self.tol)
         grown = np.abs(new.y) @ rows.sizes > 1.2 * (np.abs(old.y) @ rows.sizes)
         return (new.y, direction.y) if length > 8 or (lags and grown) else ()

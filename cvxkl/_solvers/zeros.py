@@ -1,0 +1,59 @@
+"""Steps take a slack or a multiplier ever closer to zero, but the check needs it to be there."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxkl._model.arrays import Array
+from cvxkl._model.model import Model
+from cvxkl._solvers.protocol import Iterate
+from cvxkl._solvers.scaling import Scales
+
+# Below this share of its typical size, a slack or a multiplier is taken for zero.
+_NEGLIGIBLE = 1e-12
+
+
+def with_zeros(model: Model, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
+    """Follow each iterate that the check has refused with a rounded copy."""
+    scales = None
+    for iterate in iterates:
+        yield iterate
+        if iterate.ready and len(model.parts) > 1:
+            scales = scales or Scales(model)
+            if copy := rounded(model, scales, iterate.x, iterate.y):
+                yield Iterate(*copy, iterate.residual, ready=True)
+
+
+def rounded(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Array] | None:
+    """The point with what is negligible set to zero, or None if nothing is."""
+    zero = (np.abs(x) < _NEGLIGIBLE * scales.x) & (model.lower <= 0) & (model.upper >= 0)
+    for part in model.parts:
+        for term in (term for term in part.terms if term.edged):
+            zero[part.columns] &= term.weight(np.ones(model.m)) == 0
+    if x[zero].any():
+        # It may yet be a real part of a small row that does not vanish.
+        lasting = model.equality & (model.high != 0) | ties(model)
+        reach = model.reach(model.row_sizes(x, model.activity(x)) * lasting)
+        zero &= (reach == 0) | (np.abs(x) < _NEGLIGIBLE * reach)
+    idle = np.abs(y) < _NEGLIGIBLE * scales.y
+    given, x = x, np.where(zero, 0.0, x)
+    if y[idle].any():
+        # However small, a multiplier is needed where it balances a slope as small.
+        prices = model.rows.magnitudes(np.abs(y) * idle, transposed=True)
+        balances = np.zeros(model.n)
+        for part in model.parts[1:]:
+            own = part.columns
+            slope = np.abs(part.imbalance(x[own], -model.cost[own], y * ~idle))
+            balances[own] = (slope > 0) & (prices[own] > 1e-3 * slope)
+        idle &= model.rows.magnitudes(balances) == 0
+    changes = given[zero].any() or y[idle].any()
+    return (x, np.where(idle, 0.0, y)) if changes else None
+
+
+def ties(model: Model) -> Array:
+    """Rows such as `w[1] - w[0] - trade == 0`, whose weights may be tiny but are never zero."""
+    weights = np.zeros(model.n)
+    if not (model.entropic and (at_zero := model.equality & (model.high == 0)).any()):
+        return np.zeros(model.m, bool)
+    weights[model.entropic.columns] = 1.0
+    return at_zero & (model.rows.magnitudes(weights) > 0)
