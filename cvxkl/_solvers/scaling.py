@@ -37,6 +37,7 @@ class Scales:
         start, size = _start(model)
         # The size of each coordinate, and of what each row adds up.
         self.x, self.activity = _spread_sizes(model, start, size)
+        loose = self.x
         if tamed := _tamed(model, start, self.x):
             start, (self.x, self.activity) = tamed[0], _spread_sizes(model, *tamed)
         room = np.minimum(
@@ -53,7 +54,7 @@ class Scales:
             )
         self._spread_worth(worth)
         # The size of the slopes on each coordinate, and of each multiplier.
-        self.slope = np.exp(self._logs) / self.x
+        self.slope = np.exp(self._logs) / np.where(worth > 0, self.x, loose)
         self.y = np.exp(self._row_logs) * self.counts / self.activity
 
     def _over_rows(self, values: Array) -> Array:

@@ -71,8 +71,11 @@ class Conflict:
                 break
             dropped = pending[: idle or batch]
             sides = self.sides.lifted(np.isin(units, dropped))
-            trial = self._trials.attempt(sides)
+            by_row = self._trials_left < np.inf
+            trial = self._trials.attempt(sides, briefly=by_row)
             self._trials_left -= 1
+            if by_row and not (trial.feasible or trial.infeasible):
+                return False
             if trial.support is not None:
                 self.sides, self._support, fresh = sides, trial.support, True
                 pending, batch = pending[len(dropped) :], batch if idle else 2 * batch

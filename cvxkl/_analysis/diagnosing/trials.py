@@ -58,6 +58,8 @@ class Trials:
         self._count, self._deadline = 0, np.inf
         self._line: StatusLine | None = None
         self._native = True
+        kinds = [variable.attributes for variable in twin.layout.variables]
+        self._integer = any(kind["boolean"] or kind["integer"] for kind in kinds)
 
     @contextmanager
     def running(self, name: str, deadline: float = np.inf) -> Iterator[None]:
@@ -69,15 +71,16 @@ class Trials:
             line.wipe()
             self._deadline, self._line = np.inf, None
 
-    def attempt(self, sides: Sides, objective: Any = None) -> Finding:
-        """Without an `objective`, each solver gets the one that it copes with best."""
+    def attempt(self, sides: Sides, objective: Any = None, briefly: bool = False) -> Finding:
+        """Without an `objective`, each solver gets the one that it copes with best.
+
+        With integers, a solve may take any time at all. `briefly` then allows only a few nodes.
+        """
         variant = self.twin.variant(sides)
         ours = objective or variant.divergence
         routes = [(ours, _NATIVE), *((objective or cp.Minimize(0), each) for each in _CONIC)]
-        if any(
-            v.attributes["boolean"] or v.attributes["integer"] for v in self.twin.layout.variables
-        ):
-            routes = [(ours, _FEW_NODES), *routes[1:], routes[0]]
+        if self._integer:
+            routes = [(ours, _FEW_NODES), *([] if briefly else [*routes[1:], routes[0]])]
         for goal, options in (route for route in routes if route[0] is not None):
             problem = new_problem(goal, variant.constraints)
             status, self._native = self._status(problem, options), options not in _CONIC
