@@ -25,9 +25,9 @@ _HUGE = 1e100
 
 
 class Scales:
-    """`y` may be a guess at the multipliers, which raises the slopes where it is large."""
+    """`y` may be a guess at the multipliers, which raises the slopes, and `x` one at the solution."""
 
-    def __init__(self, model: Model, y: Array | None = None) -> None:
+    def __init__(self, model: Model, y: Array | None = None, x: Array | None = None) -> None:
         self.model = model
         # Bounds that differ only by rounding leave no interior.
         self.movable = model.upper - model.lower > ROUNDING * np.minimum(
@@ -35,6 +35,9 @@ class Scales:
         )
         self.movable |= np.isinf(model.lower) | np.isinf(model.upper)
         start, size = _start(model)
+        if x is not None:
+            # Only weights are sure to have the size of their value. A slack may vanish.
+            start, size = x, np.where(size > 0, np.maximum(np.abs(x), 1e-12 * size), 0.0)
         # The size of each coordinate, and of what each row adds up.
         self.x, self.activity = _spread_sizes(model, start, size)
         loose = self.x

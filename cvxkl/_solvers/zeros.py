@@ -46,8 +46,21 @@ def rounded(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Ar
             slope = np.abs(part.imbalance(x[own], -model.cost[own], y * ~idle))
             balances[own] = (slope > 0) & (prices[own] > 1e-3 * slope)
         idle &= model.rows.magnitudes(balances) == 0
+    idle |= _unopposed(model, x, y * ~idle)
     changes = given[zero].any() or y[idle].any()
     return (x, np.where(idle, 0.0, y)) if changes else None
+
+
+def _unopposed(model: Model, x: Array, y: Array) -> Array:
+    """Rows that alone put a price on a coordinate which no slope, kink or bound holds."""
+    loose = np.zeros(model.n, bool)
+    for part in model.parts[bool(model.entropic) :]:
+        own = part.columns
+        flat = np.equal(part.curvature(x[own], y), 0) & part.free(x[own], y)
+        loose[own] = flat & (part.imbalance(x[own], -model.cost[own], y) == 0)
+    if loose.any():
+        loose &= model.rows.magnitudes(1.0 * (y != 0), transposed=True, power=0) == 1
+    return model.rows.magnitudes(1.0 * loose) > 0 if loose.any() else np.zeros(model.m, bool)
 
 
 def ties(model: Model) -> Array:

@@ -28,12 +28,18 @@ from cvxkl._solvers.scaling import Scales
 def interior_steps(model: Model, tol: float) -> Iterator[Iterate]:
     if not iterative(model.rows):
         model = replace(model, rows=structure_of(model.rows).compacted(model.rows))
-    prices = None
+    prices = x = None
     for attempt in range(SETTINGS.restarts + 1):
-        path = CentralPath(model, Scales(model, prices))
+        path = CentralPath(model, Scales(model, prices, x))
         yield from islice(_follow(path, tol, SETTINGS.window * 2**attempt), SETTINGS.most_steps)
-        prices = 10 * path.largest_y
-        if not (path.mu > SETTINGS.neighbourhood and np.isfinite(prices).all()):
+        if path.mu > SETTINGS.neighbourhood:
+            prices = 10 * path.largest_y
+        elif x is None:
+            # Near the end, it has met parts far from the sizes that it took them for.
+            prices, x = np.abs(path.at.y), path.at.x
+        else:
+            return
+        if not np.isfinite(prices).all():
             return
 
 
