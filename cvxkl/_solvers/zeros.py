@@ -31,6 +31,11 @@ def rounded(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Ar
         for term in (term for term in part.terms if term.edged):
             zero[part.columns] &= term.weight(np.ones(model.m)) == 0
     if x[zero].any():
+        for part in model.parts:
+            # Where curvature balances a slope, the coordinate is where it belongs.
+            own, origin = part.columns, np.zeros(part.size)
+            flat = np.equal(part.curvature(x[own], y), 0)
+            zero[own] &= flat | (part.imbalance(origin, -model.cost[own], y) == 0)
         # It may yet be a real part of a small row that does not vanish.
         lasting = model.equality & (model.high != 0) | ties(model)
         reach = model.reach(model.row_sizes(x, model.activity(x)) * lasting)
