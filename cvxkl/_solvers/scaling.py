@@ -25,7 +25,7 @@ _HUGE = 1e100
 
 
 class Scales:
-    """`y` may be a guess at the multipliers, which raises the slopes, and `x` one at the solution."""
+    """`x` and `y` may be a guess at the solution. Large multipliers raise the slopes."""
 
     def __init__(self, model: Model, y: Array | None = None, x: Array | None = None) -> None:
         self.model = model
