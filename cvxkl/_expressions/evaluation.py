@@ -101,7 +101,7 @@ class Layout:
         return self.variables[which], column - int(self.ends[which])
 
 
-class Point(Evaluator):
+class PointEvaluator(Evaluator):
     """The values of expressions at `x`. A Variable outside the layout is zero.
 
     An entropy is evaluated at the nearest point of its domain, since a conic solver's -1e-11
@@ -172,7 +172,9 @@ class Probe:
         n = layout.size
         self._noise = np.random.default_rng(0).uniform(1.0, 2.0, n)
         directions = np.zeros(n), np.ones(n), np.arange(1.0, n + 1), self._noise
-        self._points = [Point(layout, FAR * moving * direction) for direction in directions]
+        self._points = [
+            PointEvaluator(layout, FAR * moving * direction) for direction in directions
+        ]
 
     def lone(self, node: Any, shape: tuple[int, ...] | None = None) -> Lone:
         offset, ones, numbered, noisy = (point.flat(node, shape).real for point in self._points)

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._expressions.evaluation import Layout, Lone, Point, Probe, dense, spread
+from cvxkl._expressions.evaluation import Layout, Lone, PointEvaluator, Probe, dense, spread
 from cvxkl._expressions.nodes import COMPARISONS, SIGNS, kind
 from cvxkl._model.arrays import Array
 
@@ -52,7 +52,7 @@ class Statement:
         reflected = reflected and self.level is self.owner.args[1]
         return -1.0 if reflected or self.sense == ">=" else 1.0
 
-    def activity(self, point: Point) -> Array:
+    def activity(self, point: PointEvaluator) -> Array:
         if self.level is None:
             return np.full(self.size, np.nan)
         return point.flat(self.level, self.shape)
@@ -139,7 +139,7 @@ def row_sizes(listed: list[Statement], layout: Layout, x: Array) -> list[Array]:
     """The order of what each row adds up near `x`, against which its slack is judged."""
     # Shaking the weights shows the size of terms that cancel at `x`.
     shaken = x * np.random.default_rng(0).uniform(0.0, 2.0, (2, len(x)))
-    points = [Point(layout, values) for values in (x, *shaken)]
+    points = [PointEvaluator(layout, values) for values in (x, *shaken)]
     typical = {key: np.abs(x[columns]).mean() for key, columns in layout.columns.items()}
     sizes = []
     for statement in listed:

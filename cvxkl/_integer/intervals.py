@@ -26,7 +26,7 @@ _FAR = 1e100
 
 
 @dataclass
-class Names:
+class NameRows:
     """Names of one shape: `rows[i] @ (weights, helpers, integers) <= limits[i]`."""
 
     rows: Array
@@ -39,7 +39,7 @@ class Names:
 
 
 @dataclass
-class Options:
+class Alternatives:
     """In each, the weights are between `lower` and `upper`, and helpers are `base + slope @ w`."""
 
     name: Array
@@ -54,11 +54,11 @@ class Options:
     ties: Array
     room: Array
 
-    def take(self, kept: Array) -> "Options":
-        return Options(*(getattr(self, field.name)[kept] for field in fields(self)))
+    def take(self, kept: Array) -> "Alternatives":
+        return Alternatives(*(getattr(self, field.name)[kept] for field in fields(self)))
 
 
-def enumerate_options(names: Names) -> tuple[Options, Array] | None:
+def enumerate_options(names: NameRows) -> tuple[Alternatives, Array] | None:
     """The options, sorted by name, and which names they describe. None if there are too many."""
     first, last = names.weights, names.weights + names.helpers
     on_helpers = names.rows[:, :, first:last]
@@ -84,7 +84,7 @@ def enumerate_options(names: Names) -> tuple[Options, Array] | None:
             found.append(settings.on_basis(basis, regular))
     if not found:
         return None
-    joined = Options(*map(np.concatenate, zip(*(vars(each).values() for each in found))))
+    joined = Alternatives(*map(np.concatenate, zip(*(vars(each).values() for each in found))))
     options, size = _without_repeats(joined), len(has_vertex)
     ties = np.bincount(options.name, np.isfinite(options.room).sum(axis=1), size)
     few = (np.bincount(options.name, minlength=size) <= _MOST_OPTIONS) & (ties <= _MOST_TIES)
@@ -95,7 +95,7 @@ def enumerate_options(names: Names) -> tuple[Options, Array] | None:
 class _Settings:
     """Each name with each setting of its integers, and the room that this leaves in its rows."""
 
-    def __init__(self, names: Names, counts: Array) -> None:
+    def __init__(self, names: NameRows, counts: Array) -> None:
         self.names, last = names, names.weights + names.helpers
         steps = np.array(list(product(*map(range, counts))), float)
         values = names.lower[:, None, last:] + steps
@@ -107,7 +107,7 @@ class _Settings:
         self.name = kept.nonzero()[0]
         self.values, self.room, self.gross = values[kept], room[kept], gross[kept]
 
-    def on_basis(self, basis: list[int], regular: Array) -> Options:
+    def on_basis(self, basis: list[int], regular: Array) -> Alternatives:
         """The options in which the `basis` rows bind."""
         names, first = self.names, self.names.weights
         on_weights, on_helpers = np.split(names.rows[:, :, : first + names.helpers], [first], 2)
@@ -129,7 +129,9 @@ class _Settings:
         lower, upper, possible, holds = _box(rows[name], room, ROUNDING * gross, *bounds)
         slope = (-inverse @ on_weights[:, basis])[name]
         ties = rows[name], np.where(holds, np.inf, room + ROUNDING * gross)
-        options = Options(name, setting, self.values[setting], lower, upper, base, slope, *ties)
+        options = Alternatives(
+            name, setting, self.values[setting], lower, upper, base, slope, *ties
+        )
         return options.take(possible)
 
 
@@ -161,7 +163,7 @@ def _box(
     return lower, upper, possible.all(axis=1) & (floor <= cap).all(axis=1), holds
 
 
-def _without_repeats(options: Options) -> Options:
+def _without_repeats(options: Alternatives) -> Alternatives:
     """Several bases meet at a degenerate vertex. Drop each option that lies within another."""
     width = np.minimum(options.upper - options.lower, _FAR).sum(axis=1)
     options = options.take(np.lexsort((-width, options.setting)))
@@ -175,7 +177,7 @@ def _without_repeats(options: Options) -> Options:
     return options.take(kept)
 
 
-def _within(inner: Options, outer: Options) -> Array:
+def _within(inner: Alternatives, outer: Alternatives) -> Array:
     point = np.clip(0.0, inner.lower, inner.upper)
     slack = _SAME * np.abs(point)
     inside = (inner.lower >= outer.lower - slack) & (inner.upper <= outer.upper + slack)

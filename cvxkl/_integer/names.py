@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxkl._integer.bounds import implied, one_sided
-from cvxkl._integer.intervals import MOST_SETTINGS, Names, Options, enumerate_options
+from cvxkl._integer.intervals import MOST_SETTINGS, Alternatives, NameRows, enumerate_options
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
@@ -26,7 +26,7 @@ class Family:
     """Names of one shape. Each has a row of `columns`: its weights, helpers and integers."""
 
     columns: Array
-    options: Options
+    options: Alternatives
     # For each row of each name, its place in `side_multipliers`.
     origins: Array
 
@@ -113,7 +113,7 @@ class Reading:
             kept = np.flatnonzero(chosen[owner])
             stacked, ends, places = _stacked(sides[kept], columns, limits[kept], origins[kept])
             bounds = self.lower[columns], self.upper[columns]
-            if found := enumerate_options(Names(stacked, ends, *bounds, weights, helpers)):
+            if found := enumerate_options(NameRows(stacked, ends, *bounds, weights, helpers)):
                 options, described = found
                 options = options.take(self._in_domain(columns[options.name, :weights], options))
                 options.name = (np.cumsum(described) - 1)[options.name]
@@ -121,7 +121,7 @@ class Reading:
                 self.named[columns[described]] = True
         self.shared[own] = pattern @ (1.0 * self.named) == 0
 
-    def _in_domain(self, weights: Array, options: Options) -> Array:
+    def _in_domain(self, weights: Array, options: Alternatives) -> Array:
         """Which options leave each weight more than a pole, as zero is for a logarithm."""
         on_floor = self._poles[0, weights] & (options.upper <= self.model.lower[weights])
         on_cap = self._poles[1, weights] & (options.lower >= self.model.upper[weights])

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxkl._integer.hull import Hull, Region
 from cvxkl._integer.proof import is_empty, lower_bound
-from cvxkl._integer.smoothing import Point, SmoothedDual
+from cvxkl._integer.smoothing import SmoothedDual, SmoothedPoint
 from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
 from cvxkl._solvers.driver import Outcome, StoppingCriteria, run
@@ -169,7 +169,7 @@ class Relaxer:
 
     def _settle(
         self, dual: SmoothedDual, region: Region, y: Array, cutoff: float, most: int
-    ) -> Point | None:
+    ) -> SmoothedPoint | None:
         point, hopeless = None, _HOPELESS * self.mass + abs(self.hull.model.constant)
         # Proximal terms that have moved call for a step, however little it gains.
         least = 2 if dual.stiffness.any() else 1
@@ -217,7 +217,7 @@ class Relaxer:
     def _on_rows(self, region: Region) -> Relaxed:
         return self.judged(region, self.solve(self.hull.continuous(region)))
 
-    def _described(self, point: Point, relaxed: Relaxed) -> Relaxed:
+    def _described(self, point: SmoothedPoint, relaxed: Relaxed) -> Relaxed:
         hull, shares = self.hull, point.shares
         x = shares @ hull.base + (shares[hull.option_of] * point.x) @ hull.slope
         relaxed = self._at(x, relaxed)

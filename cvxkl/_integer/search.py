@@ -28,7 +28,7 @@ _DIVING = 0.25
 
 
 @dataclass
-class Progress:
+class SearchState:
     nodes: int
     # The best objective so far, which is infinite until there is an integer point.
     incumbent: float
@@ -46,7 +46,7 @@ class Progress:
 class IntegerOutcome(Outcome):
     """`x`, `y` and `verdict` are those of the convex model with the integers fixed, if any."""
 
-    progress: Progress = field(default_factory=lambda: Progress(0, np.inf, -np.inf))
+    progress: SearchState = field(default_factory=lambda: SearchState(0, np.inf, -np.inf))
 
 
 def integer_route(model: Model, name: str = "auto") -> Route:
@@ -75,7 +75,7 @@ def branch_and_bound(
     stopping: StoppingCriteria,
     integers: Array,
     mip_gap: float,
-    log: Callable[[Progress], None] | None = None,
+    log: Callable[[SearchState], None] | None = None,
 ) -> IntegerOutcome:
     """`stopping.max_iters` counts nodes."""
     began = time.perf_counter()
@@ -140,7 +140,7 @@ class _Search:
             return np.inf
         return self.incumbent - max(self.mip_gap * abs(self.incumbent), self.floor)
 
-    def run(self, max_nodes: float, log: Callable[[Progress], None] | None) -> None:
+    def run(self, max_nodes: float, log: Callable[[SearchState], None] | None) -> None:
         while self.open and self.open[0][0] < self.cutoff and not self.unbounded:
             if self.nodes >= max_nodes:
                 self.stopped = True
@@ -149,7 +149,7 @@ class _Search:
             self._visit(heapq.heappop(self.open)[2])
             if log:
                 bound = min(self.closed_bound, self.incumbent, *(one[0] for one in self.open[:1]))
-                log(Progress(self.nodes, self.incumbent, bound))
+                log(SearchState(self.nodes, self.incumbent, bound))
 
     def _visit(self, node: _Node) -> None:
         region, tree, k = node.region(self.hull.root), node.tree, len(self.hull.integers)
@@ -235,5 +235,5 @@ class _Search:
             )
         x, y = (best.x, best.y) if best else (np.zeros(model.n), np.zeros(model.m))
         verdict = best.verdict if best and not self.unbounded else None
-        progress = Progress(self.nodes, self.incumbent, bound)
+        progress = SearchState(self.nodes, self.incumbent, bound)
         return IntegerOutcome(NAME, status, self.nodes, x, y, verdict, progress=progress)

@@ -28,7 +28,7 @@ _MOST_DENSE_ROWS, _DENSE_SHARE = 300, 0.2
 
 
 @dataclass
-class Point:
+class SmoothedPoint:
     y: Array
     # Each interval's best weight, and each option's share of its name.
     x: Array
@@ -58,7 +58,7 @@ class SmoothedDual:
             weight = self.stiffness[part.columns]
             self.proximals += [ProximalTerm(weight, centre[part.columns]) if weight.any() else None]
 
-    def at(self, y: Array) -> Point:
+    def at(self, y: Array) -> SmoothedPoint:
         hull, model = self.hull, self.model
         score = model.score(y)
         x = model.minimise_lagrangian(score, y, self.proximals)
@@ -84,9 +84,9 @@ class SmoothedDual:
         dual = float(least.sum() - y @ sides) + model.constant
         value = dual - self.temperature * float(np.log(totals).sum())
         lagrangian = dual + float(self.temperature * (shares @ excess) - used @ proximal)
-        return Point(y, x, shares, value, lagrangian, activity, loads)
+        return SmoothedPoint(y, x, shares, value, lagrangian, activity, loads)
 
-    def steps(self, y: Array, reference: Array) -> Iterator[Point]:
+    def steps(self, y: Array, reference: Array) -> Iterator[SmoothedPoint]:
         """Ascend from `y`, damped by a diagonal of the Hessian's order. It ends if it stalls."""
         point, damping = self.at(self.model.admissible(y)), _FIRST_DAMPING
         while np.isfinite(point.value):
@@ -105,7 +105,9 @@ class SmoothedDual:
             damping *= (0.01 if held_back else 0.1) if length == 1 else 1 / max(length, 1e-3)
             damping = max(damping, _LEAST_DAMPING)
 
-    def _search(self, point: Point, step: Array, slope: float) -> tuple[float, Point]:
+    def _search(
+        self, point: SmoothedPoint, step: Array, slope: float
+    ) -> tuple[float, SmoothedPoint]:
         length, noise = 1.0, 10 * EPS * abs(point.value)
         for _ in range(_MOST_TRIALS):
             trial = self.at(point.y + length * step)
@@ -118,7 +120,7 @@ class SmoothedDual:
             length *= min(max(crossing, 0.02), 0.5) if np.isfinite(crossing) else 0.1
         return 0.0, point
 
-    def _direction(self, point: Point, residual: Array, damping: Array) -> Array:
+    def _direction(self, point: SmoothedPoint, residual: Array, damping: Array) -> Array:
         """Maximise the quadratic model, and stop each multiplier that comes to zero there."""
         rows = np.flatnonzero((point.y != 0) | (residual != 0) | self.model.equality)
         y, gradient, hessian = point.y[rows], residual[rows], self._hessian(point, rows)
@@ -146,7 +148,7 @@ class SmoothedDual:
         full[rows] = step
         return full
 
-    def _hessian(self, point: Point, rows: Array) -> Any:
+    def _hessian(self, point: SmoothedPoint, rows: Array) -> Any:
         """Minus the Hessian: weights move within their intervals, and names between options."""
         model, x, used = self.model, point.x, point.shares[self.hull.option_of]
         inverse, gradients = np.empty(model.n), model.nonlinear_gradients(x)
@@ -167,7 +169,7 @@ class SmoothedDual:
         sparse = len(rows) > _MOST_DENSE_ROWS and hessian.nnz < _DENSE_SHARE * len(rows) ** 2
         return sp.csr_array(hessian) if sparse else hessian.toarray()
 
-    def _spread(self, point: Point) -> Any:
+    def _spread(self, point: SmoothedPoint) -> Any:
         """A factor of the covariance of the rows' activity, over the temperature."""
         hull, shares = self.hull, point.shares
         mixed = np.flatnonzero((shares > _NEGLIGIBLE) & (shares < 1 - 0.5 * _NEGLIGIBLE))

@@ -12,7 +12,7 @@ from cvxkl._presolve.short_rows import short_rows
 
 
 @dataclass
-class Pairs(Kinks):
+class BuysAndSells(Kinks):
     """`coefficient * w + p * buy + q * sell = c`, with `buy, sell >= 0` and `p * q < 0`."""
 
     coefficient: Array
@@ -66,7 +66,7 @@ def _kinks(model: Model, weights: Array, plain: Array) -> Kinks | None:
     return _pairs(model, weights, plain) or _epigraphs(model, weights, plain)
 
 
-def _pairs(model: Model, weights: Array, plain: Array) -> Pairs | None:
+def _pairs(model: Model, weights: Array, plain: Array) -> BuysAndSells | None:
     found = short_rows(model.rows, 3, FEWEST)
     if found is None:
         return None
@@ -83,7 +83,9 @@ def _pairs(model: Model, weights: Array, plain: Array) -> Pairs | None:
     reach = centre - model.upper[down] / fall, centre + model.upper[up] / rise
     # Where the reach misses the weight's bounds, the proof of that needs the row.
     good &= (reach[0] <= model.upper[name]) & (reach[1] >= model.lower[name])
-    pairs = Pairs(rows[:, None], name, centre, up, down, rise, fall, np.zeros(len(a)), *reach, a)
+    pairs = BuysAndSells(
+        rows[:, None], name, centre, up, down, rise, fall, np.zeros(len(a)), *reach, a
+    )
     return pairs.keep(_one_each(name, good)).foldable(model)
 
 

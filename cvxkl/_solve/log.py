@@ -2,7 +2,7 @@
 
 import math
 
-from cvxkl._integer.search import IntegerOutcome, Progress
+from cvxkl._integer.search import IntegerOutcome, SearchState
 from cvxkl._model.model import Model
 from cvxkl._solvers.driver import Outcome
 from cvxkl._solvers.routing import Route
@@ -38,7 +38,7 @@ class Log:
             errors = "".join(f"{e:>17.2e}" for e in (verdict.primal, verdict.dual, verdict.gap))
             self.say(f"{seen.iterations:>23}{self._sense * verdict.objective:>17.6e}{errors}")
 
-    def node(self, seen: Progress) -> None:
+    def node(self, seen: SearchState) -> None:
         """A line for each better solution, and for nodes 1 to 10, 20 to 100, and so on."""
         if seen.nodes == 1:
             self.say("".join(f"{name:>17}" for name in _NODE_COLUMNS))
@@ -46,7 +46,7 @@ class Log:
             self._incumbent = seen.incumbent
             self._progress(seen)
 
-    def _progress(self, seen: Progress) -> None:
+    def _progress(self, seen: SearchState) -> None:
         values = "".join(f"{self._sense * value:>17.6e}" for value in (seen.incumbent, seen.bound))
         self.say(f"{seen.nodes:>17}{values}{seen.gap:>17.2e}")
 

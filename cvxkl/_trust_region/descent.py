@@ -9,7 +9,7 @@ import numpy as np
 from cvxkl._expressions.gradient import Differentiated
 from cvxkl._model.arrays import EPS, TINY, Array
 from cvxkl._solvers.driver import StoppingCriteria
-from cvxkl._trust_region.guardrails import Guardrails, Judged, Tilt
+from cvxkl._trust_region.guardrails import Guardrails, Judged, ProximalStep
 from cvxkl._trust_region.start import entry, probe_direction, zero_error
 from cvxkl._trust_region.step import TrustRegionStep
 from cvxkl._trust_region.step_size import Trial, divergence, search_step_size
@@ -34,7 +34,7 @@ class Reason(Enum):
 class TiltedPoint:
     """A tilt, with the objective and its gradient there."""
 
-    tilt: Tilt
+    tilt: ProximalStep
     value: float
     # The gradient's mean under the weights, and what is left of it.
     mean: float
@@ -46,7 +46,7 @@ class TiltedPoint:
 
 
 @dataclass(frozen=True)
-class Ending:
+class Termination:
     reason: Reason
     judged: Judged
 
@@ -68,7 +68,7 @@ class Descent:
         self.point: TiltedPoint = first
         self.taken, self._longest, self._near = 0, math.inf, first.tilt
 
-    def _evaluate(self, tilt: Tilt) -> TiltedPoint | None:
+    def _evaluate(self, tilt: ProximalStep) -> TiltedPoint | None:
         """None outside the objective's domain."""
         value, gradient = self.objective(tilt.weights)
         gradient, held = self.guardrails.sense * gradient, tilt.weights > 0
@@ -94,7 +94,7 @@ class Descent:
             "is finite and differentiable."
         )
 
-    def advance(self) -> TrustRegionStep | Ending:
+    def advance(self) -> TrustRegionStep | Termination:
         """Take one step, or end the run. An interruption leaves the state as it was."""
         point, longest, scale = self.point, self._longest, self._scale(self.point)
         judged = self.guardrails.judge(point.tilt.x, point.centred, point.tilt.prices, scale)
@@ -185,7 +185,9 @@ class Descent:
         curvature = 1e2 * float(weights @ np.abs(change))
         return scale + (curvature if math.isfinite(curvature) else 0.0) or 1.0
 
-    def _end(self, point: TiltedPoint, scale: float, judged: Judged, failure: Reason) -> Ending:
+    def _end(
+        self, point: TiltedPoint, scale: float, judged: Judged, failure: Reason
+    ) -> Termination:
         """Name the ending. `failure` is the reason to give if the point is not stationary."""
         tol, zeros = self.stopping.tol, self.guardrails.start == 0
         if failure is Reason.STALLED and judged.error > tol:
@@ -193,7 +195,7 @@ class Descent:
         noise = math.sqrt(EPS * abs(point.value) / scale)
         resolvable = max(_RESOLVABLE, min(30 * noise, 1e-2)) if failure is Reason.STALLED else 0.0
         if judged.error > max(tol, resolvable):
-            return Ending(failure, judged)
+            return Termination(failure, judged)
         if zeros.any():
             opened, weights = self._repriced(point, scale, False, judged.prices)
             if opened.error > 100 * max(tol, judged.error):
@@ -201,7 +203,7 @@ class Descent:
                 raise zero_error(needed, self.guardrails.shape, "the optimum")
             judged = opened
         reason = Reason.STATIONARY if judged.error <= tol else Reason.ROUNDING
-        return Ending(reason, judged)
+        return Termination(reason, judged)
 
     def _repriced(
         self, point: TiltedPoint, scale: float, keep_zeros: bool, prices: Array | None = None

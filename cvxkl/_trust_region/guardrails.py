@@ -27,7 +27,7 @@ _MOST_NEWTON_STEPS = 80
 
 
 @dataclass(frozen=True)
-class Tilt:
+class ProximalStep:
     """The minimiser of `step_size * gradient @ x + KL(x, prior)` within the guardrails."""
 
     step_size: float
@@ -100,7 +100,7 @@ class Guardrails:
         if np.allclose(origin.weights, start, rtol=1e-12, atol=0):
             # A start often sits on kinks and bounds, which rounding would hide from the check.
             origin.x[self.columns] = start
-        self.origin: Tilt = origin
+        self.origin: ProximalStep = origin
         self.floored = _stated_floors(problem, variable) >= 0
 
     def _read(self, variable: Any, constraints: list[Any]) -> None:
@@ -138,9 +138,9 @@ class Guardrails:
         prior: Array,
         centred: Array,
         step_size: float,
-        near: Tilt | None = None,
+        near: ProximalStep | None = None,
         keep_zeros: bool = True,
-    ) -> Tilt | None:
+    ) -> ProximalStep | None:
         """Solve by Newton's method on the dual. None unless the check finds the guardrails held."""
         cost = np.where(prior > 0, step_size * centred - np.log(prior) - 1.0, 0.0)
         model = self._with_cost((self._closed if keep_zeros else self._open).entropic, cost)
@@ -152,7 +152,7 @@ class Guardrails:
             # These guardrails do not yield so many digits, and asking wastes every later solve.
             self._tol = min(2 * self._tol, _HELD / 10)
         prices = outcome.y / step_size if step_size else np.zeros(model.m)
-        return Tilt(step_size, outcome.x[self.columns], outcome.x, prices)
+        return ProximalStep(step_size, outcome.x[self.columns], outcome.x, prices)
 
     def judge(
         self, x: Array, centred: Array, prices: Array, scale: float, keep_zeros: bool = True

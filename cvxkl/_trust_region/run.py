@@ -10,7 +10,7 @@ import numpy as np
 from cvxkl._canon.write_back import set_value, store
 from cvxkl._display.table import Table, Tabular
 from cvxkl._solvers.driver import Outcome
-from cvxkl._trust_region.descent import Descent, Ending, Reason
+from cvxkl._trust_region.descent import Descent, Reason, Termination
 from cvxkl._trust_region.step import COLUMNS, FORMATS, TrustRegionStep
 
 
@@ -35,7 +35,7 @@ class TrustRegionRun(Tabular):
         # The problem is let go once the end point is written back.
         self._problem, self._descent = problem, descent
         self._ahead: deque[TrustRegionStep] = deque()
-        self._ending: Ending | None = None
+        self._ending: Termination | None = None
         self._rows: list[list[float | None]] = []
         self._seconds, self._keeps_free_mass = 0.0, not descent.guardrails.fix_the_mass
         value = descent.guardrails.sense * descent.point.value
@@ -67,13 +67,13 @@ class TrustRegionRun(Tabular):
         while self._ending is None and len(self._ahead) < count:
             with np.errstate(all="ignore"):
                 found = self._descent.advance()
-            if isinstance(found, Ending):
+            if isinstance(found, Termination):
                 self._ending = found
             else:
                 self._ahead.append(found)
         self._seconds += time.perf_counter() - began
 
-    def _finish(self, ending: Ending) -> None:
+    def _finish(self, ending: Termination) -> None:
         self.message = ending.reason.value
         self.converged = ending.reason in (Reason.STATIONARY, Reason.ROUNDING)
         if self.converged and self._keeps_free_mass:
@@ -82,7 +82,7 @@ class TrustRegionRun(Tabular):
             self._write_back(ending)
             self._problem = None
 
-    def _write_back(self, ending: Ending) -> None:
+    def _write_back(self, ending: Termination) -> None:
         guardrails, point = self._descent.guardrails, self._descent.point
         x = point.tilt.x.copy()
         x[guardrails.columns] = point.weights

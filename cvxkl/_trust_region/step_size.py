@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._trust_region.guardrails import Tilt
+from cvxkl._trust_region.guardrails import ProximalStep
 
 _MOST_SOLVES = 60
 _MOST_GROWTH = 10.0
@@ -19,7 +19,7 @@ _MOST_GROWTH = 10.0
 
 @dataclass(frozen=True)
 class Trial:
-    tilt: Tilt
+    tilt: ProximalStep
     kl: float
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxkl._analysis.comparing.answers import Answer, run_solver
 from cvxkl._analysis.outlining.outline import Outline
-from cvxkl._expressions.evaluation import Point, new_problem, sense_of
+from cvxkl._expressions.evaluation import PointEvaluator, new_problem, sense_of
 from cvxkl._expressions.statements import row_sizes
 from cvxkl._model.arrays import Array
 from cvxkl._solve.options import parse
@@ -42,7 +42,7 @@ class Audit:
 def audit(outline: Outline, answer: Answer, time_limit: float | None) -> Audit:
     problem, statements = outline.problem, outline.statements
     x = outline.layout.join(answer.values)
-    point, sense = Point(outline.layout, x), sense_of(problem)
+    point, sense = PointEvaluator(outline.layout, x), sense_of(problem)
     objective = sense * float(point.flat(problem.objective.expr)[0].real)
     if not np.isfinite(objective) and np.isfinite(x).all():
         objective = sense * answer.value  # a hair outside the domain of some other atom

@@ -16,7 +16,7 @@ from cvxkl._analysis.outlining.outline import Entropic, Outline
 from cvxkl._analysis.outlining.provenance import note_relaxation
 from cvxkl._expressions.evaluation import (
     Layout,
-    Point,
+    PointEvaluator,
     dense,
     is_entropy,
     new_problem,
@@ -106,7 +106,7 @@ class Twin:
 
     def activity(self, statement: int, x: Array) -> Array:
         if statement in self._general:
-            return self._general[statement].activity(Point(self.layout, x))
+            return self._general[statement].activity(PointEvaluator(self.layout, x))
         rows = self.rows(statement)
         return self._scale[rows] * x[self.columns[rows]] + self._offset[rows]
 

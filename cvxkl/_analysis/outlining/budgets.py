@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxkl._analysis.outlining.subjects import without_aliases
-from cvxkl._expressions.evaluation import FAR, Layout, Point
+from cvxkl._expressions.evaluation import FAR, Layout, PointEvaluator
 from cvxkl._expressions.statements import Statement
 from cvxkl._model.arrays import Array
 
@@ -53,7 +53,7 @@ class Budgets:
         moving: Array,
         noise: Array,
     ) -> None:
-        points = [Point(layout, FAR * x) for x in (1.0 * moving, noise)]
+        points = [PointEvaluator(layout, FAR * x) for x in (1.0 * moving, noise)]
         with np.errstate(all="ignore"):
             means: dict[int | None, Array] = {None: np.array([noise.sum() / moving.sum()])}
             if variable.ndim == 2 and min(variable.shape) > 1:

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._errors import NotRecognizedError
-from cvxkl._expressions.evaluation import Layout, Lone, Point, Probe, substitute, walk
+from cvxkl._expressions.evaluation import Layout, Lone, PointEvaluator, Probe, substitute, walk
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.statements import Statement
 from cvxkl._model.arrays import Array
@@ -85,9 +85,9 @@ class Subjects:
         return [Probe(self._layout, (book >= 0) & half) for half in (True, *halves)]
 
     @cached_property
-    def _samples(self) -> list[Point]:
+    def _samples(self) -> list[PointEvaluator]:
         noise = np.random.default_rng(0).normal(size=(2, self._layout.size))
-        return [Point(self._layout, x) for x in (*noise, -noise[0])]
+        return [PointEvaluator(self._layout, x) for x in (*noise, -noise[0])]
 
     def plain(self, node: Any) -> Any:
         """The same expression, with the weights in place of their aliases."""

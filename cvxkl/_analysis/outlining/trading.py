@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxkl._analysis.outlining.outline import Outline, fill
-from cvxkl._expressions.evaluation import Point, walk
+from cvxkl._expressions.evaluation import PointEvaluator, walk
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.statements import Statement
 from cvxkl._model.arrays import Array
@@ -55,7 +55,7 @@ def turnover_limits(outline: Outline) -> list[Statement]:
 def _distances(outline: Outline, x: Array) -> list[Distance]:
     subjects, weights = outline.subjects, np.zeros(len(x))
     weights[outline.weight_columns] = x[outline.weight_columns]
-    point, found = Point(outline.layout, weights), []
+    point, found = PointEvaluator(outline.layout, weights), []
 
     def measure(node: Any, trade: Any, shape: tuple[int, ...], zero: Array | float) -> None:
         if lone := subjects.of(trade, shape, steps=True):

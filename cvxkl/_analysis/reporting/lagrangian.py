@@ -12,7 +12,7 @@ from cvxkl._analysis.outlining.subjects import is_integer
 from cvxkl._analysis.reporting.ledger import Account
 from cvxkl._analysis.reporting.portfolio import Portfolio
 from cvxkl._analysis.reporting.subgradients import OpenPart, gradient, share_out
-from cvxkl._expressions.evaluation import Point, dense, prior_of, substitute
+from cvxkl._expressions.evaluation import PointEvaluator, dense, prior_of, substitute
 from cvxkl._expressions.nodes import kind
 from cvxkl._model.arrays import Array
 
@@ -64,7 +64,7 @@ class Lagrangian:
 
         entropies = [entropy for entropy in outline.entropies if entropy.lone.everywhere]
         owners = [*outline.layout.variables, *(entropy.node for entropy in entropies)]
-        self._point = point = Point(outline.layout, snapshot.x)
+        self._point = point = PointEvaluator(outline.layout, snapshot.x)
         ends = np.cumsum([0, *(owner.size for owner in owners)])
         spans = list(map(slice, ends, ends[1:]))
         self._spans = dict(zip(entropies, spans[len(outline.layout.variables) :]))

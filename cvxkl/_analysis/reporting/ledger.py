@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvxkl._analysis.outlining.outline import Outline
-from cvxkl._expressions.evaluation import Point
+from cvxkl._expressions.evaluation import PointEvaluator
 from cvxkl._expressions.statements import Statement, row_sizes
 from cvxkl._model.arrays import TINY, Array
 
@@ -40,7 +40,7 @@ class Account:
 
 def accounts(outline: Outline, x: Array, duals: dict[int, Any], exact: bool) -> list[Account]:
     """`exact` says that the dual of a slack row is exactly zero, as no conic solver leaves it."""
-    point, found = Point(outline.layout, x), []
+    point, found = PointEvaluator(outline.layout, x), []
     scale = max(abs(float(point.flat(outline.problem.objective.expr)[0])), 1e-3)
     sizes, members = row_sizes(outline.statements, outline.layout, x), outline.members(x)
     for statement, size in zip(outline.statements, sizes):
@@ -98,7 +98,9 @@ class Gauge:
     high: float
 
 
-def gauges(outline: Outline, listed: list[Account], passive: Point) -> tuple[list[Gauge], int]:
+def gauges(
+    outline: Outline, listed: list[Account], passive: PointEvaluator
+) -> tuple[list[Gauge], int]:
     """The binding rows that are neither budgets nor about one weight, and how many there are."""
     shared = [a for a in listed if a.statement.level is not None and not a.per_weight]
     binding = [

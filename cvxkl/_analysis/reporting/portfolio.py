@@ -8,7 +8,7 @@ import numpy as np
 from cvxkl._analysis.figures import effective_number, kl_of_shares
 from cvxkl._analysis.outlining.outline import Outline
 from cvxkl._analysis.outlining.trading import holdings
-from cvxkl._expressions.evaluation import Layout, Point, walk
+from cvxkl._expressions.evaluation import Layout, PointEvaluator, walk
 from cvxkl._model.arrays import Array
 
 
@@ -72,7 +72,7 @@ class Portfolio:
         size, subjects = len(self.weights), outline.subjects
         step = np.zeros(len(x))
         step[self.columns] = near
-        up, down = (Point(outline.layout, x + sign * step) for sign in (1, -1))
+        up, down = (PointEvaluator(outline.layout, x + sign * step) for sign in (1, -1))
         self.capped, self.floored, self.fixed = np.zeros((3, size), bool)
         # The number of a statement that stops each weight from rising, or -1.
         self.stopped_by = np.full(size, -1)
@@ -89,7 +89,10 @@ class Portfolio:
                 # A bound on the net position shows on the long leg.
                 places, net = self.legs[0][places % len(self.legs[0])], step.copy()
                 net[self.columns[self.legs[1]]] = 0.0
-                points = Point(outline.layout, x + net), Point(outline.layout, x - net)
+                points = (
+                    PointEvaluator(outline.layout, x + net),
+                    PointEvaluator(outline.layout, x - net),
+                )
             sign = -1.0 if s.sense == ">=" else 1.0
             above, below = (
                 sign * (point.flat(bound.level, bound.shape) - bound.limit)[rows]
@@ -160,8 +163,8 @@ class Portfolio:
 def _subtracts(outline: Outline) -> bool:
     """Whether some affine expression moves in opposite ways with the two weight Variables."""
     noise = np.random.default_rng(0).uniform(1.0, 2.0, outline.weights[0].size)
-    points = [Point(Layout([variable]), noise) for variable in outline.weights]
-    origin = Point(Layout([]), noise)
+    points = [PointEvaluator(Layout([variable]), noise) for variable in outline.weights]
+    origin = PointEvaluator(Layout([]), noise)
     roots = [outline.problem.objective.expr, *(s.level for s in outline.statements)]
 
     def opposite(node: Any) -> bool:

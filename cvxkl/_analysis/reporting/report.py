@@ -21,7 +21,7 @@ from cvxkl._canon.cache import memory
 from cvxkl._canon.write_back import FIXED_DUALS, SOLVER_PREFIX
 from cvxkl._display.extras import require
 from cvxkl._display.table import Table, Tabular
-from cvxkl._expressions.evaluation import Point
+from cvxkl._expressions.evaluation import PointEvaluator
 from cvxkl._expressions.spelling import shorten
 from cvxkl._model.arrays import Array
 
@@ -113,7 +113,7 @@ class Report(Tabular):
 
         passive, compared = x.copy(), ~np.isnan(portfolio.comparable)
         passive[portfolio.columns[compared]] = portfolio.comparable[compared]
-        self._gauges = gauges(outline, self._accounts, Point(outline.layout, passive))
+        self._gauges = gauges(outline, self._accounts, PointEvaluator(outline.layout, passive))
 
         self._figures = portfolio.figures()
         books = list(self._figures.values())[-1 if portfolio.legs else 0 :]

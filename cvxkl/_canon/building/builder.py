@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxkl._canon.building import bands
-from cvxkl._canon.building.naming import Names
+from cvxkl._canon.building.naming import SharedCoordinates
 from cvxkl._canon.forms.affine import Affine, Singles, singles
 from cvxkl._canon.forms.pieces import Piece
 from cvxkl._expressions import operations as op
@@ -83,7 +83,7 @@ class ModelBuilder:
     norms: int = 0
     # How many rows a later constraint has turned into bands.
     closed: int = 0
-    names: Names = field(default_factory=Names)
+    names: SharedCoordinates = field(default_factory=SharedCoordinates)
     # Rows with one open side, which a later constraint may close.
     _half_open: dict[Hashable, RowGroup] = field(default_factory=dict)
     _first_entropy: PlacedTerm | None = None

@@ -34,7 +34,7 @@ class _ShortRows(NamedTuple):
     keys: list[bytes]
 
 
-class Names:
+class SharedCoordinates:
     def __init__(self) -> None:
         self._short: dict[bytes, int] = {}
         self._long: dict[Hashable, list[tuple[Affine, slice]]] = {}

@@ -11,7 +11,7 @@ from cvxkl._expressions.tape import Traced
 from cvxkl._model.arrays import Array, is_scalar
 
 
-class Table(NamedTuple):
+class MatrixVariable(NamedTuple):
     columns: slice
     states: int
     by_state: bool
@@ -19,18 +19,18 @@ class Table(NamedTuple):
     chosen: Array
 
 
-def table_of(heads: Array, records: int, stride: int, n: int) -> Table | None:
+def table_of(heads: Array, records: int, stride: int, n: int) -> MatrixVariable | None:
     """The table, within `n` columns, whose states include runs from `heads` with this stride."""
     start = int(heads.min())
     if stride == 1:
         chosen, astray = np.divmod(heads - start, records)
         states = int(chosen.max()) + 1
         columns = slice(start, start + records * states)
-        return None if astray.any() else Table(columns, states, True, chosen)
+        return None if astray.any() else MatrixVariable(columns, states, True, chosen)
     start = min(start, n - records * stride)
     if stride < 1 or start < 0 or heads.max() >= start + stride:
         return None
-    return Table(slice(start, start + records * stride), stride, False, heads - start)
+    return MatrixVariable(slice(start, start + records * stride), stride, False, heads - start)
 
 
 def product(features: Array, form: Affine, on_left: bool, n: int) -> Affine | None:

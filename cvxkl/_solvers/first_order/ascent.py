@@ -51,7 +51,7 @@ Step = Callable[[Array], Visit]
 Metric = Callable[[Array], Array]
 
 
-class Progress:
+class StallDetector:
     """Watches the residual in windows of steps."""
 
     def __init__(self, window: int) -> None:
@@ -109,7 +109,7 @@ def accelerated(
     model: Model, step: Step, y: Array, metric: Callable[[Visit], Metric]
 ) -> Iterator[Visit]:
     """Repeat a step that raises the dual, with Anderson's extrapolation wherever that does too."""
-    here, progress, signed = step(y), Progress(_MEMORY), ~model.equality
+    here, progress, signed = step(y), StallDetector(_MEMORY), ~model.equality
     any_signed, trust, landmarks = signed.any(), 1.0, deque([y], maxlen=4)
     yield here
     history = _History(model.m, metric(here))

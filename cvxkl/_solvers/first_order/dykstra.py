@@ -19,7 +19,7 @@ from cvxkl._solvers.first_order.preparation import (
     needs_entropy,
     prepared,
 )
-from cvxkl._solvers.first_order.projections import Projection, Tilt
+from cvxkl._solvers.first_order.projections import BregmanProjection, Tilt
 from cvxkl._solvers.first_order.scales import RowScales
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 from cvxkl._solvers.zeros import with_zeros
@@ -45,7 +45,7 @@ def project_cyclically(model: Model, start: Start | None, tol: float) -> Iterato
 class _Cycle:
     def __init__(self, model: Model, tol: float) -> None:
         self.model, self.tol = model, tol
-        self.projections = [Projection(model, layer) for layer in layers(model.rows)]
+        self.projections = [BregmanProjection(model, layer) for layer in layers(model.rows)]
         if budget := model.budget:
             self.projections.sort(key=lambda projection: budget[0] in projection.rows)
         self.sizes = np.zeros(model.m)

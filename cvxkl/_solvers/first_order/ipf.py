@@ -19,7 +19,7 @@ from cvxkl._solvers.first_order.dykstra import project_cyclically
 from cvxkl._solvers.first_order.margins import joint, scale, tables
 from cvxkl._solvers.first_order.preparation import (
     REDUCTIONS,
-    cooled,
+    epsilon_scaling,
     exponential,
     needs_entropy,
     prepared,
@@ -65,7 +65,7 @@ def _unless_scaling(apply: Apply, model: Model) -> Reduction | None:
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
     if _scales_groups(model):
-        return cooled(model, start, tol, _scale_cyclically)
+        return epsilon_scaling(model, start, tol, _scale_cyclically)
     return prepared(model, start, tol, project_cyclically)
 
 

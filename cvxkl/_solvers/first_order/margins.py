@@ -37,7 +37,7 @@ class Factor:
     first: int = 0
 
 
-class Table:
+class ContingencyTable:
     def __init__(self, factors: list[Factor], n: int) -> None:
         self.size = math.prod(factor.size for factor in factors)
         self.cells: Array = np.zeros(n, np.int32 if self.size < 1 << 30 else np.intp)
@@ -56,7 +56,7 @@ def joint(scalings: list[Array]) -> Array:
     return reduce(lambda first, second: np.multiply.outer(first, second).ravel(), scalings)
 
 
-def scale(weights: Array, by: list[tuple[Table, Array]], out: Array) -> Array:
+def scale(weights: Array, by: list[tuple[ContingencyTable, Array]], out: Array) -> Array:
     """Multiply each weight by the scaling of its cell in each table."""
     for run in _runs(len(weights)):
         source = weights[run]
@@ -70,15 +70,15 @@ def _runs(n: int, width: int = 1 << 14) -> list[slice]:
     return [slice(start, start + width) for start in range(0, n, width)]
 
 
-def tables(rows: Rows) -> list[Table] | None:
+def tables(rows: Rows) -> list[ContingencyTable] | None:
     """All rows as margins of a few tables, or None if some row is not a multiple of a sum."""
     return rows.cached(_tables, rows)
 
 
-def _tables(rows: Rows) -> list[Table] | None:
+def _tables(rows: Rows) -> list[ContingencyTable] | None:
     factors = _regular_factors(rows) or _layered_factors(rows)
     n = rows.shape[1]
-    return [Table(group, n) for group in _grouped(factors, n)] if factors else None
+    return [ContingencyTable(group, n) for group in _grouped(factors, n)] if factors else None
 
 
 def _grouped(factors: list[Factor], n: int) -> list[list[Factor]]:

@@ -30,7 +30,7 @@ _COMFORTABLE = 30.0
 _COOLING = 4.0
 # What a warm stage leaves undone is ever harder to mend in the colder ones.
 _STAGE_RESIDUAL, _STAGE_STEPS = 1e-4, 300
-_FIRST_GIVE, _MOST_GIVE = 3.0, 300.0
+_FIRST_STEP_SIZE, _MOST_STEP_SIZE = 3.0, 300.0
 _MOST_ANCHORINGS = 2000
 
 
@@ -64,7 +64,9 @@ def prepared(
     handles: Callable[[Model], Array] | None = None,
 ) -> Iterator[Iterate]:
     """`handles` gives the flat coordinates on which the method needs no proximal term."""
-    return cooled(model, start, tol, partial(_anchored, method=method, handles=handles))
+    return epsilon_scaling(
+        model, start, tol, partial(_proximal_point, method=method, handles=handles)
+    )
 
 
 def first_multipliers(model: Model, start: Start | None) -> Array:
@@ -73,7 +75,9 @@ def first_multipliers(model: Model, start: Start | None) -> Array:
     return model.admissible(start.y)
 
 
-def cooled(model: Model, start: Start | None, tol: float, method: Method) -> Iterator[Iterate]:
+def epsilon_scaling(
+    model: Model, start: Start | None, tol: float, method: Method
+) -> Iterator[Iterate]:
     """Approach a weak entropy through stronger ones (epsilon scaling).
 
     A start is dropped unless one step from it comes close, since it may be far out in logs.
@@ -88,7 +92,9 @@ def cooled(model: Model, start: Start | None, tol: float, method: Method) -> Ite
             yield from islice(warm, _STAGE_STEPS if extra else None)
     entropy_weight, start, before = float(np.min(part.entropy.cost)), None, None
     while extra > entropy_weight:
-        for step in islice(method(_heated(model, part, extra, level), start, tol), _STAGE_STEPS):
+        for step in islice(
+            method(_regularised(model, part, extra, level), start, tol), _STAGE_STEPS
+        ):
             # As an answer to the model itself, this step is still far off.
             yield _relabelled(step, extra / entropy_weight)
             if step.residual <= _STAGE_RESIDUAL:
@@ -122,16 +128,16 @@ def _relabelled(step: Iterate, residual: float) -> Iterate:
     return copied
 
 
-def _heated(model: Model, part: EntropicPart, extra: float, level: float) -> Model:
+def _regularised(model: Model, part: EntropicPart, extra: float, level: float) -> Model:
     """Add `extra` times the KL divergence to uniform weights of `exp(level)`."""
     cost, own = model.cost.copy(), part.columns
     cost[own] -= extra * (1.0 + level)
     entropy = replace(part.entropy, cost=part.entropy.cost + extra)
-    heated = EntropicPart(own, model.lower[own], model.upper[own], entropy, *part.terms[1:])
-    return replace(model, cost=cost, parts=[heated, *model.parts[1:]])
+    regularised = EntropicPart(own, model.lower[own], model.upper[own], entropy, *part.terms[1:])
+    return replace(model, cost=cost, parts=[regularised, *model.parts[1:]])
 
 
-def _anchored(
+def _proximal_point(
     model: Model,
     start: Start | None,
     tol: float,
@@ -145,10 +151,10 @@ def _anchored(
         return
     y, scales = first_multipliers(model, start), Scales(model)
     x = np.clip(start.x if start else 0.0, model.lower, model.upper)
-    stiffness, give = loose * scales.slope / scales.x, _FIRST_GIVE
+    stiffness, step_size = loose * scales.slope / scales.x, _FIRST_STEP_SIZE
     for _ in range(_MOST_ANCHORINGS):
         goal = drift = np.inf
-        for step in method(_held(model, x, stiffness / give), Start(x, y), tol):
+        for step in method(_held(model, x, stiffness / step_size), Start(x, y), tol):
             if goal == np.inf:
                 drift = step.residual
                 goal = max(0.03 * min(drift, 1.0), 0.01 * tol)
@@ -158,7 +164,7 @@ def _anchored(
                 break
         else:
             return
-        x, y, give = step.x, step.y, min(1.5 * give, _MOST_GIVE)
+        x, y, step_size = step.x, step.y, min(1.5 * step_size, _MOST_STEP_SIZE)
 
 
 def _loose_coordinates(model: Model, handles: Callable[[Model], Array] | None) -> Array:
@@ -185,18 +191,18 @@ def _held(model: Model, x: Array, stiffness: Array) -> Model:
 
 
 class _HeldNorm(NormPart):
-    """A norm whose last term is a square of one weight, which acts as its anchor."""
+    """A norm whose last term is a square of one weight, which acts as its proximal term."""
 
     @property
-    def _anchor(self) -> ProximalTerm:
+    def _proximal_term(self) -> ProximalTerm:
         return ProximalTerm(2.0 * self.terms[-1].cost, self.terms[-1].centre)
 
     def minimise_lagrangian(
         self, score: Array, y: Array, proximal: ProximalTerm | None = None, objective: float = 1.0
     ) -> Array:
-        return super().minimise_lagrangian(score, y, self._anchor, objective)
+        return super().minimise_lagrangian(score, y, self._proximal_term, objective)
 
     def inverse_curvature(
         self, x: Array, y: Array, proximal: ProximalTerm | None
     ) -> tuple[Array, Array | None]:
-        return super().inverse_curvature(x, y, self._anchor)
+        return super().inverse_curvature(x, y, self._proximal_term)

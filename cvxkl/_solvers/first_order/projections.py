@@ -37,7 +37,7 @@ class Tilt:
         return inverse_curvature
 
 
-class Projection:
+class BregmanProjection:
     def __init__(self, model: Model, layer: Layer) -> None:
         assert model.entropic is not None
         self.model, self.layer, self.rows = model, layer, layer.rows

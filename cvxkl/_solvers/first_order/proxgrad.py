@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
-from cvxkl._solvers.first_order.ascent import Metric, Progress, Visit, accelerated
+from cvxkl._solvers.first_order.ascent import Metric, StallDetector, Visit, accelerated
 from cvxkl._solvers.first_order.preparation import (
     REDUCTIONS,
     exponential,
@@ -36,7 +36,7 @@ def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
 def _ascend(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
     """Momentum for as long as it gains. Where it lags, the same steps are extrapolated instead."""
     y = first_multipliers(model, start)
-    dual, progress = _Dual(model, y, tol), Progress(_WINDOW)
+    dual, progress = _CompositeDual(model, y, tol), StallDetector(_WINDOW)
     while not progress.stalled:
         for here in _with_momentum(dual, y):
             yield here
@@ -51,7 +51,7 @@ def _ascend(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
         y, dual.adapting = here.y, True
 
 
-def _with_momentum(dual: "_Dual", y: Array) -> Iterator[Visit]:
+def _with_momentum(dual: "_CompositeDual", y: Array) -> Iterator[Visit]:
     here, run = dual.step(y), 0
     yield here
     while math.isfinite(here.residual):
@@ -67,7 +67,7 @@ def _with_momentum(dual: "_Dual", y: Array) -> Iterator[Visit]:
         yield here
 
 
-class _Dual:
+class _CompositeDual:
     """The dual as a smooth part, from the weights, and the target sets."""
 
     def __init__(self, model: Model, y: Array, tol: float) -> None:

@@ -118,7 +118,7 @@ def _entries(model: Model, columns: Array) -> tuple[Array, Array, Array]:
 
 
 def _respond(part: Part, score: Array, y: Array, proximal: ProximalTerm) -> Array:
-    """A part's response. That of a norm takes a search when the anchor's weights differ."""
+    """A part's response. That of a norm takes a search when the proximal weights differ."""
     if not isinstance(part, NormPart):
         return part.minimise_lagrangian(score, y, proximal)
     pull, price = score + proximal.weight * proximal.point, float(np.max(part.terms[0].weight(y)))

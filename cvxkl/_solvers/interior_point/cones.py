@@ -65,9 +65,12 @@ class ConeScaling:
         s, z = cones.scaled(1 / roots[0], s), cones.scaled(1 / roots[1], z)
         w = cones.scaled((2 + 2 * cones.dot(s, z)) ** -0.5, s + cones.reflected(z))
         self.w0, self.w1 = w[cones.radii], w[cones.entries]
-        # With the radius eliminated, it moves by `slope @ du` plus `give` times its own force.
+        # With the radius eliminated, it moves by `slope @ du` plus `compliance` times its own force.
         corner = 2 * self.w0**2 - 1
-        self.slope, self.give = cones.spread(2 * self.w0 / corner) * self.w1, self.eta2 / corner
+        self.slope, self.compliance = (
+            cones.spread(2 * self.w0 / corner) * self.w1,
+            self.eta2 / corner,
+        )
 
     def hessian_times(self, du: Array) -> Array:
         """By the Hessian in the entries, once the radius has been eliminated."""

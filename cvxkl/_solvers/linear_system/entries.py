@@ -9,7 +9,7 @@ from cvxkl._model.arrays import Array
 
 
 @dataclass
-class Entries:
+class Triplets:
     """The triplets are in the order of their columns."""
 
     shape: tuple[int, int]
@@ -17,8 +17,8 @@ class Entries:
     column: Array
     value: Array
 
-    def where(self, kept: Array) -> "Entries":
-        return Entries(self.shape, self.row[kept], self.column[kept], self.value[kept])
+    def where(self, kept: Array) -> "Triplets":
+        return Triplets(self.shape, self.row[kept], self.column[kept], self.value[kept])
 
     def row_lengths(self, weights: Array | None = None) -> Array:
         return np.bincount(self.row, weights, self.shape[0])

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxkl._model.arrays import Array, count
 from cvxkl._model.rows import Block
-from cvxkl._solvers.linear_system.entries import Entries
+from cvxkl._solvers.linear_system.entries import Triplets
 
 # Measured seconds on one core: for a multiplication in a matrix product, for an entry in a pass
 # over a dense array, for an entry of a sparse product, and for a row of LAPACK's banded loops.
@@ -48,7 +48,7 @@ class Partitions:
     """The rows are the sum of sparse `entries` and dense `blocks`."""
 
     def __init__(
-        self, entries: Entries, blocks: list[Block], dense: Array, nonlinear: Array
+        self, entries: Triplets, blocks: list[Block], dense: Array, nonlinear: Array
     ) -> None:
         self._all, self._blocks, self._dense, self._nonlinear = entries, blocks, dense, nonlinear
         self._entries = entries.where(~dense[entries.row])
@@ -114,7 +114,9 @@ class Partitions:
         )
         return min(direct, projected, key=lambda one: one.seconds)
 
-    def _projected(self, direct: Partition, own: Entries, in_core: Array, long: Array) -> Partition:
+    def _projected(
+        self, direct: Partition, own: Triplets, in_core: Array, long: Array
+    ) -> Partition:
         """The same core, with the border's linear rows projected. `own` are the core's entries."""
         m, n = own.shape
         projected = ~in_core
@@ -175,7 +177,7 @@ def _direct_seconds(core: int, border: int, panel: int, n: int) -> float:
     return _border_seconds(core, border) + panel * n * (2 * _PASS + panel * _FLOP)
 
 
-def _band(entries: Entries, rows: Array) -> tuple[Array, int, Array]:
+def _band(entries: Triplets, rows: Array) -> tuple[Array, int, Array]:
     """An order for the `rows`, the bandwidth in that order, and where each one's block starts."""
     places, lengths = np.arange(len(rows)), entries.column_lengths()
     if lengths.max(initial=0) <= 1:
@@ -183,7 +185,7 @@ def _band(entries: Entries, rows: Array) -> tuple[Array, int, Array]:
     position = np.empty(entries.shape[0], np.int32)
     position[rows] = places
     ones = np.ones(len(entries.row), np.float32)
-    pattern = Entries(
+    pattern = Triplets(
         (len(rows), len(lengths)), position[entries.row], entries.column, ones
     ).matrix()
     graph = pattern @ pattern.T

@@ -12,14 +12,14 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, as_slice
 from cvxkl._model.rows import Block, Rows, take_columns, with_data
-from cvxkl._solvers.linear_system.entries import Entries, ranges, starts_of
+from cvxkl._solvers.linear_system.entries import Triplets, ranges, starts_of
 
 
 class Projection:
     """Works on the `columns` that the long rows touch, and numbers those rows from zero."""
 
     def __init__(
-        self, columns: Array, blocks: list[Block], sparse: Entries, core: Entries, starts: Array
+        self, columns: Array, blocks: list[Block], sparse: Triplets, core: Triplets, starts: Array
     ) -> None:
         self.columns, height, width = columns, sparse.shape[0], len(columns)
         self._blocks, self._sparse = blocks, sparse.matrix()

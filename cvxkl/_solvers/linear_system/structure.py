@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
 from cvxkl._model.rows import Block, Rows, take_columns
-from cvxkl._solvers.linear_system.entries import Entries, ranges, starts_of
+from cvxkl._solvers.linear_system.entries import Triplets, ranges, starts_of
 from cvxkl._solvers.linear_system.partition import Partitions
 from cvxkl._solvers.linear_system.projection import Projection
 
@@ -93,13 +93,13 @@ class Structure:
                 )
                 for b in blocks
             ],
-            Entries(
+            Triplets(
                 (len(self.projected_rows), width),
                 place[sparse.row],
                 rank[sparse.column],
                 sparse.value,
             ),
-            Entries((len(self.core), width), core.row, rank[core.column], core.value),
+            Triplets((len(self.core), width), core.row, rank[core.column], core.value),
             self.partition.block_starts,
         )
 
@@ -183,13 +183,13 @@ class Structure:
         return long
 
     @cached_property
-    def short(self) -> Entries:
+    def short(self) -> Triplets:
         """The sparse rows without the long columns, numbered in the system's order."""
         kept = self._sparse
         if len(self.long_columns):
             kept = kept.where(~self._is_long[kept.column])
         shape = self.sparse_height, self.shape[1]
-        return Entries(shape, self.position[kept.row], kept.column, kept.value)
+        return Triplets(shape, self.position[kept.row], kept.column, kept.value)
 
     @cached_property
     def short_matrix(self) -> sp.csc_array:
@@ -272,9 +272,9 @@ def _stays_dense(block: Block, m: int) -> bool:
     return height <= width and np.count_nonzero(sample) > 0.25 * sample.size
 
 
-def _entries(rows: Rows, blocks: list[Block]) -> Entries:
+def _entries(rows: Rows, blocks: list[Block]) -> Triplets:
     if not blocks:
-        return Entries(rows.shape, np.arange(0), np.arange(0), np.zeros(0))
+        return Triplets(rows.shape, np.arange(0), np.arange(0), np.zeros(0))
     matrix = rows.sparse_sum(blocks)
     columns = np.repeat(np.arange(rows.shape[1]), np.diff(matrix.indptr))
-    return Entries(rows.shape, matrix.indices.astype(np.intp), columns, matrix.data)
+    return Triplets(rows.shape, matrix.indices.astype(np.intp), columns, matrix.data)

@@ -13,7 +13,7 @@ _MOST_REFINEMENTS = 5
 _CRAWL = 3
 
 
-class ActiveSet:
+class ActiveSetMethod:
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic, self._faces = quadratic, Faces(quadratic)
         self._tried_growing = False

@@ -9,7 +9,7 @@ import numpy as np
 from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
-from cvxkl._solvers.simplex_qp.active_set import ActiveSet
+from cvxkl._solvers.simplex_qp.active_set import ActiveSetMethod
 from cvxkl._solvers.simplex_qp.quadratic import Quadratic
 from cvxkl._solvers.simplex_qp.simplex import NotASimplexError, Simplex
 from cvxkl.mirror._descent import iterate as descend
@@ -52,13 +52,15 @@ def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
     if not np.isfinite(quadratic(u)[0]):
         yield Iterate(*simplex.lift(u), np.inf)
         return
-    yield from _Run(simplex, quadratic).steps(simplex.shares(start.x) if start else u, tol)
+    yield from _MirrorDescent(simplex, quadratic).steps(
+        simplex.shares(start.x) if start else u, tol
+    )
 
 
-class _Run:
+class _MirrorDescent:
     def __init__(self, simplex: Simplex, quadratic: Quadratic) -> None:
         self.simplex, self.quadratic = simplex, quadratic
-        self.active_set = ActiveSet(quadratic)
+        self.active_set = ActiveSetMethod(quadratic)
         self.first_gap = 0.0
 
     def steps(self, u: Array, tol: float) -> Iterator[Iterate]:
