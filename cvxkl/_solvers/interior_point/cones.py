@@ -65,7 +65,7 @@ class ConeScaling:
         s, z = cones.scaled(1 / roots[0], s), cones.scaled(1 / roots[1], z)
         w = cones.scaled((2 + 2 * cones.dot(s, z)) ** -0.5, s + cones.reflected(z))
         self.w0, self.w1 = w[cones.radii], w[cones.entries]
-        # With the radius eliminated, it moves by `slope @ du` plus `compliance` times its own force.
+        # The eliminated radius moves by `slope @ du` plus `compliance` times its own force.
         corner = 2 * self.w0**2 - 1
         self.slope, self.compliance = (
             cones.spread(2 * self.w0 / corner) * self.w1,

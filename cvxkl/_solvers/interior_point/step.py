@@ -89,7 +89,7 @@ class KKTSystem:
         self.model, self.pairs, self.at, self.residuals = model, pairs, at, residuals
         self.ratio = ratio = at.z / at.s
         above, below = ratio[pairs.above], ratio[pairs.below]
-        # How a move across a kink is shared between its two slacks, and how far both yield to a force.
+        # How far the two slacks of a kink yield to a force, and how they share a move.
         self.compliance = 1.0 / (above + below)
         self.to_above, self.to_below = below * self.compliance, above * self.compliance
         self.kink_curvature = above * self.to_above
