@@ -36,7 +36,8 @@ def _start(model: Model) -> tuple[Array, Array]:
     """Where the objective alone would put each coordinate, and its size there (0 if unknown)."""
     y = np.zeros(model.m)
     start, origin, positive = np.zeros(model.n), np.zeros(model.n), model.lower >= 0
-    endless = np.zeros(model.n, bool)
+    endless, limits = np.zeros(model.n, bool), np.zeros(model.m)
+    limits[model.nonlinear] = 1.0
     for part in model.parts:
         if not isinstance(part, NormPart) and (curved := part.curved(y)).any():
             best = part.minimise_smooth(-model.cost[part.columns], y)
@@ -44,6 +45,16 @@ def _start(model: Model) -> tuple[Array, Array]:
             known = curved & (np.isfinite(best) | part.walls(y)[1] & (best > 0))
             start[part.columns] = np.where(known, np.clip(best, -_HUGE, _HUGE), 0.0)
             endless[part.columns] = curved & ~known & (best > 0)
+        if isinstance(part, EntropicPart) and not np.all(part.entropy.cost):
+            # Other terms may put a weight at or below zero, where the entropy will not leave it.
+            curved = curved & (
+                np.greater(part.entropy.cost, 0) | (start[part.columns] > part.lower)
+            )
+        if not (isinstance(part, NormPart) or curved.all()) and part.curved(limits).any():
+            # A divergence that is only limited still says where its weights are: near its centre.
+            centre = part.minimise_smooth(model.score(limits, 0.0)[part.columns], limits)
+            known = ~curved & part.curved(limits) & (np.abs(centre) < _HUGE)
+            start[part.columns] = np.where(known, centre, start[part.columns])
         if isinstance(part, EntropicPart):
             origin[part.columns], positive[part.columns] = part.entropy.centre, True
             least = np.where(curved, origin[part.columns] + 1 / _HUGE, -np.inf)
@@ -186,8 +197,9 @@ def _landmarks(model: Model, start: Array) -> Array:
         marks = [part.lower, part.upper, start[own], *(term.centre for term in part.terms)]
         for term in part.others + part.squares:
             for row, weight in zip(term.rows, term.row_weights):
-                level = model.high[row] / weight.sum()
-                mark = np.abs(level) ** (1 / term.degree) if term.degree else np.exp(-level)
+                share = np.abs(model.high[row]) / (weight * np.count_nonzero(weight))
+                logarithm = -model.high[row] / weight.sum()
+                mark = share ** (1 / term.degree) if term.degree else np.exp(logarithm)
                 marks.append(np.where(weight > 0, mark, 0.0))
         for mark in marks:
             nearest[own] = np.minimum(nearest[own], np.where(mark, np.abs(mark), np.inf))
