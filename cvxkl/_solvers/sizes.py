@@ -39,7 +39,9 @@ def _start(model: Model) -> tuple[Array, Array]:
     endless, limits = np.zeros(model.n, bool), np.zeros(model.m)
     limits[model.nonlinear] = 1.0
     for part in model.parts:
-        if not isinstance(part, NormPart) and (curved := part.curved(y)).any():
+        if isinstance(part, NormPart):
+            continue
+        if (curved := part.curved(y)).any():
             best = part.minimise_smooth(-model.cost[part.columns], y)
             # Under a term that only ever falls, there may be no minimiser.
             known = curved & (np.isfinite(best) | part.walls(y)[1] & (best > 0))
@@ -50,7 +52,7 @@ def _start(model: Model) -> tuple[Array, Array]:
             curved = curved & (
                 np.greater(part.entropy.cost, 0) | (start[part.columns] > part.lower)
             )
-        if not (isinstance(part, NormPart) or curved.all()) and part.curved(limits).any():
+        if not curved.all() and part.curved(limits).any():
             # A divergence that is only limited still says where its weights are: near its centre.
             centre = part.minimise_smooth(model.score(limits, 0.0)[part.columns], limits)
             known = ~curved & part.curved(limits) & (np.abs(centre) < _HUGE)
