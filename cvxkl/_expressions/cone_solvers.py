@@ -3,6 +3,7 @@
 import warnings
 from contextlib import suppress
 from functools import cache
+from typing import Any
 
 import cvxpy as cp
 
@@ -22,10 +23,10 @@ def _compiles(name: str) -> bool:
     return True
 
 
-def mixed_integer_solvers(problem: cp.Problem, installed: tuple[str, ...]) -> list[str]:
+def mixed_integer_solvers(problem: cp.Problem, solvers: tuple[Any, ...]) -> list[Any]:
     """Those that take this problem. CVXPY advises against ECOS_BB, which can be wrong."""
     found = []
-    for name in (name for name in installed if name != "ECOS_BB"):
+    for name in (name for name in solvers if name != "ECOS_BB"):
         with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
             cp.Problem(problem.objective, problem.constraints).get_problem_data(name)
             found.append(name)

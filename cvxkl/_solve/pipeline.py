@@ -51,7 +51,8 @@ def plan(problem: cp.Problem, options: Options) -> tuple[Canonicalisation, Route
     chosen = choose(canon.model, options.algorithm)
     others_first = chosen.conic_first and options.fallback
     if others_first and len(canon.integers):
-        others_first = bool(mixed_integer_solvers(problem, installed_solvers()))
+        others = installed_solvers() if options.solver is None else (options.solver,)
+        others_first = bool(mixed_integer_solvers(problem, others))
     if not chosen.algorithms or others_first:
         confirm_finite(problem, canon.model)
         who = "cvxkl" if options.algorithm == "auto" else f"The algorithm '{options.algorithm}'"

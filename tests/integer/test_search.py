@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.qp_solvers.osqp_qpif import OSQP
 
 import cvxkl
 from cvxkl._canon.cache import recognise
@@ -161,3 +162,26 @@ def test_a_quadratic_that_no_installed_solver_takes(monkeypatch):
     problem.solve(method="cvxkl")
     assert problem.solver_stats.solver_name == "CVXKL_BRANCH_AND_BOUND"
     assert w.value == pytest.approx([0.6, 0.4, 0, 0], abs=1e-7)
+
+
+def test_a_named_solver_gets_the_integer_models_that_suit_it():
+    class CalledError(Exception):
+        pass
+
+    class OwnSolver(OSQP):
+        MIP_CAPABLE = True
+
+        def name(self):
+            return "OWN"
+
+        def solve_via_data(self, *args, **kwargs):
+            raise CalledError
+
+    x, z = cp.Variable(), cp.Variable(integer=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x + z - 0.5)), [x == 0.25])
+    with pytest.warns(cvxkl.FallbackWarning, match="OWN"), pytest.raises(CalledError):
+        problem.solve(method="cvxkl", solver=OwnSolver())
+    # A solver that cannot take integers leaves the model to cvxkl.
+    problem.solve(method="cvxkl", solver="CLARABEL")
+    assert (problem.status, z.value) == ("optimal", 0)
+    assert problem.solver_stats.solver_name == "CVXKL_BRANCH_AND_BOUND"
