@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
 
 from cvxkl._model.arrays import TINY, Array, Number
@@ -57,8 +58,12 @@ class BandFactor:
         if not self._width:
             self._inverse = np.maximum(band[0] + added, TINY) ** -0.5
             return
+        # A huge diagonal would drop a row too, but leave subnormal numbers, which are very slow.
+        self._kept = kept = added < np.inf
         band = band.copy("F")
-        band[0] += np.clip(added, TINY, 1 / TINY)
+        if not kept.all():
+            band *= sliding_window_view(np.append(kept, np.zeros(self._width, bool)), len(kept)) & kept
+        band[0] += np.where(kept, np.maximum(added, TINY), 1.0)
         self._factor, failed = interruptible(
             band.size * self._width, lambda: lapack.dpbtrf(band, lower=True, overwrite_ab=True)
         )
@@ -69,7 +74,7 @@ class BandFactor:
         """`inv(L) @ rhs`, or its transpose's, for a vector."""
         if not self._width:
             return self._inverse * rhs
-        return blas.dtbsv(self._width, self._factor, rhs, lower=True, trans=transposed)
+        return blas.dtbsv(self._width, self._factor, rhs * self._kept, lower=True, trans=transposed)
 
     def solve_columns(self, columns: Array, transposed: bool = False) -> Array:
         """The same for a matrix."""
@@ -97,10 +102,11 @@ class BandFactor:
     def _block_columns(self) -> Array:
         """`inv(L)` for all blocks at once, by one unit column for each place in a block."""
         within = self._structure.block_inverse[0]
-        return self._by_lapack((within == np.arange(self._widest)[:, None]).T.astype(float), False)
+        return self._by_lapack((within == np.arange(self._widest)[:, None]).T, False)
 
     def _by_lapack(self, columns: Array, transposed: bool) -> Array:
+        columns = np.multiply(columns, self._kept[:, None], order="F", dtype=float)
         return interruptible(
             10 * columns.size * (10 + self._width),
-            lambda: lapack.dtbtrs(self._factor, columns, uplo="L", trans="NT"[transposed])[0],
+            lambda: lapack.dtbtrs(self._factor, columns, "L", "NT"[transposed], overwrite_b=True)[0],
         )
