@@ -1,10 +1,12 @@
 """Branch and bound, against enumeration and known optima."""
 
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_QP
 from cvxpy.reductions.solvers.qp_solvers.osqp_qpif import OSQP
 
 import cvxkl
@@ -179,7 +181,12 @@ def test_a_named_solver_gets_the_integer_models_that_suit_it():
 
     x, z = cp.Variable(), cp.Variable(integer=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x + z - 0.5)), [x == 0.25])
-    with pytest.warns(cvxkl.FallbackWarning, match="OWN"), pytest.raises(CalledError):
+    # CVXPY 1.6 files a user's solver in its own table, for good.
+    with (
+        mock.patch.dict(SOLVER_MAP_QP),
+        pytest.warns(cvxkl.FallbackWarning, match="OWN"),
+        pytest.raises(CalledError),
+    ):
         problem.solve(method="cvxkl", solver=OwnSolver())
     # A solver that cannot take integers leaves the model to cvxkl.
     problem.solve(method="cvxkl", solver="CLARABEL")
