@@ -62,7 +62,9 @@ class BandFactor:
         self._kept = kept = added < np.inf
         band = band.copy("F")
         if not kept.all():
-            band *= sliding_window_view(np.append(kept, np.zeros(self._width, bool)), len(kept)) & kept
+            band *= (
+                sliding_window_view(np.append(kept, np.zeros(self._width, bool)), len(kept)) & kept
+            )
         band[0] += np.where(kept, np.maximum(added, TINY), 1.0)
         self._factor, failed = interruptible(
             band.size * self._width, lambda: lapack.dpbtrf(band, lower=True, overwrite_ab=True)
@@ -108,5 +110,7 @@ class BandFactor:
         columns = np.multiply(columns, self._kept[:, None], order="F", dtype=float)
         return interruptible(
             10 * columns.size * (10 + self._width),
-            lambda: lapack.dtbtrs(self._factor, columns, "L", "NT"[transposed], overwrite_b=True)[0],
+            lambda: lapack.dtbtrs(self._factor, columns, "L", "NT"[transposed], overwrite_b=True)[
+                0
+            ],
         )
