@@ -31,7 +31,7 @@ _COOLING = 4.0
 # What a warm stage leaves undone is ever harder to mend in the colder ones.
 _STAGE_RESIDUAL, _STAGE_STEPS = 1e-4, 300
 _FIRST_STEP_SIZE, _MOST_STEP_SIZE = 3.0, 300.0
-_MOST_ANCHORINGS = 2000
+_CONTRACTION, _MOST_ANCHORINGS = 0.25, 2000
 
 
 def needs_entropy(model: Model) -> str | None:
@@ -152,8 +152,9 @@ def _proximal_point(
     y, scales = first_multipliers(model, start), Scales(model)
     x = np.clip(start.x if start else 0.0, model.lower, model.upper)
     stiffness, step_size = loose * scales.slope / scales.x, _FIRST_STEP_SIZE
+    drift = np.inf
     for _ in range(_MOST_ANCHORINGS):
-        goal = drift = np.inf
+        goal, before = np.inf, drift
         for step in method(_held(model, x, stiffness / step_size), Start(x, y), tol):
             if goal == np.inf:
                 drift = step.residual
@@ -164,7 +165,10 @@ def _proximal_point(
                 break
         else:
             return
-        x, y, step_size = step.x, step.y, min(1.5 * step_size, _MOST_STEP_SIZE)
+        x, y = step.x, step.y
+        # A longer step conditions the dual worse, so it grows only while the centre moves slowly.
+        if drift > _CONTRACTION * before:
+            step_size = min(1.5 * step_size, _MOST_STEP_SIZE)
 
 
 def _loose_coordinates(model: Model, handles: Callable[[Model], Array] | None) -> Array:
