@@ -16,6 +16,10 @@ class UnforeseenError(NotRecognizedError):
     """The problem is declined because of a bug in cvxkl. The user has been warned already."""
 
 
+class OutOfTimeError(Exception):
+    """Ends a search of many solves at its deadline. It never reaches the user."""
+
+
 class FallbackWarning(UserWarning):
     """The problem went to a conic solver. The message says why."""
 

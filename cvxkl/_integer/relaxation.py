@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvxkl._errors import OutOfTimeError
 from cvxkl._integer.hull import Hull, Region
 from cvxkl._integer.proof import is_empty, lower_bound
 from cvxkl._integer.smoothing import SmoothedDual, SmoothedPoint
@@ -33,10 +34,6 @@ _CREDIT = 2
 _DUST = (1e-10, 1e-5)
 # With the dual this many times the objective's order, the region is as good as empty.
 _HOPELESS = 1e8
-
-
-class OutOfTimeError(Exception):
-    pass
 
 
 @dataclass

@@ -8,12 +8,13 @@ from zlib import crc32
 
 import numpy as np
 
+from cvxkl._errors import OutOfTimeError
 from cvxkl._integer.bounds import with_fixed
 from cvxkl._integer.branching import Brancher, Split
 from cvxkl._integer.fixing import Fixing, WithoutAliases
 from cvxkl._integer.hull import Hull, Region
 from cvxkl._integer.proof import Tree, is_empty, proven_bound
-from cvxkl._integer.relaxation import OutOfTimeError, Relaxed, Relaxer
+from cvxkl._integer.relaxation import Relaxed, Relaxer
 from cvxkl._integer.rounding import WHOLE, dive
 from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model

@@ -12,14 +12,14 @@ from cvxkl._analysis.arguments import require_problem
 from cvxkl._analysis.diagnosing.conflict import Conflict
 from cvxkl._analysis.diagnosing.relaxation import Relaxation, loosen, loosen_jointly
 from cvxkl._analysis.diagnosing.remedies import negative_prior, remedy, subject
-from cvxkl._analysis.diagnosing.trials import OutOfTimeError, Trials
+from cvxkl._analysis.diagnosing.trials import Trials
 from cvxkl._analysis.diagnosing.twin import Twin
 from cvxkl._analysis.outlining.labels import Labels
 from cvxkl._analysis.outlining.outline import Outline
 from cvxkl._canon.cache import recognise
 from cvxkl._display.extras import require
 from cvxkl._display.table import Table, Tabular
-from cvxkl._errors import NotRecognizedError
+from cvxkl._errors import NotRecognizedError, OutOfTimeError
 from cvxkl._expressions.evaluation import new_problem
 from cvxkl._expressions.spelling import shorten
 from cvxkl._expressions.statements import SIGNS

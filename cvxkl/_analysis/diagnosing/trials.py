@@ -13,7 +13,7 @@ from cvxkl._analysis.diagnosing.twin import Sides, Twin
 from cvxkl._analysis.probing import solve_quietly
 from cvxkl._canon.write_back import preserved
 from cvxkl._display.status_line import StatusLine
-from cvxkl._errors import NotRecognizedError
+from cvxkl._errors import NotRecognizedError, OutOfTimeError
 from cvxkl._expressions.evaluation import new_problem
 from cvxkl._model.arrays import Array
 from cvxkl._solve.options import parse
@@ -28,10 +28,6 @@ _FEW_NODES = {**_ANY_SOLUTION, "max_iters": 10}
 _LEAST = {**_NATIVE, "algorithm": "interior"}
 # SciPy's solver takes linear and integer programs.
 _CONIC: list[dict[str, Any]] = [{"algorithm": "conic"}, {"algorithm": "conic", "solver": "SCIPY"}]
-
-
-class OutOfTimeError(Exception):
-    pass
 
 
 @dataclass

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Settings:
+class InteriorSettings:
     # A step goes this share of the way to the boundary.
     to_boundary: float = 0.995
     # `mu` falls by at most this factor in a step, since the terms are not quadratic.
@@ -32,4 +32,4 @@ class Settings:
     most_steps: int = 200
 
 
-SETTINGS = Settings()
+SETTINGS = InteriorSettings()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Settings:
+class NewtonSettings:
     # A run ends once this many steps have not cut the least error by `contraction`.
     patience: int
     # The first share of the Hessian's typical diagonal that is added to it.
@@ -24,7 +24,7 @@ class Settings:
         return max(self.proximal_share * min(error, 1.0), self.least_proximal_share)
 
 
-CURVED = Settings(patience=6, first_damping=1e-2, proximal_share=1e-2)
+CURVED = NewtonSettings(patience=6, first_damping=1e-2, proximal_share=1e-2)
 # Coordinates with no curvature take a few steps to find their bounds and kinks.
-WITH_SLACKS = Settings(patience=10, first_damping=1.0, proximal_share=3e-3)
-CROSSOVER = Settings(patience=3, first_damping=1e-4, proximal_share=1e-3)
+WITH_SLACKS = NewtonSettings(patience=10, first_damping=1.0, proximal_share=3e-3)
+CROSSOVER = NewtonSettings(patience=3, first_damping=1e-4, proximal_share=1e-3)
