@@ -160,7 +160,7 @@ class Model:
 
         With `estimate`, the sum on a large model is scaled up from a sample.
         """
-        if estimate and self._is_wide:
+        if estimate and self._is_wide and self._sample_meets_rows:
             sizes = self._sampled_sizes(x) * (0.5 * self.n / _SAMPLE)
         else:
             sizes = self.rows.magnitudes(np.abs(x))
@@ -193,6 +193,12 @@ class Model:
     @property
     def _is_wide(self) -> bool:
         return self.n > 8 * _SAMPLE and self.m <= 200
+
+    @cached_property
+    def _sample_meets_rows(self) -> bool:
+        """A short row may escape the sample. If it is held at zero, no bound gives it a size."""
+        at_zero = self.rows.cached(_sample, self.rows)[1][(self.low == 0) | (self.high == 0)]
+        return bool((np.count_nonzero(at_zero, axis=1) > 0.01 * _SAMPLE).all())
 
     def _sampled_sizes(self, x: Array) -> Array:
         columns, magnitudes = self.rows.cached(_sample, self.rows)

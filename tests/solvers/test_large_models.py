@@ -116,3 +116,15 @@ def test_weights_that_are_not_copied_may_still_be_edited(monkeypatch):
     assert_allclose(X.T @ cvxkl.jacobian(problem, w, target), np.eye(6), atol=1e-8)
     solve_natively(problem)
     assert_allclose(w.value, best, rtol=1e-6)
+
+
+@pytest.mark.parametrize("algorithm", ["newton", "interior"])
+def test_short_rows_held_at_zero_are_sized_among_many_weights(algorithm):
+    """Two tied weights share the geometric mean of their priors."""
+    prior, w = np.random.default_rng(0).lognormal(size=10_000), cp.Variable(10_000)
+    rules = [cp.sum(w) == 1, w[1:5] == w[11:15]]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, prior / prior.sum())), rules)
+    solve_natively(problem, algorithm=algorithm)
+    prior[1:5] = prior[11:15] = np.sqrt(prior[1:5] * prior[11:15])
+    np.testing.assert_allclose(w.value, prior / prior.sum(), rtol=1e-8)
+    assert problem.solver_stats.num_iters < 10

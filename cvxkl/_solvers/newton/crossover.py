@@ -34,7 +34,7 @@ def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> I
     worst: list[float] = []
     means: list[float] = []
     steps: list[Array] = []
-    rows.measure(point, roughly=True)
+    rows.measure(point)
     while math.isfinite(error := rows.error(point)):
         yield from rows.iterates(point, error, tol)
         # Tiny rows settle one after another, which the worst error alone does not show.
@@ -62,7 +62,7 @@ def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> I
         previous, point = point.x, point.along(direction, 1.0).on_budget()
         damping /= 10
         if not rows.error(point) < min(0.5 * min(worst), 0.2) or error > 0.2:
-            rows.measure(point, roughly=True)
+            rows.measure(point)
     yield Iterate(point.x, point.y, math.inf)
 
 

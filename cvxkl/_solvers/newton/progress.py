@@ -23,7 +23,7 @@ class RowSizes:
         if scales:
             self._floor = floor * scales.activity * ((model.high == 0) | (model.low == 0))
 
-    def measure(self, point: DualPoint, roughly: bool) -> None:
+    def measure(self, point: DualPoint, roughly: bool = False) -> None:
         self.sizes = self._model.row_sizes(point.x, point.activity, estimate=roughly)
         if scales := self._scales:
             self.sizes = np.maximum(self.sizes, self._floor)
