@@ -18,6 +18,8 @@ from cvxkl._model.parts import EntropicPart, Part
 _UNDECIDED = 1e-6
 # A row with no entries compares two constants, and forgives what rounding leaves of a zero.
 _CONSTANT_NOISE = 1e-14
+# A rank takes cubic time and cannot be interrupted. Beyond this one, the check stays undecided.
+_MOST_RANK = 1000
 
 
 @dataclass
@@ -190,7 +192,7 @@ def _fixed_by_rows(
     binding = model.equality | (y != 0)
     reach = model.reach(model.row_sizes(x, sums.activity) * binding)
     columns = np.flatnonzero(coarse & (uncertainty > ROUNDING * reach))
-    if not 0 < len(columns) <= np.count_nonzero(binding):
+    if not 0 < len(columns) <= min(np.count_nonzero(binding), _MOST_RANK):
         return not len(columns)
     jacobian = model.rows.to_dense(columns)
     jacobian[model.nonlinear] += model.nonlinear_gradients(x)[:, columns]
