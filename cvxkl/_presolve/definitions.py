@@ -1,4 +1,4 @@
-"""Substitute away free variables that only name a short sum, as in `net == long - short`."""
+"""Substitute away variables that only name a short sum, as in `net == long - short`."""
 
 from dataclasses import replace
 from typing import Self
@@ -17,15 +17,20 @@ _FEWEST, _LEAST_SHARE = 8, 0.02
 
 
 class Definitions(Reduction):
-    """Each of `rows` fixes one `defined` coordinate, as `offset + spread @ (the others)`."""
+    """Each of `rows` fixes one `defined` coordinate, as `offset + spread @ (the others)`.
+
+    If that coordinate has bounds, its row stays, and holds the sum within them.
+    """
 
     def __init__(self, original: Model, rows: Array, defined: Array, pivots: Array) -> None:
         self.original, self.rows, self.defined, self.pivots = original, rows, defined, pivots
-        self.kept, self.columns = (
-            np.delete(np.arange(original.m), rows),
-            np.delete(np.arange(original.n), defined),
-        )
-        key = rows.tobytes(), defined.tobytes()
+        low, high = original.low.copy(), original.high.copy()
+        low[rows], high[rows] = original.lower[defined], original.upper[defined]
+        bounded = np.isfinite(low[rows]) | np.isfinite(high[rows])
+        self.kept = np.delete(np.arange(original.m), rows[~bounded])
+        self.columns = np.delete(np.arange(original.n), defined)
+        self.bounded, self.bound_rows = defined[bounded], self.kept.searchsorted(rows[bounded])
+        key = rows.tobytes(), defined.tobytes(), bounded.tobytes()
         self.spread, self.on_defined, matrix = original.rows.cached(
             Definitions._substitute, self, key=key
         )
@@ -46,8 +51,8 @@ class Definitions(Reduction):
             upper=original.upper[self.columns],
             parts=parts,
             rows=matrix,
-            low=original.low[self.kept] - shift,
-            high=original.high[self.kept] - shift,
+            low=low[self.kept] - shift,
+            high=high[self.kept] - shift,
         )
 
     def _substitute(self) -> tuple[sp.csr_array, sp.csc_array, Rows]:
@@ -55,6 +60,11 @@ class Definitions(Reduction):
         spread = sp.diags_array(-1.0 / self.pivots) @ listed_rows(rows)[self.rows][:, self.columns]
         kept = rows.take(self.kept)
         whole = kept.to_sparse()
+        if len(self.bounded):
+            ones, others = np.ones(len(self.bounded)), np.ones(len(self.kept))
+            others[self.bound_rows] = 0.0
+            bounds = sp.csc_array((ones, (self.bound_rows, self.bounded)), whole.shape)
+            whole = sp.csc_array(sp.diags_array(others) @ whole + bounds)
         on_defined = whole[:, self.defined]
         matrix = sp.csc_array(whole[:, self.columns] + on_defined @ spread)
         matrix.sum_duplicates()
@@ -62,29 +72,37 @@ class Definitions(Reduction):
 
     @classmethod
     def apply(cls, model: Model) -> Self | None:
-        fewest, free = max(_FEWEST, _LEAST_SHARE * model.n), np.zeros(model.n, bool)
+        fewest, plain = max(_FEWEST, _LEAST_SHARE * model.n), np.zeros(model.n, bool)
         if len(model.parts) < 2 or np.count_nonzero(model.equality) < fewest:
             return None
         for part in model.parts[1:]:
-            unused = sum((term.weight(np.ones(model.m)) for term in part.terms), 0.0) == 0
-            free[part.columns] = unused & np.isinf(part.lower) & np.isinf(part.upper)
+            weights = (term.weight(np.ones(model.m)) for term in part.terms)
+            plain[part.columns] = sum(weights, 0.0) == 0
         short = np.flatnonzero(model.equality & (row_lengths(model.rows) <= LONGEST))
-        if np.count_nonzero(free) < fewest or len(short) < fewest:
+        if np.count_nonzero(plain) < fewest or len(short) < fewest:
             return None
         listed = listed_rows(model.rows)[short].tocoo()
         # A coordinate in two short equalities would chain the substitutions.
-        usable = (free & (np.bincount(listed.col, minlength=model.n) == 1))[listed.col]
+        usable = (plain & (np.bincount(listed.col, minlength=model.n) == 1))[listed.col]
         rows, first = np.unique(listed.row[usable], return_index=True)
         if len(rows) < fewest:
             return None
         return cls(model, short[rows], listed.col[usable][first], listed.data[usable][first])
 
     def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
-        return x[self.columns], y[self.kept]
+        original, own, reduced = self.original, self.bounded, y[self.kept]
+        held = (x[own] <= original.lower[own]) | (x[own] >= original.upper[own])
+        reduced[self.bound_rows] = held * original.score(y)[own]
+        return x[self.columns], reduced
 
     def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
         whole = np.empty(self.original.n)
         whole[self.columns], whole[self.defined] = x, self.offset + self.spread @ x
+        prices = y[self.bound_rows]
+        lower, upper = self.original.lower[self.bounded], self.original.upper[self.bounded]
+        # A bound with a price holds exactly. What rounding is left goes to the defining row.
+        pressed = np.select([prices > 0, prices < 0], [upper, lower], whole[self.bounded])
+        whole[self.bounded] = np.clip(pressed, lower, upper)
         return whole, self.invert_ray(y, self.original.cost[self.defined])
 
     def invert_ray(self, ray: Array, cost: Array | float = 0.0) -> Array:

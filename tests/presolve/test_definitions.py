@@ -1,4 +1,4 @@
-"""Free variables that name a short sum are substituted away, and their rows get their duals."""
+"""Variables that name a short sum are substituted away, and their rows get their duals."""
 
 import cvxpy as cp
 import numpy as np
@@ -47,22 +47,30 @@ def test_values_and_duals_match_clarabel(algorithm):
     assert_matches_clarabel(book(), algorithm=algorithm)
 
 
-def test_a_variable_with_bounds_is_kept():
-    problem = book(bounds=[-0.02, 0.02])
-    assert Definitions.apply(recognise(problem).model) is None
-    assert_matches_clarabel(problem)
+@pytest.mark.parametrize("algorithm", ["newton", "interior"])
+def test_a_bound_becomes_a_row_and_still_holds_exactly(algorithm):
+    problem = book()
+    active = problem.constraints[3].variables()[0]
+    limits = [active[:30] <= 0.01, active[20:40] >= -0.005, active[50] == 0.001]
+    problem = cp.Problem(problem.objective, problem.constraints + limits)
+    model = recognise(problem).model
+    assert Definitions.apply(model).model.rows.shape == (model.m - N + 41, model.n - N)
+    assert_matches_clarabel(problem, algorithm=algorithm)
+    assert (active.value[:30].max(), active.value[20:40].min()) == (0.01, -0.005)
 
 
-def test_a_re_solve_follows_a_parameter():
+@pytest.mark.parametrize("bounds", [None, [-0.02, 0.03]])
+def test_a_re_solve_follows_a_parameter(bounds):
     floor = cp.Parameter()
-    problem = book(floor)
+    problem = book(floor, bounds=bounds)
     for floor.value in (0.5, 0.7):
         solve_natively(problem, warm_start=True)
         assert_kkt(problem)
 
 
 @pytest.mark.parametrize("algorithm", ["newton", "interior"])
-def test_infeasibility_is_proved_in_the_rows_as_written(algorithm):
-    problem = book(floor=10.0)
+@pytest.mark.parametrize(("floor", "bounds"), [(10.0, None), (0.5, [-0.001, 0.001])])
+def test_infeasibility_is_proved_in_the_rows_as_written(algorithm, floor, bounds):
+    problem = book(floor, bounds=bounds)
     solve_natively(problem, "infeasible", algorithm=algorithm)
     assert_certificate(problem)
