@@ -79,16 +79,24 @@ def route(model: Model, name: str = "auto") -> Route:
     if _has_many_small_limits(model):
         reason = f"a conic solver is faster on {len(model.nonlinear):,} small nonlinear limits"
         return Route([NEWTON], reason, conic_first=True)
-    if not few_may_bind(model) and (slacks := _linear_slacks(model)) > max(
-        _FEW_SLACKS, _SLACK_SHARE * model.parts[0].size
-    ):
+    if _many_slacks(model) and (slacks := _many_slacks(_without_helpers(model))):
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
         return Route([INTERIOR], reason)
     return Route(newton, _few_rows(model))
 
 
-def _linear_slacks(model: Model) -> int:
-    """Coordinates with a bound or a kink but no curvature, between which Newton's steps zigzag."""
+def _without_helpers(model: Model) -> Model:
+    with np.errstate(all="ignore"):
+        return Chain(model, ELIMINATIONS).model
+
+
+def _many_slacks(model: Model) -> int:
+    """How many coordinates have a bound or a kink but no curvature, or 0 if they are few.
+
+    Newton's steps zigzag between them.
+    """
+    if few_may_bind(model):
+        return 0
     total = 0
     for part in model.parts[1:]:
         if not isinstance(part, NormPart):
@@ -96,7 +104,7 @@ def _linear_slacks(model: Model) -> int:
             for term in part.kinks:
                 held = held | (term.weight(np.ones(model.m)) > 0)
             total += int(np.count_nonzero(held & ~part.curved(np.zeros(model.m))))
-    return total
+    return total if total > max(_FEW_SLACKS, _SLACK_SHARE * model.parts[0].size) else 0
 
 
 def _without_entropy(model: Model) -> Route:
@@ -121,8 +129,7 @@ def _suits_conic(model: Model) -> str | None:
     if any(part.others for part in model.parts):
         return None
     if not _is_separable(model):
-        with np.errstate(all="ignore"):
-            model = Chain(model, ELIMINATIONS).model
+        model = _without_helpers(model)
     many = max(_DENSE_SHARE * model.n, _FEW_ROWS)
     if model.m >= many and len(structure_of(model.rows).border) >= many:
         return "a dense quadratic program"

@@ -36,6 +36,7 @@ CHOICES = {
     "exposures": (lambda: targets.build(["exposures"]), "newton", "5 rows for 60"),
     "many exposures": (lambda: targets.build(["exposures"], n=500, k=50), "newton", "51 rows"),
     "turnover": (lambda: targets.build(["turnover, bands and caps"]), "newton", "few steps"),
+    "buys and sells": (lambda: targets.build(["buys and sells"], n=300), "newton", "few steps"),
     "ball": (lambda: targets.build(["ball"]), "newton", "few steps"),
     "small raking": (lambda: targets.raking(500, (2, 5)), "newton", "few steps"),
     "raking": (lambda: targets.raking(5000, (20, 30, 4)), "ipf", "group sums"),
