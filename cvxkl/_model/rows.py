@@ -114,7 +114,8 @@ class Rows:
     """A sum of blocks. No large block is copied."""
 
     def __init__(self, shape: tuple[int, int], nonlinear: Array, *blocks: Block) -> None:
-        self.shape = shape
+        # CVXPY keeps a NumPy integer in a Variable's shape as it was given.
+        self.shape = int(shape[0]), int(shape[1])
         self.nonlinear = nonlinear
         self.blocks = blocks
         single = len(blocks) == 1 and not blocks[0].factored and blocks[0].matrix.shape == shape
