@@ -3,6 +3,8 @@
 import inspect
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import cvxpy as cp
@@ -27,7 +29,8 @@ class FallbackWarning(UserWarning):
 def warn(warning: Warning) -> None:
     """Issue a warning at the caller's own line, outside cvxkl and CVXPY."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cvxkl", "cvxpy"):
+    ours = "cvxkl", "cvxpy", "contextlib"
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
 
@@ -36,9 +39,18 @@ def unforeseen(error: Exception) -> UnforeseenError:
     """Ask for a bug report, and return the error with which to decline the problem."""
     place = traceback.extract_tb(error.__traceback__)[-1]
     reason = (
-        f"cvxkl met an unexpected error in reading this problem: {error!r}, "
+        f"cvxkl met an unexpected error on this problem: {error!r}, "
         f"at line {place.lineno} of {Path(place.filename).name}"
     )
     request = f"Please report this bug, with the model and CVXPY's version ({cp.__version__})."
     warn(FallbackWarning(f"{reason}. It leaves the problem to CVXPY's own solvers. {request}"))
     return UnforeseenError(reason)
+
+
+@contextmanager
+def declining_on_bugs() -> Iterator[None]:
+    """Other errors pass, since a user's signal handler may raise one to stop a long solve."""
+    try:
+        yield
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise unforeseen(error) from error

@@ -9,7 +9,7 @@ from cvxkl._canon.bad_data import raise_for_bad_data
 from cvxkl._canon.cache import confirm_finite, memory, recognise, require_dpp
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.write_back import write_back
-from cvxkl._errors import NotRecognizedError
+from cvxkl._errors import NotRecognizedError, declining_on_bugs
 from cvxkl._expressions.cone_solvers import mixed_integer_solvers
 from cvxkl._integer.search import NAME, branch_and_bound, integer_route
 from cvxkl._solve.conic import require_known_options, solve_conic
@@ -30,13 +30,15 @@ def solve_with(problem: cp.Problem, options: Options) -> Any:
         return solve_conic(problem, options, began)
     try:
         canon, chosen = plan(problem, options)
+        setup_time = time.perf_counter() - began
+        log = Log(options.verbose, canon.sense)
+        log.route(canon.model, chosen, NAME if len(canon.integers) else None)
+        job = job_for(problem, options, canon, chosen, setup_time, log if options.verbose else None)
+        with declining_on_bugs():
+            outcome = run_job(job)
     except NotRecognizedError as reason:
         return after_declining(problem, options, began, reason)
-    setup_time = time.perf_counter() - began
-    log = Log(options.verbose, canon.sense)
-    log.route(canon.model, chosen, NAME if len(canon.integers) else None)
-    job = job_for(problem, options, canon, chosen, setup_time, log if options.verbose else None)
-    return conclude(problem, options, canon, run_job(job), setup_time)
+    return conclude(problem, options, canon, outcome, setup_time)
 
 
 def plan(problem: cp.Problem, options: Options) -> tuple[Canonicalisation, Route]:
@@ -48,7 +50,8 @@ def plan(problem: cp.Problem, options: Options) -> tuple[Canonicalisation, Route
         require_dpp(problem)
     canon = recognise(problem)
     choose = integer_route if len(canon.integers) else route
-    chosen = choose(canon.model, options.algorithm)
+    with declining_on_bugs():
+        chosen = choose(canon.model, options.algorithm)
     others_first = chosen.conic_first and options.fallback
     if others_first and len(canon.integers):
         others = installed_solvers() if options.solver is None else (options.solver,)

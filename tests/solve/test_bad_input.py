@@ -229,7 +229,7 @@ def test_too_many_limits_for_memory_are_declined_at_once():
     ("place", "error"),
     [
         ((driver, "check"), KeyboardInterrupt),
-        ((driver, "check"), ZeroDivisionError),
+        ((driver, "check"), TimeoutError),
         ((constants, "parameter_value"), KeyboardInterrupt),
     ],
 )

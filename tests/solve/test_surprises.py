@@ -1,4 +1,4 @@
-"""What cvxkl did not foresee: an error in reading, and a CVXPY with other private names."""
+"""What cvxkl did not foresee: an error of its own, and a CVXPY with other private names."""
 
 import importlib.metadata
 import pickle
@@ -65,6 +65,21 @@ def test_an_error_in_taking_up_new_values_falls_back_too(monkeypatch):
     monkeypatch.setattr(constants, "parameter_value", broken)
     with asks_for_a_report():
         assert cvxkl.solve(problem) == pytest.approx(CAPPED_VALUE, abs=1e-6)
+
+
+@pytest.mark.parametrize("step", ["route", "run"])
+def test_an_error_in_a_solver_falls_back_too(monkeypatch, step):
+    monkeypatch.setattr(pipeline, step, lambda *_: [][0])
+    with pytest.warns(cvxkl.FallbackWarning, match="IndexError.*report this bug") as caught:
+        assert cvxkl.solve(capped()) == pytest.approx(CAPPED_VALUE, abs=1e-6)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_shape_may_hold_numpy_integers():
+    shares, sleeves = np.array([0.25, 0.75]), cp.Variable((3, np.int64(2)))
+    divergence = cvxkl.kl(sleeves, np.ones((3, 2)))
+    solve_natively(cp.Problem(cp.Minimize(divergence), [cp.sum(sleeves, axis=0) == shares]))
+    np.testing.assert_allclose(sleeves.value, np.tile(shares / 3, (3, 1)))
 
 
 def test_an_error_in_the_users_callback_is_raised():
