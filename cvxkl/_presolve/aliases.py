@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
-from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Term
 from cvxkl._presolve.reduction import Reduction
 from cvxkl._presolve.short_rows import as_sparse, short_rows
+from cvxkl._presolve.storage import stored
 
 # Fewer aliases than this, or than this share of the coordinates, do not repay a copy of the rows.
 _FEWEST, _LEAST_SHARE = 8, 0.02
@@ -110,8 +110,7 @@ class Substitution(Reduction):
             if len(own):
                 where = as_slice(np.searchsorted(columns, as_indices(part.columns)[own]))
                 parts.append(type(part)(where, lower[where], upper[where], *terms))
-        stored = matrix.toarray("C") if matrix.nnz > 0.1 * np.prod(matrix.shape) else matrix
-        rows = Rows.of(stored, np.searchsorted(self.rows, original.nonlinear))
+        rows = stored(matrix, np.searchsorted(self.rows, original.nonlinear))
         low, high = original.low[self.rows] + shift, original.high[self.rows] + shift
         return Model(cost, 0.0, lower, upper, parts, rows, low, high)
 

@@ -11,6 +11,7 @@ from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 from cvxkl._presolve.reduction import Reduction
 from cvxkl._presolve.short_rows import LONGEST, listed_rows, row_lengths
+from cvxkl._presolve.storage import stored
 
 # Fewer definitions than this, or than this share of the coordinates, do not repay the copying.
 _FEWEST, _LEAST_SHARE = 8, 0.02
@@ -68,7 +69,7 @@ class Definitions(Reduction):
         on_defined = whole[:, self.defined]
         matrix = sp.csc_array(whole[:, self.columns] + on_defined @ spread)
         matrix.sum_duplicates()
-        return spread, on_defined, Rows.of(matrix, kept.nonlinear)
+        return spread, on_defined, stored(matrix, kept.nonlinear)
 
     @classmethod
     def apply(cls, model: Model) -> Self | None:

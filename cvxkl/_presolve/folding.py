@@ -16,6 +16,7 @@ from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Absolute, Term
 from cvxkl._presolve.reduction import Reduction
 from cvxkl._presolve.short_rows import as_sparse
+from cvxkl._presolve.storage import stored
 
 FEWEST = 8
 
@@ -90,8 +91,7 @@ class _Layout:
         self.loaded = np.flatnonzero(abs(churn) @ np.ones(size))
         self.row_weights = abs(churn[self.loaded] @ self.onto).toarray()
         limits = np.union1d(self.loaded, np.searchsorted(self.rows, rows.nonlinear))
-        dense = matrix.nnz > 0.1 * np.prod(matrix.shape)
-        self.matrix = Rows.of(matrix.toarray("C") if dense else matrix, limits)
+        self.matrix = stored(matrix, limits)
 
 
 class Folding(Reduction):
