@@ -18,16 +18,7 @@ from cvxkl._expressions.nodes import kind, summands
 from cvxkl._expressions.spelling import shorten, spelled
 from cvxkl._expressions.tape import current
 from cvxkl._model.arrays import count
-from cvxkl._model.terms import Absolute, Entropy, Length, NegativePart, PositivePart, Square
 
-_TERMS = {
-    Entropy: "entropy",
-    Absolute: "L1 distance",
-    PositivePart: "L1 distance",
-    NegativePart: "L1 distance",
-    Square: "squares",
-    Length: "2-norm",
-}
 _WIDTH = 60
 
 
@@ -107,8 +98,8 @@ def _terms(pieces: list[Piece]) -> list[str]:
 
 
 def _name(term: PlacedTerm) -> str:
-    if term.kind in _TERMS:
-        return _TERMS[term.kind]
+    if not term.shape:
+        return term.kind.word
     return f"power {term.shape[0]:g}" if term.shape[0] else "logarithms"
 
 

@@ -192,7 +192,7 @@ def _fixed_by_rows(
     binding = model.equality | (y != 0)
     reach = model.reach(model.row_sizes(x, sums.activity) * binding)
     columns = np.flatnonzero(coarse & (uncertainty > ROUNDING * reach))
-    if not 0 < len(columns) <= min(np.count_nonzero(binding), _MOST_RANK):
+    if not 0 < len(columns) <= min(int(binding.sum()), _MOST_RANK):
         return not len(columns)
     jacobian = model.rows.to_dense(columns)
     jacobian[model.nonlinear] += model.nonlinear_gradients(x)[:, columns]

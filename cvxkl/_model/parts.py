@@ -239,7 +239,7 @@ class Part:
 
     def escape(self, score: Array, y: Array) -> Array:
         """The part of the score that, with no objective, would drive a coordinate to infinity."""
-        left, right = _sides(self.kinks, y, 0.0)
+        left, right = _sides([kink for term in self.terms for kink in term.asymptotes()], y, 0.0)
         below, above = self.walls(y, 0.0)
         up = np.where(np.isposinf(self.upper) & ~above, np.maximum(score - right, 0.0), 0.0)
         return up + np.where(np.isneginf(self.lower) & ~below, np.minimum(score - left, 0.0), 0.0)

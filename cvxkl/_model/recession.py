@@ -1,8 +1,7 @@
 """Proofs of unboundedness: the only code that may call a ray one along which a model is unbounded.
 
-Far out, a kink is a line, and a smooth term either allows no move at all or has no slope. So the
-directions that stay feasible for ever are those of a model of their own, whose objective is the
-final slope.
+Far out, a term is a line or allows no move at all. So the directions that stay feasible for ever
+are those of a model of their own, whose objective is the final slope.
 """
 
 from collections.abc import Iterator
@@ -92,7 +91,7 @@ def _far_out(model: Model) -> Model:
             continue
         below, above = part.walls(1.0 * np.isfinite(model.high))
         lower[own], upper[own] = np.where(below, 0.0, lower[own]), np.where(above, 0.0, upper[own])
-        kinks = [replace(term, centre=0.0) for term in part.kinks]
+        kinks = [kink for term in part.terms for kink in term.asymptotes()]
         parts.append(Part(own, lower[own], upper[own], *kinks))
     return Model(model.cost, 0.0, lower, upper, parts, model.rows, low, high)
 

@@ -22,8 +22,10 @@ class Term:
     rows: Array
     row_weights: Array
 
+    # What `explain` calls it.
+    word: ClassVar[str] = "smooth term"
     kinked: ClassVar[bool] = False
-    # The slopes far to the left and to the right of the centre.
+    # The slopes far to the left and to the right of the centre. Proofs of a status rest on them.
     left, right = -np.inf, np.inf
     # Whether the domain ends at the centre. The model's bounds keep to it.
     edged: ClassVar[bool] = False
@@ -92,10 +94,19 @@ class Term:
         """`f(-u)`, for a term with no edge. An even term returns itself."""
         return self
 
+    def asymptotes(self) -> list["Kink"]:
+        """The kinks at zero that it looks like from far out, where its slope is finite."""
+        return [
+            kind(0.0, slope * self.cost, self.rows, slope * self.row_weights)
+            for kind, slope in ((NegativePart, -self.left), (PositivePart, self.right))
+            if slope and np.isfinite(slope)
+        ]
+
 
 class Entropy(Term):
     """`u log u`. The prior lives in the model's linear cost."""
 
+    word = "entropy"
     edged = True
 
     @property
@@ -125,7 +136,11 @@ class Entropy(Term):
 class Kink(Term):
     """Two straight lines that meet at the centre."""
 
+    word = "L1 distance"
     kinked = True
+
+    def asymptotes(self) -> list["Kink"]:
+        return [replace(self, centre=0.0)]
 
 
 class Absolute(Kink):
@@ -173,6 +188,7 @@ class NegativePart(Kink):
 class Square(Term):
     """`u ** 2`."""
 
+    word = "squares"
     degree = 2.0
 
     def value(self, u: Array) -> Array:
@@ -299,6 +315,8 @@ def _raised(base: Array, exponent: float) -> Array:
 
 class Length(Term):
     """The Euclidean norm of a whole part, shared out among its coordinates."""
+
+    word = "2-norm"
 
     def value(self, u: Array) -> Array:
         return u * self.slope(u)

@@ -7,7 +7,11 @@ from numpy.testing import assert_allclose
 
 import cvxkl
 from cvxkl._canon.cache import recognise
+from cvxkl._model.model import Model
+from cvxkl._model.parts import Part
 from cvxkl._model.recession import Recession
+from cvxkl._model.rows import Rows
+from cvxkl._model.terms import Term
 from support import solve_natively
 
 PRIOR = np.array([0.1, 0.2, 0.3, 0.4])
@@ -88,3 +92,16 @@ def test_only_a_ray_that_stays_feasible_and_falls_is_accepted(of_weights, of_z, 
     ray[canon.columns[z.id]] = of_z
     with np.errstate(all="ignore"):
         assert any(far.proves(ray) for far in Recession.of(canon.model)) == proves
+
+
+class Logistic(Term):
+    left, right = 0.0, 1.0
+
+
+@pytest.mark.parametrize(("reward", "unbounded"), [(0.9, False), (1.1, True)])
+def test_a_smooth_term_that_ends_in_a_line_keeps_its_slope(reward, unbounded):
+    free, none = (np.array([-np.inf]), np.array([np.inf])), np.zeros((0, 1))
+    part = Part(slice(0, 1), *free, Logistic(0.0, 1.0, np.arange(0), none))
+    rows = Rows.of(none, np.arange(0))
+    model = Model(np.array([-reward]), 0.0, *free, [part], rows, np.zeros(0), np.zeros(0))
+    assert next(Recession.of(model)).proves(np.ones(1)) == unbounded

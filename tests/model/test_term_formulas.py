@@ -34,6 +34,21 @@ def test_value_slope_curvature_and_inverse_agree(shape):
     np.testing.assert_allclose(term.inverse_slope(term.slope(u)), u, rtol=1e-12)
 
 
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_the_slopes_far_out_are_as_declared(shape):
+    term = make(*shape)
+    for side, declared in ((-1, term.left), (1, term.right)):
+        if term.edged and side != term.side:
+            assert declared == side * np.inf
+            continue
+        with np.errstate(over="ignore"):
+            near, far = term.slope(side * np.array([1e40, 1e80]))
+        if np.isinf(declared):
+            assert side * far > side * near + 1
+        else:
+            assert far == pytest.approx(declared, abs=1e-6)
+
+
 @pytest.mark.parametrize("count", [2, 3])
 def test_roots_of_any_mix_of_terms_match_bisection(count):
     rng = np.random.default_rng(count)
