@@ -15,6 +15,8 @@ from cvxkl._presolve.storage import stored
 
 # Fewer definitions than this, or than this share of the coordinates, do not repay the copying.
 _FEWEST, _LEAST_SHARE = 8, 0.02
+# On the central path every bound has a price, so one counts as reached only from this close.
+_NEAR = 1e-3
 
 
 class Definitions(Reduction):
@@ -99,11 +101,14 @@ class Definitions(Reduction):
     def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
         whole = np.empty(self.original.n)
         whole[self.columns], whole[self.defined] = x, self.offset + self.spread @ x
-        prices = y[self.bound_rows]
-        lower, upper = self.original.lower[self.bounded], self.original.upper[self.bounded]
-        # A bound with a price holds exactly. What rounding is left goes to the defining row.
-        pressed = np.select([prices > 0, prices < 0], [upper, lower], whole[self.bounded])
-        whole[self.bounded] = np.clip(pressed, lower, upper)
+        if len(own := self.bounded):
+            gross = np.zeros(self.original.n)
+            gross[self.defined] = np.abs(self.offset) + abs(self.spread) @ np.abs(x)
+            lower, upper = self.original.lower[own], self.original.upper[own]
+            # A bound with a price holds exactly. What error is left goes to the defining row.
+            bound = np.where(y[self.bound_rows] > 0, upper, lower)
+            held = (y[self.bound_rows] != 0) & (np.abs(whole[own] - bound) <= _NEAR * gross[own])
+            whole[own] = np.where(held, bound, np.clip(whole[own], lower, upper))
         return whole, self.invert_ray(y, self.original.cost[self.defined])
 
     def invert_ray(self, ray: Array, cost: Array | float = 0.0) -> Array:
