@@ -156,3 +156,27 @@ def test_without_kl_there_are_no_tilts():
     problem.solve(solver="CLARABEL")
     with pytest.raises(ValueError, match="KL or entropy"):
         cvxkl.report(problem).tilts()
+
+
+@pytest.mark.parametrize("origin", ["benchmark", "holdings"])
+def test_a_variable_for_the_change_gives_the_report_of_the_weights(origin):
+    rng = np.random.default_rng(0)
+    b, score, floor = rng.dirichlet(np.full(30, 2.0)), rng.normal(size=30), cp.Parameter()
+    held = b * rng.lognormal(0, 0.2, 30) * (np.arange(30) > 0)
+    b[1], held, floor.value = 0.0, held / held.sum(), 0.3
+    b /= b.sum()
+
+    def analysed(w):
+        rules = [cp.sum(w) == 1, score @ (w - b) >= floor, w <= 0.07, cp.norm1(w - held) <= 0.5]
+        problem = cp.Problem(cp.Minimize(cvxkl.kl(w, b) + 0.1 * cp.norm1(w - held)), rules)
+        tilts, report = tilts_of(problem).to_numpy(), cvxkl.report(problem)
+        assert "No budget" not in str(report)
+        return tilts, report, cvxkl.path(problem, floor, 0.1, 0.3, 3).kl
+
+    tilts, report, kl = analysed(cp.Variable(30))
+    shifted = analysed((b if origin == "benchmark" else held) + cp.Variable(30))
+    assert_allclose(shifted[0], tilts, atol=1e-6)
+    assert_allclose(shifted[2], kl, rtol=1e-7)
+    assert list(shifted[1].weights().state) == list(report.weights().state)
+    for figure in ("kl", "active_share", "effective_names", "turnover", "capped", "untraded"):
+        assert getattr(shifted[1], figure) == pytest.approx(getattr(report, figure), rel=1e-7)

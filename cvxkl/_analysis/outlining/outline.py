@@ -87,8 +87,17 @@ class Outline:
         return np.concatenate([np.arange(0), *(self.columns_of(v).ravel() for v in self.weights)])
 
     @cached_property
+    def origin(self) -> Array:
+        """Where each column's weight is zero. Under `kl(held + trade, b)` that is at `-held`."""
+        found = np.full(self.layout.size, np.nan)
+        for lone in (entropy.lone for entropy in self.entropies):
+            plain = (lone.columns >= 0) & (lone.scale > 0)
+            fill(found, lone.columns[plain], lone.centre[plain])
+        return np.fmin(found, 0.0)
+
+    @cached_property
     def priors(self) -> tuple[Array, Array]:
-        """The first and the second prior stated for each column."""
+        """The first and the second prior stated for each column, as values of that column."""
         first, second = np.full((2, self.layout.size), np.nan)
         for entropy in self.entropies:
             lone = entropy.lone
@@ -109,7 +118,7 @@ class Outline:
     def benchmark(self) -> Array:
         if not self.entropies:
             return self._other_benchmark[0]
-        return self._implied_prior() if self.benchmark_is_implied else self.priors[0]
+        return self._implied_prior() if self.benchmark_is_implied else self.priors[0] - self.origin
 
     @cached_property
     def _other_benchmark(self) -> tuple[Array, bool]:
@@ -140,7 +149,8 @@ class Outline:
         """False for a name outside the benchmark: it has a prior of 0, or none and no weight."""
         found, columns = self.benchmark != 0, self.weight_columns
         if self.entropies:
-            empty = np.abs(x[columns]) <= 1e-9 * np.abs(x[columns]).mean()
+            sizes = np.abs((x - self.origin)[columns])
+            empty = sizes <= 1e-9 * sizes.mean()
             found[columns[empty & np.isnan(self.benchmark[columns])]] = False
         return found
 
@@ -167,7 +177,7 @@ class Outline:
 
     @cached_property
     def budgets(self) -> Budgets:
-        members = self.priors[0] != 0
+        members = self.priors[0] != self.origin
         return Budgets(self.statements, self.layout, self.weights, members, self.aliases)
 
     @cached_property

@@ -14,7 +14,7 @@ from cvxkl._model.arrays import Array
 
 @dataclass
 class Distance:
-    """Trades of `scale * (x[columns] - centre)`, under an absolute value or a hinge."""
+    """Trades of `scale * (weights[columns] - centre)`, under an absolute value or a hinge."""
 
     node: Any
     columns: Array
@@ -30,7 +30,7 @@ def holdings(outline: Outline, x: Array) -> Array:
     held = np.full(outline.layout.size, np.nan)
     for distance in _distances(outline, x):
         fill(held, distance.columns, distance.centre)
-    return held if np.nan_to_num(held).any() else outline.priors[1]
+    return held if np.nan_to_num(held).any() else outline.priors[1] - outline.origin
 
 
 def turnover_limits(outline: Outline) -> list[Statement]:
@@ -61,6 +61,7 @@ def _distances(outline: Outline, x: Array) -> list[Distance]:
         if lone := subjects.of(trade, shape, steps=True):
             own = lone.columns >= 0
             centre = weights[lone.columns] - (point.flat(trade, shape) - zero) / lone.scale
+            centre -= outline.origin[lone.columns]
             found.append(Distance(node, lone.columns[own], lone.scale[own], centre[own]))
 
     general = [s for s in outline.statements if s.level is not None and not s.lone]
@@ -80,7 +81,7 @@ def _distances(outline: Outline, x: Array) -> list[Distance]:
 
     def is_benchmark(distance: Distance) -> bool:
         benchmark = outline.benchmark[distance.columns]
-        noise = 1e-14 * np.abs(weights[distance.columns])
+        noise = 1e-14 * (np.abs(weights) - outline.origin)[distance.columns]
         return bool(
             (np.abs(distance.centre - benchmark) <= 1e-12 * np.abs(benchmark) + noise).all()
         )

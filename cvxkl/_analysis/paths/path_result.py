@@ -29,7 +29,9 @@ class Point:
     steps: int
     variables: dict[int, Array]
     duals: dict[int, Any]
+    # For each weight: its benchmark, and the value of its Variable at which it is zero.
     benchmark: Array
+    origin: Array
     # Signs that stay the same between kinks: of the rows' and the bounds' multipliers; of
     # each distance from an L1 centre; and of each 2-norm.
     rows: Array
@@ -55,19 +57,20 @@ class Recorder:
         priors = [e.prior for e in self.outline.entropies if e.prior is not None]
         # Under `entr`, the objective's linear terms stand for the prior.
         priors = priors or [problem.objective.expr]
-        self._prior_moves = any(p.id == parameter.id for node in priors for p in node.parameters())
-        self._first = self.outline.benchmark[self.outline.weight_columns]
+        self._prior_moves, self._origin_moves = (
+            any(p.id == parameter.id for node in nodes for p in node.parameters())
+            for nodes in (priors, [entropy.argument for entropy in self.outline.entropies])
+        )
+        self._first = _references(self.outline)
         self._is_prior = priors[0] is parameter and np.array_equal(
-            self._first, parameter_value(parameter).ravel()
+            self._first[0], parameter_value(parameter).ravel()
         )
 
-    def _benchmark(self, value: Array) -> Array:
-        """For each weight. Outlining the problem again costs as much as solving a point."""
-        if not self._prior_moves:
-            return self._first
-        if self._is_prior:
-            return value.ravel()
-        return Outline(self.problem).benchmark[self.outline.weight_columns]
+    def _references_at(self, value: Array) -> tuple[Array, Array]:
+        """Outlining the problem again costs as much as solving a point."""
+        if self._origin_moves or (self._prior_moves and not self._is_prior):
+            return _references(Outline(self.problem))
+        return (value.ravel(), self._first[1]) if self._is_prior else self._first
 
     def record(self, canon: Canonicalisation, share: float, outcome: Outcome) -> Point:
         model, x, y, verdict = canon.model, outcome.x, outcome.y, outcome.verdict
@@ -91,7 +94,7 @@ class Recorder:
                     y, verdict.activity, verdict.bound_multipliers, verdict.bound_multipliers
                 )
             ),
-            self._benchmark(value),
+            *self._references_at(value),
             _signs(y, ~model.equality),
             _signs(verdict.bound_multipliers, model.lower < model.upper if bounded else True),
             trades,
@@ -163,7 +166,8 @@ class Path(Tabular):
         return np.array(list(map(kl_of_shares, self._weights(), benchmarks)))
 
     def _weights(self) -> Array:
-        return np.hstack([self[v].reshape(len(self), -1) for v in self._outline.weights])
+        values = np.hstack([self[v].reshape(len(self), -1) for v in self._outline.weights])
+        return values - [point.origin for point in self._points]
 
     def _axis(self) -> tuple[str, Array, float | None]:
         """What to plot against: its name, its value at each point, and its value at the edge."""
@@ -233,3 +237,7 @@ class Path(Tabular):
 def _differ(before: Point, after: Point) -> bool:
     signs = ([point.rows, point.bounds, point.norms, *point.trades] for point in (before, after))
     return any(_changes(*pair) for pair in zip(*signs))
+
+
+def _references(outline: Outline) -> tuple[Array, Array]:
+    return outline.benchmark[outline.weight_columns], outline.origin[outline.weight_columns]

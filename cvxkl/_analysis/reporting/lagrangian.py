@@ -109,15 +109,16 @@ class Lagrangian:
     def close(self, log_ratio: Array) -> None:
         """Give the open parts the slopes that balance the rest."""
         layout, columns = self._snapshot.outline.layout, self._portfolio.columns
-        balance, curvature = np.zeros((2, len(self._at)))
+        balance, curvature, sizes = np.zeros((3, len(self._at)))
         balance[: layout.size] = self._known
         balance[columns] += np.where(self._live, self.coefficient * log_ratio, 0.0)
         curvature[columns] = self.coefficient * self._live
+        sizes[columns] = self._portfolio.weights
         auxiliary = np.zeros(len(self._at), bool)
         for variable in layout.variables:
             auxiliary[layout.columns[variable.id]] = not is_integer(variable)
         auxiliary[columns] = False
-        found = share_out(self._open, self._flat, self._at, balance, curvature, auxiliary)
+        found = share_out(self._open, self._flat, self._at, balance, curvature, sizes, auxiliary)
         for title, slopes in found:
             self.slopes[title] += slopes[columns]
 
@@ -142,7 +143,8 @@ class Lagrangian:
         """Whether the slopes jump between two points on either side of the solution."""
         columns = self._portfolio.columns[self._live]
         step = np.zeros(len(self._at))
-        step[columns] = self._at[columns] * np.random.default_rng(0).uniform(-1, 1, len(columns))
+        step[columns] = self._portfolio.weights[self._live]
+        step[columns] *= np.random.default_rng(0).uniform(-1, 1, len(columns))
         step *= 1e-6 if self._snapshot.exact else 1e-3
         one, other = (gradient(part, self._at + sign * step)[columns] for sign in (1, -1))
         return not (np.abs(one - other) <= 0.01 * np.abs(one).mean()).all()
@@ -157,11 +159,11 @@ class Lagrangian:
             self._snapshot.outline,
             np.searchsorted(self._portfolio.columns, lone.columns),
         )
-        benchmark = self._portfolio.benchmark[places]
-        stated = lone.centre + prior / lone.scale == benchmark
+        benchmark, weights = self._portfolio.benchmark[places], self._portfolio.weights[places]
+        stated = lone.centre + prior / lone.scale - outline.origin[lone.columns] == benchmark
         own = self._live[places] & (self._entr_is_kl if name == "entr" else stated)
         self.coefficient += np.bincount(places, factors * own, len(self._live))
-        rest = np.where(own, logs - np.log(x / benchmark), logs * self._live[places])
+        rest = np.where(own, logs - np.log(weights / benchmark), logs * self._live[places])
         self._record(None, np.bincount(lone.columns, factors * (name != "kl_div"), size))
         alike = outline.benchmark_is_implied or (name != "entr" and stated.all())
         self._record(None if alike else title, np.bincount(lone.columns, factors * rest, size))

@@ -31,7 +31,7 @@ class Portfolio:
 
     def __init__(self, outline: Outline, x: Array, exact: bool) -> None:
         self.columns = columns = outline.weight_columns
-        self.weights, self.benchmark = x[columns], outline.benchmark[columns]
+        self.weights, self.benchmark = (x - outline.origin)[columns], outline.benchmark[columns]
         self.books = {name: np.searchsorted(columns, own) for name, own in outline.books.items()}
         self.members = outline.members(x)[columns]
         self._scale_benchmark(outline)

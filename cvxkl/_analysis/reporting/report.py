@@ -111,8 +111,9 @@ class Report(Tabular):
         self._portfolio = portfolio = Portfolio(outline, x, exact)
         self._has_budget = outline.budgets.fix_total or not outline.entropies
 
-        passive, compared = x.copy(), ~np.isnan(portfolio.comparable)
+        passive, compared = x - outline.origin, ~np.isnan(portfolio.comparable)
         passive[portfolio.columns[compared]] = portfolio.comparable[compared]
+        passive += outline.origin
         self._gauges = gauges(outline, self._accounts, PointEvaluator(outline.layout, passive))
 
         self._figures = portfolio.figures()

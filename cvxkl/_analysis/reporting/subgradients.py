@@ -35,12 +35,19 @@ def gradient(expression: Any, at: Array) -> Array:
 
 
 def share_out(
-    parts: list[OpenPart], flat: Any, at: Array, balance: Array, curvature: Array, auxiliary: Array
+    parts: list[OpenPart],
+    flat: Any,
+    at: Array,
+    balance: Array,
+    curvature: Array,
+    sizes: Array,
+    auxiliary: Array,
 ) -> list[tuple[str, Array]]:
     """The title and slopes of each part, such that all add up to `-balance`.
 
     The parts are expressions of the Variable `flat`, whose solution is `at`. The coordinates that
-    count are the weights, which have a positive `curvature`, and those in the mask `auxiliary`.
+    count are the weights, which have a positive `curvature` and these `sizes`, and those in the
+    mask `auxiliary`.
     """
     weights, reads = curvature > 0, {part: _reads(part.expression, at) for part in parts}
     free = np.zeros(len(at), bool)
@@ -50,7 +57,8 @@ def share_out(
         return []
     centre, own = cp.Variable(int(free.sum())), weights[free]
     objective = balance[free] @ centre
-    objective += curvature[free][own] @ cp.kl_div(centre[own], at[free][own])
+    origin = (at - sizes)[free][own]
+    objective += curvature[free][own] @ cp.kl_div(centre[own] - origin, sizes[free][own])
     if not own.all():
         objective += cp.sum_squares(centre[~own] - at[free][~own])
     constraints, ties = [], []
