@@ -113,7 +113,9 @@ def _cover(model: Model) -> tuple[Array, Array] | None:
         ones = np.ones(model.n)
         total, size = model.rows.times(ones), model.rows.magnitudes(ones)
         one_signed = (np.abs(total) >= size * (1 - 1e-14)) & (size > 0)
-        usable = one_signed & model.equality
+        # A lower score would send a coordinate with no floor off the other way.
+        floored = model.rows.magnitudes(1.0 * np.isinf(model.lower)) == 0
+        usable = one_signed & model.equality & floored
         weights[usable] = 1.0 / total[usable]
     return (weights, model.rows.transposed_times(weights)) if weights.any() else None
 
