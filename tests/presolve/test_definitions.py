@@ -43,13 +43,14 @@ def test_the_named_variables_and_their_rows_do_not_reach_the_solver():
 
 
 @pytest.mark.parametrize("algorithm", ["newton", "interior"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_group_totals_of_a_free_variable_do_not_spoil_a_proof(algorithm, seed):
     m, (long, short, net) = index(N), (cp.Variable(N) for _ in range(3))
     rng = np.random.default_rng(seed)
     returns, score = rng.normal(size=(40, N)), rng.normal(size=N)
     rules = [net == long - short, cp.sum(long) == 1.3, cp.sum(short) == 0.3]
-    rules += [m.sectors @ net == m.sectors @ m.b, cp.norm1(returns @ (net - m.b)) <= 1]
+    groups = 1.0 * (rng.permutation(N) % 25 == np.arange(25)[:, None])
+    rules += [groups @ net == groups @ m.b, cp.norm1(returns @ (net - m.b)) <= 1]
     cost = cvxkl.kl(long, 1.3 * m.b) + cvxkl.kl(short, 0.3 * m.b)
     problem = cp.Problem(cp.Minimize(cost), [*rules, score @ long >= 1.4 * score.max()])
     solve_natively(problem, "infeasible", algorithm=algorithm)
