@@ -30,6 +30,7 @@ _WIDEST_GAP = 1e-2
 # A convex solve counts as this many Newton steps of work.
 _CONVEX_WORK = 30
 _CREDIT = 2
+_PART_OF_ONE = 1e-2
 # A multiplier whose row is worth less than this share of the dearest may be what spoils a bound.
 _DUST = (1e-10, 1e-5)
 # With the dual this many times the objective's order, the region is as good as empty.
@@ -74,6 +75,9 @@ class Relaxer:
         # A diagonal of the Hessian's order.
         self._reference = self._activity**2 / (self.mass / len(hull.starts))
         self._reference[: len(hull.rows)] = (scales.activity / scales.y)[hull.rows]
+        # A wide integer can be rounded only once it is known to a small part of one.
+        curvature = (scales.slope / scales.x)[hull.column_of[hull.wide]]
+        self._grain = float(curvature.min(initial=np.inf)) * _PART_OF_ONE**2
         # How many more relaxations on the hull may fail than succeed, before it is given up.
         self._credit = _CREDIT
         self._reach = scales.x[hull.column_of]
@@ -170,7 +174,7 @@ class Relaxer:
         point, hopeless = None, _HOPELESS * self.mass + abs(self.hull.model.constant)
         # Proximal terms that have moved call for a step, however little it gains.
         least = 2 if dual.stiffness.any() else 1
-        for steps, point in enumerate(dual.steps(y, self._reference), 1):
+        for steps, point in enumerate(dual.steps(y, self._reference, self._grain), 1):
             self.work += 1
             self._time_left()
             if (point.settled and steps >= least) or steps == most or point.value > hopeless:

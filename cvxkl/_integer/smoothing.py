@@ -86,8 +86,12 @@ class SmoothedDual:
         lagrangian = dual + float(self.temperature * (shares @ excess) - used @ proximal)
         return SmoothedPoint(y, x, shares, value, lagrangian, activity, loads)
 
-    def steps(self, y: Array, reference: Array) -> Iterator[SmoothedPoint]:
-        """Ascend from `y`, damped by a diagonal of the Hessian's order. It ends if it stalls."""
+    def steps(self, y: Array, reference: Array, grain: float) -> Iterator[SmoothedPoint]:
+        """Ascend from `y`, damped by a diagonal of the Hessian's order. It ends if it stalls.
+
+        However high the temperature, no point is settled while more than `grain` is left to gain.
+        """
+        enough = min(_SETTLED * self.temperature, grain)
         point, damping = self.at(self.model.admissible(y)), _FIRST_DAMPING
         while np.isfinite(point.value):
             residual = self.model.residual(point.activity, point.y)
@@ -97,7 +101,7 @@ class SmoothedDual:
                 return
             # A step that the damping holds back says little about what is left to gain.
             held_back = damping * (reference @ step**2) > 0.5 * slope and damping > _LEAST_DAMPING
-            point.settled = slope <= _SETTLED * self.temperature * (1e-6 if held_back else 1.0)
+            point.settled = slope <= enough * (1e-6 if held_back else 1.0)
             yield point
             length, point = self._search(point, step, slope)
             if not length:

@@ -192,3 +192,17 @@ def test_a_named_solver_gets_the_integer_models_that_suit_it():
     problem.solve(method="cvxkl", solver="CLARABEL")
     assert (problem.status, z.value) == ("optimal", 0)
     assert problem.solver_stats.solver_name == "CVXKL_BRANCH_AND_BOUND"
+
+
+def test_large_counts_are_rounded_at_the_root():
+    """The convex optimum scales each group of the prior, and rounding costs next to nothing."""
+    b, total, k = (
+        np.random.default_rng(0).dirichlet(np.full(8, 3.0)),
+        100_000,
+        cp.Variable(8, integer=True),
+    )
+    rules = [cp.sum(k) == total, k[0] + k[1] <= total // 5]
+    value = solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(k, total * b)), rules), max_iters=5)
+    share = b[:2].sum()
+    relaxed = total * (0.2 * np.log(0.2 / share) + 0.8 * np.log(0.8 / (1 - share)))
+    assert relaxed <= value <= relaxed * (1 + 1e-4)
