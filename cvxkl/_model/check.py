@@ -17,7 +17,7 @@ from cvxkl._model.parts import EntropicPart, Part
 # Rounding may hide a relative error of this much in a coordinate. Beyond it, nothing is optimal.
 _UNDECIDED = 1e-6
 # A row with no entries compares two constants, and forgives what rounding leaves of a zero.
-_CONSTANT_NOISE = 1e-14
+CONSTANT_NOISE = 1e-14
 # A rank takes cubic time and cannot be interrupted. Beyond this one, the check stays undecided.
 _MOST_RANK = 1000
 
@@ -137,7 +137,7 @@ def _feasibility(
     at_zero = residual == activity
     reach = model.reach(np.where(at_zero, 0.0, sizes))
     forgiven = at_zero & (sizes <= ROUNDING * model.rows.magnitudes(reach))
-    if (constant := (activity == 0) & (np.abs(residual) <= _CONSTANT_NOISE)).any():
+    if (constant := (activity == 0) & (np.abs(residual) <= CONSTANT_NOISE)).any():
         constant[model.nonlinear] = False
         forgiven |= constant & (model.rows.magnitudes(np.ones(model.n)) == 0)
     return float(errors.max(where=~forgiven, initial=0.0)), sizes, residual * ~forgiven

@@ -63,13 +63,14 @@ def _empty_sums(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None
     """Rows of one sign, on coordinates whose floor is zero, that may not leave zero."""
     candidates = (model.high == 0) | (model.low == 0)
     candidates[model.nonlinear] = False
+    movable = model.lower < model.upper
     if all(block.dense for block in model.rows.blocks):
         # A few columns show that most dense rows have both signs, without a pass over them.
-        sample = model.rows.to_dense(np.arange(0, model.n, model.n // _PROBES + 1))
+        probes = np.arange(0, model.n, model.n // _PROBES + 1)
+        sample = model.rows.to_dense(probes) * movable[probes]
         candidates &= (sample.min(axis=1) >= 0) | (sample.max(axis=1) <= 0)
     if not candidates.any():
         return None
-    movable = model.lower < model.upper
     net, gross = model.rows.times(1.0 * movable), model.rows.magnitudes(1.0 * movable)
     candidates &= (np.abs(net) >= gross * (1 - 1e-12)) & (gross > 0)
     candidates &= np.where(net > 0, model.high, model.low) == 0

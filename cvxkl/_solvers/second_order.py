@@ -8,6 +8,7 @@ from cvxkl._model.model import Model
 from cvxkl._presolve.aliases import Substitution
 from cvxkl._presolve.conditioning import Whitening
 from cvxkl._presolve.definitions import Definitions
+from cvxkl._presolve.empty_rows import EmptyRows
 from cvxkl._presolve.forcing import ForcingRows
 from cvxkl._presolve.splits import fold
 from cvxkl._presolve.squaring import Squaring
@@ -36,7 +37,7 @@ def _safeguarded(model: Model, start: Start | None, tol: float) -> Iterator[Iter
 
 # These take the helper variables out of a model.
 ELIMINATIONS = (Squaring.apply, Substitution.apply, fold, Definitions.apply)
-_REDUCTIONS = (*ELIMINATIONS, ForcingRows.apply, Whitening.apply)
+_REDUCTIONS = (*ELIMINATIONS, EmptyRows.apply, ForcingRows.apply, Whitening.apply)
 # The fast path of `auto`, which hands over as soon as it stops contracting.
 PLAIN_NEWTON = Algorithm("newton", _newton, too_large, 1000, None, _REDUCTIONS, step_seconds)
 INTERIOR = replace(PLAIN_NEWTON, name="interior", iterate=_interior, robust=True)

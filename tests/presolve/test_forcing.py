@@ -79,3 +79,17 @@ def test_a_conflict_with_a_forcing_row_is_proved_with_that_row(frozen, algorithm
     problem = cp.Problem(cp.Minimize(cvxkl.kl(m.w, m.b)), [m.budget, forcing, wanted])
     solve_natively(problem, "infeasible", algorithm=algorithm)
     assert_certificate(problem)
+
+
+def test_a_weight_that_is_tied_to_one_outside_the_benchmark_is_zero():
+    w, prior = cp.Variable(4), np.array([0.0, 0.5, 0.3, 0.2])
+    cost = cvxkl.kl(w, prior) + cp.norm(cp.multiply([1.0, -2.0, 0.0, 0.0], w))
+    solve_natively(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w[1] <= 2 * w[0]]))
+    np.testing.assert_allclose(w.value, [0.0, 0.0, 0.6, 0.4], atol=1e-9)
+
+
+def test_a_comparison_of_constants_that_misses_by_rounding_has_no_price():
+    w, targets = cp.Variable(3), cp.Parameter(3, value=[0.7, 0.2, 0.1])
+    rules = [cp.sum(w) == 1, w <= 0.4, cp.sum(targets) == 1]
+    solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, [0.5, 0.3, 0.2])), rules))
+    assert rules[2].dual_value == 0
