@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from cvxkl._integer.bounds import implied, one_sided
 from cvxkl._integer.intervals import MOST_SETTINGS, Alternatives, NameRows, enumerate_options
 from cvxkl._model.arrays import Array
+from cvxkl._model.certificate import poles_of
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 
@@ -53,7 +54,7 @@ class Reading:
             self._apart[part.columns] = isinstance(part, NormPart)
             for term in part.terms:
                 self.has_terms[part.columns] |= (term.cost != 0) | term.row_weights.any(axis=0)
-        self._poles = _poles(model)
+        self._poles = poles_of(model)
         self._role = np.where(self.has_terms, _WEIGHT, _HELPER)
         self._role[integers] = _INTEGER
         self._apart[integers] |= (self.upper - self.lower)[integers] >= MOST_SETTINGS
@@ -145,17 +146,6 @@ class Reading:
             bounds.append(np.where(needed, far, np.where(helper, given, side * np.inf)))
             bounded &= ~(needed & np.isinf(far))
         return bounds[0], bounds[1], bounded
-
-
-def _poles(model: Model) -> Array:
-    """At which floors, and at which caps, the objective or a limited row is infinite."""
-    poles, limited = np.zeros((2, model.n), bool), 1.0 * np.isfinite(model.high)
-    for part in model.parts:
-        for term in () if isinstance(part, NormPart) else part.smooth:
-            for side, end in enumerate((model.lower[part.columns], model.upper[part.columns])):
-                value = term.weight(limited) * term.value(term.distance(end))
-                poles[side, part.columns] |= np.isfinite(end) & (value == np.inf)
-    return poles
 
 
 def _stacked(sides: sp.csr_array, columns: Array, *vectors: Array) -> list[Array]:

@@ -39,6 +39,40 @@ def crossed_bounds(model: Model) -> Certificate | None:
     return None
 
 
+def poles_of(model: Model) -> Array:
+    """At which floors, and at which caps, the objective or a limited row is infinite."""
+    poles, limited = np.zeros((2, model.n), bool), 1.0 * np.isfinite(model.high)
+    for part in model.parts:
+        for term in () if isinstance(part, NormPart) else part.smooth:
+            for side, end in enumerate((model.lower[part.columns], model.upper[part.columns])):
+                value = term.weight(limited) * term.value(term.distance(end))
+                poles[side, part.columns] |= np.isfinite(end) & (value == np.inf)
+    return poles
+
+
+def held_at_pole(model: Model) -> Certificate | None:
+    """The proof that a logarithm, say, is held at zero: by a bound, or by a sum that must be 0."""
+    if not any(part.others for part in model.parts):
+        return None
+    poles, nothing = poles_of(model), np.zeros(model.m)
+    if (held := poles.any(axis=0) & (model.lower == model.upper)).any():
+        return Certificate(nothing, nothing, -1.0 * held, 1.0 * held)
+    rows, floors = model.rows, poles[0] & (model.lower == 0)
+    for sign, limit in ((1.0, model.high), (-1.0, model.low)):
+        found = limit == 0
+        found[model.nonlinear] = False
+        if found.any():
+            ones = np.ones(model.n)
+            found &= sign * rows.times(ones) >= (1 - _ROUNDING) * rows.magnitudes(ones)
+            found &= rows.magnitudes(1.0 * floors) > 0
+        for index in np.flatnonzero(found):
+            row = sign * rows.row(int(index))
+            if row.min() >= 0 and model.lower[row > 0].min() >= 0:
+                y = sign * (np.arange(model.m) == index)
+                return Certificate(y, nothing, -row, np.zeros(model.n))
+    return None
+
+
 def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
     """Turn a direction of dual growth into a proof, if it is close to one."""
     y = model.admissible(ray)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.certificate import Certificate, certify, crossed_bounds
+from cvxkl._model.certificate import Certificate, certify, crossed_bounds, held_at_pole
 from cvxkl._model.check import Verdict, check
 from cvxkl._model.model import Model
 from cvxkl._model.recession import Recession
@@ -93,7 +93,7 @@ class _Run:
     log: Log | None
 
     def settle(self, algorithms: list[Algorithm], start: Start | None) -> Outcome:
-        if proof := crossed_bounds(self.model):
+        if proof := crossed_bounds(self.model) or held_at_pole(self.model):
             x = np.zeros(self.model.n)
             return Outcome(algorithms[0].name, "infeasible", 0, x, proof.y, certificate=proof)
         outcomes: list[Outcome] = []

@@ -255,3 +255,13 @@ def test_only_separable_quadratics_go_native():
         problem = cp.Problem(cp.Minimize(objective), rows + more)
         assert cvxkl.explain(problem).algorithm == algorithm
         assert_solved(problem)
+
+
+@pytest.mark.parametrize(
+    "rule", [lambda w: w[0] == 0, lambda w: cp.sum(w[:2]) <= 0, lambda w: -w[1] - 2 * w[2] == 0]
+)
+def test_a_logarithm_that_is_held_at_zero_is_infeasible(rule):
+    w, prior = cp.Variable(5), np.array([0.4, 0.3, 0.2, 0.1, 0.0])
+    for excluded, status in ((w, "infeasible"), (w[[4, 4, 4]], "optimal")):
+        rules = [cp.sum(w) == 1, w >= 0, rule(excluded)]
+        solve_natively(cp.Problem(cp.Minimize(-prior[:4] @ cp.log(w[:4])), rules), status)
