@@ -67,6 +67,8 @@ def write_back(problem: Any, canon: Canonicalisation, outcome: Outcome, setup_ti
 
 
 def _unfinished(outcome: IntegerOutcome) -> str:
+    if outcome.verdict and not outcome.verdict.decided:
+        return "Solution may be inaccurate. A big M rounds away the limit beside it. Lower M."
     found = "no solution was found"
     if outcome.verdict:
         found = f"the best solution is within {outcome.progress.gap:.2g} of the bound"

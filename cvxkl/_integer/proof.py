@@ -20,6 +20,8 @@ from cvxkl._model.parts import NormPart
 _BALANCED, _BALANCED_RAY = 1e-9, 1e-13
 # A minimiser beyond this is on its way to infinity.
 _FAR = 1e30
+# The share of a row's continuous part by which rounding may have moved its limit.
+_BLUR = 1e-4
 
 
 @dataclass(eq=False)
@@ -102,3 +104,14 @@ def _interval_bounds(model: Model, y: Array, objective: float) -> Array:
             loss = np.maximum(loss, np.where(rate > 0, rate * room, 0.0))
         bounds[columns] = value - loss - ROUNDING * size - noise * np.abs(own)
     return bounds
+
+
+def is_blurred(model: Model, integers: Array, x: Array) -> bool:
+    """Whether a big M has rounded away the limit beside it, as in `w >= low - M * (1 - z)`."""
+    whole = np.zeros(model.n, bool)
+    whole[integers] = True
+    typical = np.maximum(np.abs(x), np.abs(x[model.parts[0].columns]).mean())
+    sizes = model.rows.magnitudes(typical * ~whole)
+    mixed = (sizes > 0) & (model.rows.magnitudes(1.0 * whole) > 0)
+    sides = np.nan_to_num(np.abs([model.low, model.high]), posinf=0.0).max(axis=0)
+    return bool((mixed & (0.5 * np.spacing(sides) > _BLUR * sizes)).any())

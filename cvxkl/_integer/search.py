@@ -13,7 +13,7 @@ from cvxkl._integer.bounds import with_fixed
 from cvxkl._integer.branching import Brancher, Split
 from cvxkl._integer.fixing import Fixing, WithoutAliases
 from cvxkl._integer.hull import Hull, Region
-from cvxkl._integer.proof import Tree, is_empty, proven_bound
+from cvxkl._integer.proof import Tree, is_blurred, is_empty, proven_bound
 from cvxkl._integer.relaxation import Relaxed, Relaxer
 from cvxkl._integer.rounding import WHOLE, dive
 from cvxkl._model.arrays import TINY, Array
@@ -236,5 +236,7 @@ class _Search:
             )
         x, y = (best.x, best.y) if best else (np.zeros(model.n), np.zeros(model.m))
         verdict = best.verdict if best and not self.unbounded else None
+        if verdict and status == "optimal" and is_blurred(model, self.reduced.original_integers, x):
+            status, verdict = "optimal_inaccurate", replace(verdict, decided=False)
         progress = SearchState(self.nodes, self.incumbent, bound)
         return IntegerOutcome(NAME, status, self.nodes, x, y, verdict, progress=progress)

@@ -206,3 +206,14 @@ def test_large_counts_are_rounded_at_the_root():
     share = b[:2].sum()
     relaxed = total * (0.2 * np.log(0.2 / share) + 0.8 * np.log(0.8 / (1 - share)))
     assert relaxed <= value <= relaxed * (1 + 1e-4)
+
+
+def test_an_m_that_rounds_away_its_limit_is_not_called_optimal():
+    w, z, big = cp.Variable(4), cp.Variable(4, boolean=True), cp.Parameter(value=1e6)
+    rules = [cp.sum(w) == 1, w <= z, w >= 0.09 - big * (1 - z)]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.5, 0.3, 0.15, 0.05])), rules)
+    solve_natively(problem)
+    assert w.value[3] == pytest.approx(0.09)
+    for big.value in (1e12, 1e15, 1e20):
+        with pytest.warns(UserWarning, match="Lower M"):
+            solve_natively(problem, "optimal_inaccurate")
