@@ -94,8 +94,9 @@ def parse(
     flags = {
         "fallback": fallback,
         "validate": validate,
-        "warm_start": warm_start,
-        "verbose": verbose,
+        # CVXPY takes None for False in its own two.
+        "warm_start": False if warm_start is None else warm_start,
+        "verbose": False if verbose is None else verbose,
     }
     for name, flag in flags.items():
         _require(name, flag, isinstance(flag, int | np.bool_) and flag in (0, 1), "True or False")

@@ -112,7 +112,9 @@ def _without_entropy(model: Model) -> Route:
     if (slower or not _is_separable(model)) and not MIRROR.objection(model):
         if beats_conic(model):
             return Route([MIRROR], "it is a quadratic on the simplex")
-        return Route([MIRROR], "a conic solver is faster on this quadratic", conic_first=True)
+        return Route(
+            [MIRROR], f"a conic solver is faster on {slower or 'this quadratic'}", conic_first=True
+        )
     if too_large := NEWTON.objection(model):
         return Route([], too_large)
     reason = f"a conic solver is faster on {slower}" if slower else _few_rows(model)
