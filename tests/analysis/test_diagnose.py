@@ -480,3 +480,13 @@ def test_explain_does_not_call_a_maximum_a_constant():
     w = cp.Variable(4)
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 0.25) + cp.max(w)))
     assert "linear term, through 1 auxiliary variable" in str(cvxkl.explain(problem))
+
+
+@pytest.mark.parametrize("prior", [np.arange(1, 9) / 36, np.append(np.arange(1, 9) / 36, 0.0)])
+def test_a_budget_on_multipliers_of_the_benchmark_is_kept(prior):
+    w = cp.multiply(prior, cp.Variable(len(prior)))
+    cap = w <= 0.1
+    found = cvxkl.diagnose(cp.Problem(cp.Minimize(cvxkl.kl(w, prior)), [cap, cp.sum(w) == 1]))
+    assert found.needed(cap) == pytest.approx(0.125, rel=1e-3)
+    solve_natively(found.relaxed())
+    assert w.value.sum() == pytest.approx(1.0)

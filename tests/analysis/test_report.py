@@ -1,5 +1,6 @@
 """The report's figures, against the same quantities computed by hand."""
 
+import copy
 import pickle
 import re
 import sys
@@ -456,3 +457,11 @@ def test_the_kl_at_the_benchmark_is_not_negative(seed):
 def test_the_value_of_a_solve_is_not_taken_for_the_problem(function):
     with pytest.raises(TypeError, match="Pass the problem itself"):
         function(0.5)
+
+
+def test_a_deep_copy_has_to_be_solved_itself():
+    w = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.5, 0.3, 0.2])), [cp.sum(w) == 1])
+    solve_natively(problem)
+    with pytest.raises(ValueError, match="copy of the problem has not been solved"):
+        cvxkl.report(copy.deepcopy(problem))

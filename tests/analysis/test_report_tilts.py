@@ -158,8 +158,8 @@ def test_without_kl_there_are_no_tilts():
         cvxkl.report(problem).tilts()
 
 
-@pytest.mark.parametrize("origin", ["benchmark", "holdings"])
-def test_a_variable_for_the_change_gives_the_report_of_the_weights(origin):
+@pytest.mark.parametrize("spelling", ["active", "trades", "shares", "multipliers"])
+def test_weights_that_are_an_expression_get_the_same_report(spelling):
     rng = np.random.default_rng(0)
     b, score, floor = rng.dirichlet(np.full(30, 2.0)), rng.normal(size=30), cp.Parameter()
     held = b * rng.lognormal(0, 0.2, 30) * (np.arange(30) > 0)
@@ -174,7 +174,14 @@ def test_a_variable_for_the_change_gives_the_report_of_the_weights(origin):
         return tilts, report, cvxkl.path(problem, floor, 0.1, 0.3, 3).kl
 
     tilts, report, kl = analysed(cp.Variable(30))
-    shifted = analysed((b if origin == "benchmark" else held) + cp.Variable(30))
+    x, prices = cp.Variable(30), rng.uniform(10, 200, 30)
+    spelt = {
+        "active": b + x,
+        "trades": held + x,
+        "shares": held + cp.multiply(prices, x) / 1e6,
+        "multipliers": cp.multiply(b + 0.1 * held, x),
+    }
+    shifted = analysed(spelt[spelling])
     assert_allclose(shifted[0], tilts, atol=1e-6)
     assert_allclose(shifted[2], kl, rtol=1e-7)
     assert list(shifted[1].weights().state) == list(report.weights().state)

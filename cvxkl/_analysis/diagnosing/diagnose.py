@@ -284,7 +284,12 @@ class Diagnosis(Tabular):
             tried = [
                 i for i in self._tunable if (i, False) in self._relaxations and i not in mended
             ]
-            stuck = [self._line(i)[1] for i in tried if self._no_budget[self._twin.rows(i)].any()]
+            free = {i: self._no_budget[self._twin.rows(i)] for i in tried}
+            stuck = [
+                self._line(i)[1] + ("" if rows.all() else ", with its budget kept")
+                for i, rows in free.items()
+                if rows.any()
+            ]
             notes = [f"Not enough alone, however loose: {'; '.join(stuck)}."] if stuck else []
             title = "Any one of these mends the problem:"
             tables.append(Table(title, ("",), sentences(self._alone), notes))

@@ -14,6 +14,8 @@ from cvxkl._model.arrays import Array
 class Budgets:
     """A row that sums some weights, divided by its value at ones, gives the mean of any vector.
 
+    `steps` is the move of each column that adds one to its weight, or zero outside the benchmark.
+
     Attributes
     ----------
     rows
@@ -29,7 +31,7 @@ class Budgets:
         statements: list[Statement],
         layout: Layout,
         weights: list[Any],
-        members: Array,
+        steps: Array,
         aliases: list[tuple[Any, Any]],
     ) -> None:
         self.rows: dict[Statement, Array] = {}
@@ -42,8 +44,8 @@ class Budgets:
         for group in [scalars] * bool(scalars) + [[v] for v in weights if v.size > 1]:
             moving = np.zeros(layout.size, bool)
             for variable in group:
-                moving[layout.columns[variable.id]] = members[layout.columns[variable.id]]
-            self._find(group[0], levels, layout, moving, noise * moving)
+                moving[layout.columns[variable.id]] = steps[layout.columns[variable.id]] > 0
+            self._find(group[0], levels, layout, moving, noise * moving, steps)
 
     def _find(
         self,
@@ -52,8 +54,9 @@ class Budgets:
         layout: Layout,
         moving: Array,
         noise: Array,
+        steps: Array,
     ) -> None:
-        points = [PointEvaluator(layout, FAR * x) for x in (1.0 * moving, noise)]
+        points = [PointEvaluator(layout, FAR * steps * x) for x in (1.0 * moving, noise)]
         with np.errstate(all="ignore"):
             means: dict[int | None, Array] = {None: np.array([noise.sum() / moving.sum()])}
             if variable.ndim == 2 and min(variable.shape) > 1:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxkl._analysis.outlining.budgets import Budgets
 from cvxkl._analysis.outlining.subjects import Subjects, find_aliases
+from cvxkl._analysis.outlining.units import Units
 from cvxkl._canon.cache import recognise
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions.evaluation import (
@@ -87,13 +88,37 @@ class Outline:
         return np.concatenate([np.arange(0), *(self.columns_of(v).ravel() for v in self.weights)])
 
     @cached_property
-    def origin(self) -> Array:
-        """Where each column's weight is zero. Under `kl(held + trade, b)` that is at `-held`."""
-        found = np.full(self.layout.size, np.nan)
+    def _in_entropies(self) -> Units:
+        """The units of the first entropy's argument. A floor within it is part of the weight."""
+        centre, scale = np.full((2, self.layout.size), np.nan)
         for lone in (entropy.lone for entropy in self.entropies):
             plain = (lone.columns >= 0) & (lone.scale > 0)
-            fill(found, lone.columns[plain], lone.centre[plain])
-        return np.fmin(found, 0.0)
+            fill(centre, lone.columns[plain], lone.centre[plain])
+            fill(scale, lone.columns[plain], lone.scale[plain])
+        return Units(np.fmin(centre, 0.0), np.nan_to_num(scale))
+
+    @cached_property
+    def _budgeted(self) -> tuple[Units, Budgets]:
+        """A budget tells which are the weights: the Variables, or else the entropy's argument."""
+        argument = self._in_entropies
+        members, found = self.priors[0] != argument.origin, []
+        plain = Units(argument.origin, np.ones(self.layout.size))
+        scales = argument.scale[argument.scale > 0]
+        for units in (plain, argument) if len(scales) and np.ptp(scales) else (plain,):
+            steps = units.moves(1.0 * members)
+            budgets = Budgets(self.statements, self.layout, self.weights, steps, self.aliases)
+            if budgets.fix_total:
+                return units, budgets
+            found.append((units, budgets))
+        return found[0]
+
+    @property
+    def units(self) -> Units:
+        return self._budgeted[0]
+
+    @property
+    def budgets(self) -> Budgets:
+        return self._budgeted[1]
 
     @cached_property
     def priors(self) -> tuple[Array, Array]:
@@ -118,7 +143,9 @@ class Outline:
     def benchmark(self) -> Array:
         if not self.entropies:
             return self._other_benchmark[0]
-        return self._implied_prior() if self.benchmark_is_implied else self.priors[0] - self.origin
+        if self.benchmark_is_implied:
+            return self.units.scale * self._implied_prior()
+        return self.units.weights(self.priors[0])
 
     @cached_property
     def _other_benchmark(self) -> tuple[Array, bool]:
@@ -149,7 +176,7 @@ class Outline:
         """False for a name outside the benchmark: it has a prior of 0, or none and no weight."""
         found, columns = self.benchmark != 0, self.weight_columns
         if self.entropies:
-            sizes = np.abs((x - self.origin)[columns])
+            sizes = np.abs(self.units.weights(x)[columns])
             empty = sizes <= 1e-9 * sizes.mean()
             found[columns[empty & np.isnan(self.benchmark[columns])]] = False
         return found
@@ -174,11 +201,6 @@ class Outline:
     @cached_property
     def aliases(self) -> list[tuple[Any, Any]]:
         return find_aliases(self.statements, self.weights)
-
-    @cached_property
-    def budgets(self) -> Budgets:
-        members = self.priors[0] != self.origin
-        return Budgets(self.statements, self.layout, self.weights, members, self.aliases)
 
     @cached_property
     def books(self) -> dict[str, Array]:

@@ -30,7 +30,7 @@ def holdings(outline: Outline, x: Array) -> Array:
     held = np.full(outline.layout.size, np.nan)
     for distance in _distances(outline, x):
         fill(held, distance.columns, distance.centre)
-    return held if np.nan_to_num(held).any() else outline.priors[1] - outline.origin
+    return held if np.nan_to_num(held).any() else outline.units.weights(outline.priors[1])
 
 
 def turnover_limits(outline: Outline) -> list[Statement]:
@@ -61,8 +61,9 @@ def _distances(outline: Outline, x: Array) -> list[Distance]:
         if lone := subjects.of(trade, shape, steps=True):
             own = lone.columns >= 0
             centre = weights[lone.columns] - (point.flat(trade, shape) - zero) / lone.scale
-            centre -= outline.origin[lone.columns]
-            found.append(Distance(node, lone.columns[own], lone.scale[own], centre[own]))
+            units = outline.units[lone.columns[own]]
+            scale, centre = units.moves(lone.scale[own]), units.weights(centre[own])
+            found.append(Distance(node, lone.columns[own], scale, centre))
 
     general = [s for s in outline.statements if s.level is not None and not s.lone]
     general = [s for s in general if not subjects.bound(s)]
@@ -81,7 +82,7 @@ def _distances(outline: Outline, x: Array) -> list[Distance]:
 
     def is_benchmark(distance: Distance) -> bool:
         benchmark = outline.benchmark[distance.columns]
-        noise = 1e-14 * (np.abs(weights) - outline.origin)[distance.columns]
+        noise = 1e-14 * outline.units.weights(np.abs(weights))[distance.columns]
         return bool(
             (np.abs(distance.centre - benchmark) <= 1e-12 * np.abs(benchmark) + noise).all()
         )

@@ -11,6 +11,7 @@ import numpy as np
 from cvxkl._analysis.figures import kl_of_shares
 from cvxkl._analysis.outlining.labels import Labels
 from cvxkl._analysis.outlining.outline import Outline
+from cvxkl._analysis.outlining.units import Units
 from cvxkl._analysis.paths.path_plot import draw
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.constants import parameter_value
@@ -29,9 +30,8 @@ class Point:
     steps: int
     variables: dict[int, Array]
     duals: dict[int, Any]
-    # For each weight: its benchmark, and the value of its Variable at which it is zero.
     benchmark: Array
-    origin: Array
+    units: Units
     # Signs that stay the same between kinks: of the rows' and the bounds' multipliers; of
     # each distance from an L1 centre; and of each 2-norm.
     rows: Array
@@ -57,7 +57,7 @@ class Recorder:
         priors = [e.prior for e in self.outline.entropies if e.prior is not None]
         # Under `entr`, the objective's linear terms stand for the prior.
         priors = priors or [problem.objective.expr]
-        self._prior_moves, self._origin_moves = (
+        self._prior_moves, self._units_move = (
             any(p.id == parameter.id for node in nodes for p in node.parameters())
             for nodes in (priors, [entropy.argument for entropy in self.outline.entropies])
         )
@@ -66,9 +66,9 @@ class Recorder:
             self._first[0], parameter_value(parameter).ravel()
         )
 
-    def _references_at(self, value: Array) -> tuple[Array, Array]:
+    def _references_at(self, value: Array) -> tuple[Array, Units]:
         """Outlining the problem again costs as much as solving a point."""
-        if self._origin_moves or (self._prior_moves and not self._is_prior):
+        if self._units_move or (self._prior_moves and not self._is_prior):
             return _references(Outline(self.problem))
         return (value.ravel(), self._first[1]) if self._is_prior else self._first
 
@@ -167,7 +167,7 @@ class Path(Tabular):
 
     def _weights(self) -> Array:
         values = np.hstack([self[v].reshape(len(self), -1) for v in self._outline.weights])
-        return values - [point.origin for point in self._points]
+        return np.array([point.units.weights(x) for point, x in zip(self._points, values)])
 
     def _axis(self) -> tuple[str, Array, float | None]:
         """What to plot against: its name, its value at each point, and its value at the edge."""
@@ -239,5 +239,5 @@ def _differ(before: Point, after: Point) -> bool:
     return any(_changes(*pair) for pair in zip(*signs))
 
 
-def _references(outline: Outline) -> tuple[Array, Array]:
-    return outline.benchmark[outline.weight_columns], outline.origin[outline.weight_columns]
+def _references(outline: Outline) -> tuple[Array, Units]:
+    return outline.benchmark[outline.weight_columns], outline.units[outline.weight_columns]

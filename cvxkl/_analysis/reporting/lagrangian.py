@@ -50,6 +50,8 @@ class Lagrangian:
     def __init__(self, snapshot: Snapshot, portfolio: Portfolio, live: Array) -> None:
         self._snapshot, self._portfolio, self._live = snapshot, portfolio, live
         outline, size = snapshot.outline, len(live)
+        # The weights in the units of their Variables.
+        self._sizes = (snapshot.x - outline.units.origin)[portfolio.columns]
         self.slopes: dict[str, Array] = defaultdict(lambda: np.zeros(size))
         # KL's slope is `coefficient * log(weight / benchmark) + constant`.
         self.coefficient, self.constant = np.zeros((2, size))
@@ -113,7 +115,7 @@ class Lagrangian:
         balance[: layout.size] = self._known
         balance[columns] += np.where(self._live, self.coefficient * log_ratio, 0.0)
         curvature[columns] = self.coefficient * self._live
-        sizes[columns] = self._portfolio.weights
+        sizes[columns] = self._sizes
         auxiliary = np.zeros(len(self._at), bool)
         for variable in layout.variables:
             auxiliary[layout.columns[variable.id]] = not is_integer(variable)
@@ -143,7 +145,7 @@ class Lagrangian:
         """Whether the slopes jump between two points on either side of the solution."""
         columns = self._portfolio.columns[self._live]
         step = np.zeros(len(self._at))
-        step[columns] = self._portfolio.weights[self._live]
+        step[columns] = self._sizes[self._live]
         step[columns] *= np.random.default_rng(0).uniform(-1, 1, len(columns))
         step *= 1e-6 if self._snapshot.exact else 1e-3
         one, other = (gradient(part, self._at + sign * step)[columns] for sign in (1, -1))
@@ -160,7 +162,7 @@ class Lagrangian:
             np.searchsorted(self._portfolio.columns, lone.columns),
         )
         benchmark, weights = self._portfolio.benchmark[places], self._portfolio.weights[places]
-        stated = lone.centre + prior / lone.scale - outline.origin[lone.columns] == benchmark
+        stated = outline.units[lone.columns].weights(lone.centre + prior / lone.scale) == benchmark
         own = self._live[places] & (self._entr_is_kl if name == "entr" else stated)
         self.coefficient += np.bincount(places, factors * own, len(self._live))
         rest = np.where(own, logs - np.log(weights / benchmark), logs * self._live[places])

@@ -31,7 +31,7 @@ class Portfolio:
 
     def __init__(self, outline: Outline, x: Array, exact: bool) -> None:
         self.columns = columns = outline.weight_columns
-        self.weights, self.benchmark = (x - outline.origin)[columns], outline.benchmark[columns]
+        self.weights, self.benchmark = outline.units.weights(x)[columns], outline.benchmark[columns]
         self.books = {name: np.searchsorted(columns, own) for name, own in outline.books.items()}
         self.members = outline.members(x)[columns]
         self._scale_benchmark(outline)
@@ -71,7 +71,7 @@ class Portfolio:
         """A weight is at a bound if a slight move of it would break a row about it alone."""
         size, subjects = len(self.weights), outline.subjects
         step = np.zeros(len(x))
-        step[self.columns] = near
+        step[self.columns] = outline.units[self.columns].moves(near)
         up, down = (PointEvaluator(outline.layout, x + sign * step) for sign in (1, -1))
         self.capped, self.floored, self.fixed = np.zeros((3, size), bool)
         # The number of a statement that stops each weight from rising, or -1.

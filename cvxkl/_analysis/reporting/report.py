@@ -62,6 +62,8 @@ def report(problem: cp.Problem, labels: Any = None) -> "Report":
         raise ValueError(f"The problem is {problem.status}, so it has no report.{advice}")
     if problem.status not in cp.settings.SOLUTION_PRESENT or not problem.solution.primal_vars:
         raise ValueError("The problem has no solution to report on. Solve it first.")
+    if any(variable.id not in problem.solution.primal_vars for variable in problem.variables()):
+        raise ValueError("This copy of the problem has not been solved itself. Solve it first.")
     solved = memory(problem).solved
     if solved and solved.stats is problem.solver_stats:
         require_unchanged(solved)
@@ -111,9 +113,9 @@ class Report(Tabular):
         self._portfolio = portfolio = Portfolio(outline, x, exact)
         self._has_budget = outline.budgets.fix_total or not outline.entropies
 
-        passive, compared = x - outline.origin, ~np.isnan(portfolio.comparable)
-        passive[portfolio.columns[compared]] = portfolio.comparable[compared]
-        passive += outline.origin
+        passive, compared = x.copy(), ~np.isnan(portfolio.comparable)
+        units = outline.units[columns := portfolio.columns[compared]]
+        passive[columns] = units.origin + units.moves(portfolio.comparable[compared])
         self._gauges = gauges(outline, self._accounts, PointEvaluator(outline.layout, passive))
 
         self._figures = portfolio.figures()
