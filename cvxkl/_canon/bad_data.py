@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxkl._expressions.evaluation import walk
 from cvxkl._expressions.nodes import COMPARISONS, kind, summands
-from cvxkl._expressions.quoting import quote
+from cvxkl._expressions.quoting import decline, quote
 from cvxkl._model.model import Model
 
 _PASSES_INFINITY = ("addexpression", "negexpression", "promote", "index", "special_index")
+# The sign of the infinity that each of these passes over, as in `pos(w - caps)` with no cap.
+_IGNORES = {"maximum": -1, "minimum": 1}
 _DIVISOR = 2
 _ABSENT = {"low": -np.inf, "lower": -np.inf, "high": np.inf, "upper": np.inf}
 _EXTREME = {field: np.maximum if side < 0 else np.minimum for field, side in _ABSENT.items()}
@@ -70,6 +73,10 @@ def raise_for_bad_data(problem: Any, *, certain: bool) -> None:
                     if sign is not None or "NaN" in found:
                         raise ValueError(message[0].upper() + message[1:])
                     suspects.append(message[0].upper() + message[1:])
+    if certain and not suspects:
+        for node in walk(root for _, _, roots, _ in places for root in roots):
+            if kind(node) in _IGNORES and any(_first_bad(c, 0) for c, _ in _constants(node, 0)):
+                raise decline(node, "one of its arguments is infinite")
     if certain:
         raise ValueError(
             suspects[0]
@@ -96,6 +103,8 @@ def _constants(root: Any, harmless: int) -> Iterator[tuple[Any, int | None]]:
             pending.append((node.args[0], sign and -sign))
         elif name in _PASSES_INFINITY and not (node.is_constant() and "index" in name):
             pending += [(argument, sign) for argument in reversed(node.args)]
+        elif name in _IGNORES and not node.is_constant():
+            pending += [(argument, _IGNORES[name]) for argument in reversed(node.args)]
         elif name == "divexpression" and node.args[1].is_constant():
             yield node.args[1], _DIVISOR
             pending.append((node.args[0], sign if node.args[1].is_nonneg() else None))

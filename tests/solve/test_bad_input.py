@@ -341,3 +341,14 @@ def test_an_infinity_that_breaks_the_test_of_definiteness_is_located():
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0) + cp.quad_form(w, matrix)))
     with pytest.raises(ValueError, match=r"QuadForm.*index \(1, 1\)"):
         problem.solve(method="cvxkl")
+
+
+def test_an_infinity_that_a_hinge_passes_over_goes_to_the_fallback():
+    w, caps = cp.Variable(3), np.array([0.4, np.inf, np.inf])
+    rules = [cp.sum(w) == 1, cp.sum(cp.pos(w - caps)) <= 0.02]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.5, 0.3, 0.2])), rules)
+    with pytest.warns(cvxkl.FallbackWarning, match="is infinite"):
+        problem.solve(method="cvxkl", warm_start=None)
+    np.testing.assert_allclose(w.value, [0.42, 0.348, 0.232], atol=1e-4)
+    with pytest.raises(ValueError, match=r"infinity \(inf\) at index 1"):
+        cp.Problem(problem.objective, [cp.sum(cp.pos(w + caps)) <= 1]).solve(method="cvxkl")
