@@ -45,7 +45,8 @@ def poles_of(model: Model) -> Array:
     for part in model.parts:
         for term in () if isinstance(part, NormPart) else part.smooth:
             for side, end in enumerate((model.lower[part.columns], model.upper[part.columns])):
-                value = term.weight(limited) * term.value(term.distance(end))
+                with np.errstate(all="ignore"):
+                    value = term.weight(limited) * term.value(term.distance(end))
                 poles[side, part.columns] |= np.isfinite(end) & (value == np.inf)
     return poles
 
@@ -55,8 +56,8 @@ def held_at_pole(model: Model) -> Certificate | None:
     if not any(part.others for part in model.parts):
         return None
     poles, nothing = poles_of(model), np.zeros(model.m)
-    if (held := poles.any(axis=0) & (model.lower == model.upper)).any():
-        return Certificate(nothing, nothing, -1.0 * held, 1.0 * held)
+    if (held := poles & (model.lower == model.upper)).any():
+        return Certificate(nothing, nothing, -1.0 * held[1], 1.0 * held[0])
     rows, floors = model.rows, poles[0] & (model.lower == 0)
     for sign, limit in ((1.0, model.high), (-1.0, model.low)):
         found = limit == 0

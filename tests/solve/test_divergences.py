@@ -264,4 +264,7 @@ def test_a_logarithm_that_is_held_at_zero_is_infeasible(rule):
     w, prior = cp.Variable(5), np.array([0.4, 0.3, 0.2, 0.1, 0.0])
     for excluded, status in ((w, "infeasible"), (w[[4, 4, 4]], "optimal")):
         rules = [cp.sum(w) == 1, w >= 0, rule(excluded)]
-        solve_natively(cp.Problem(cp.Minimize(-prior[:4] @ cp.log(w[:4])), rules), status)
+        problem = cp.Problem(cp.Minimize(-prior[:4] @ cp.log(w[:4])), rules)
+        solve_natively(problem, status)
+        conflict = cvxkl.diagnose(problem).conflict
+        assert any(rule is rules[2] for rule in conflict) == (status == "infeasible")

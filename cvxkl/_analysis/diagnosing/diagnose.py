@@ -11,7 +11,7 @@ import numpy as np
 from cvxkl._analysis.arguments import require_problem
 from cvxkl._analysis.diagnosing.conflict import Conflict
 from cvxkl._analysis.diagnosing.relaxation import Relaxation, loosen, loosen_jointly
-from cvxkl._analysis.diagnosing.remedies import negative_prior, remedy, subject
+from cvxkl._analysis.diagnosing.remedies import held_logarithm, negative_prior, remedy, subject
 from cvxkl._analysis.diagnosing.trials import Trials
 from cvxkl._analysis.diagnosing.twin import Twin
 from cvxkl._analysis.outlining.labels import Labels
@@ -101,15 +101,17 @@ class Diagnosis(Tabular):
         self._joint: list[Relaxation] = []
         self._conflict: Conflict | None = None
         self._finished = False
-        if negative := negative_prior(outline, self._labels):
-            self.feasible, (self._negative, self.conflict) = False, negative
+        if infinite := negative_prior(outline, self._labels):
+            self.feasible, (self._infinite, self.conflict) = False, infinite
             return
-        self.feasible, self._negative, self.conflict = None, "", []
+        self.feasible, self._infinite, self.conflict = None, "", []
         self._twin = twin = Twin(outline, outline.entropies_in([problem.objective.expr]))
         self._trials = Trials(twin)
         with suppress(OutOfTimeError), self._trials.running("diagnose", deadline):
             self._find_conflict()
             self._find_remedies()
+        if self.feasible and (infinite := held_logarithm(problem)):
+            self.feasible, (self._infinite, self.conflict) = False, infinite
 
     def _find_conflict(self) -> None:
         trial = self._trials.settle(self._twin.sides)
@@ -187,7 +189,7 @@ class Diagnosis(Tabular):
         return self._twin.restated(chosen.sides)
 
     def _number(self, constraint: Any) -> int:
-        if self._negative or self.feasible is None:
+        if self._infinite or self.feasible is None:
             raise ValueError(str(self))
         if isinstance(constraint, cp.Constraint) and not self.feasible:
             for number, s in enumerate(self._twin.statements):
@@ -250,8 +252,8 @@ class Diagnosis(Tabular):
         return [s.origin if s.is_constraint else None, name, shorten(listed, 60)]
 
     def _tables(self) -> list[Table]:
-        if self._negative:
-            return [Table(f"Infeasible. {self._negative}")]
+        if self._infinite:
+            return [Table(f"Infeasible. {self._infinite}")]
         if self.feasible:
             return [Table("The problem is feasible: no constraints conflict.")]
         if self._conflict is None:

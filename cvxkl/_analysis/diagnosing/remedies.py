@@ -2,15 +2,19 @@
 
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.diagnosing.relaxation import LISTED_ROWS, Relaxation
 from cvxkl._analysis.diagnosing.twin import ZERO_PRIOR
 from cvxkl._analysis.outlining.labels import Labels
 from cvxkl._analysis.outlining.outline import Outline
-from cvxkl._expressions.evaluation import prior_of
+from cvxkl._canon.cache import recognise
+from cvxkl._errors import NotRecognizedError
+from cvxkl._expressions.evaluation import new_problem, prior_of
 from cvxkl._expressions.spelling import position, shorten, spelled
 from cvxkl._expressions.statements import SIGNS, Statement
+from cvxkl._model.certificate import held_at_pole
 
 
 def subject(statement: Statement, labels: Labels) -> str:
@@ -91,3 +95,22 @@ def negative_prior(outline: Outline, labels: Labels) -> tuple[str, list[Any]] | 
                 )
                 return sentence, owners
     return None
+
+
+def held_logarithm(problem: Any) -> tuple[str, list[Any]] | None:
+    """A sentence on a logarithm that is held at zero, and the constraints that hold it there."""
+    try:
+        canon = recognise(new_problem(problem.objective, problem.constraints))
+    except (NotRecognizedError, cp.DCPError):
+        return None
+    if not (proof := held_at_pole(canon.model)):
+        return None
+    bounds = proof.lower_multipliers, proof.upper_multipliers
+    duals = canon.duals(canon.multipliers(proof.y, proof.activity, *bounds))
+    owners = [rule for rule in problem.constraints if np.any(duals[rule.id])]
+    rules = " and ".join(shorten(spelled(rule), 40) for rule in owners) or "its own bounds"
+    sentence = (
+        f"The argument of a logarithm or a negative power is held at zero by {rules}, and there "
+        "the term is infinite. Leave that entry out of the term, or let it be positive."
+    )
+    return sentence, owners
