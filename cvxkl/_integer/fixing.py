@@ -10,11 +10,9 @@ from cvxkl._integer.bounds import with_bounds
 from cvxkl._model.arrays import ROUNDING, Array, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._model.rows import Rows
 from cvxkl._presolve.aliases import Substitution
 from cvxkl._presolve.reduction import Chain, Reduction
-
-_DENSE_SHARE = 0.1
+from cvxkl._presolve.storage import stored
 
 
 class WithoutAliases(Chain):
@@ -83,8 +81,6 @@ class Fixing(Reduction):
 
     def _on_rows(self, matrix: sp.csr_array, low: Array, high: Array) -> Model:
         small, rows = self.original.restricted(self.columns), self.rows
-        dense = matrix.nnz > _DENSE_SHARE * np.prod(matrix.shape)
-        stored = matrix.toarray() if dense else sp.csc_array(matrix)
         parts = [
             type(part)(
                 part.columns if isinstance(part.columns, slice) else as_slice(part.columns),
@@ -94,7 +90,7 @@ class Fixing(Reduction):
             )
             for part in small.parts
         ]
-        kept = Rows.of(stored, np.searchsorted(rows, small.nonlinear))
+        kept = stored(matrix, np.searchsorted(rows, small.nonlinear))
         return replace(small, parts=parts, rows=kept, low=low[rows], high=high[rows])
 
     @classmethod

@@ -32,7 +32,7 @@ class Conditions:
     def __init__(self, active: ActiveSet) -> None:
         self.active, self.model, self.exact = active, active.model, True
         self._find_curvature()
-        proximals = self._anchors()
+        proximals = self._proximal_terms()
         self._borrows = any(proximals)
         self.lin = Linearisation.at(self.model, active.x, active.y, proximals, active.free)
         self._root: Array | None = None
@@ -53,7 +53,7 @@ class Conditions:
                 self._radial.append(np.zeros(self.model.n))
                 self._radial[-1][part.columns] = own * (np.sqrt(across) / length)
 
-    def _anchors(self) -> ProximalTerms:
+    def _proximal_terms(self) -> ProximalTerms:
         model, free = self.model, self.active.free
         flat = free & (self.curvature == 0)
         if not (self._radial or flat.any()):

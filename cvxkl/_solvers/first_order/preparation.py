@@ -31,7 +31,7 @@ _COOLING = 4.0
 # What a warm stage leaves undone is ever harder to mend in the colder ones.
 _STAGE_RESIDUAL, _STAGE_STEPS = 1e-4, 300
 _FIRST_STEP_SIZE, _MOST_STEP_SIZE = 3.0, 300.0
-_CONTRACTION, _MOST_ANCHORINGS = 0.25, 2000
+_CONTRACTION, _MOST_PROXIMAL_STEPS = 0.25, 2000
 
 
 def needs_entropy(model: Model) -> str | None:
@@ -153,7 +153,7 @@ def _proximal_point(
     x = np.clip(start.x if start else 0.0, model.lower, model.upper)
     stiffness, step_size = loose * scales.slope / scales.x, _FIRST_STEP_SIZE
     drift = np.inf
-    for _ in range(_MOST_ANCHORINGS):
+    for _ in range(_MOST_PROXIMAL_STEPS):
         goal, before = np.inf, drift
         for step in method(_held(model, x, stiffness / step_size), Start(x, y), tol):
             if goal == np.inf:

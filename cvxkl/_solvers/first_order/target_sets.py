@@ -8,7 +8,6 @@ which is a closed form, with one scalar search for each ball or Euclidean norm.
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.optimize import brentq
 
 from cvxkl._model.arrays import EPS, TINY, Array, as_indices
@@ -34,7 +33,10 @@ class TargetSets:
         model = self.model
         for part in model.parts[1:]:
             self.misses[part.columns] = ~part.curved(np.zeros(model.m))
-        rows, columns, values = _entries(model, np.flatnonzero(self.misses))
+        missing = np.flatnonzero(self.misses)
+        listed = model.rows.restricted(missing).to_sparse().tocoo()
+        listed.eliminate_zeros()
+        rows, columns, values = listed.row, missing[listed.col], listed.data
         linear = ~np.isin(rows, model.nonlinear)
         rows, columns = rows[linear], columns[linear]
         self._row[columns], self._coefficient[columns] = rows, values[linear]
@@ -103,18 +105,6 @@ class TargetSets:
             return float(level - self.model.high[row])
 
         return _first_root(excess, guess)
-
-
-def _entries(model: Model, columns: Array) -> tuple[Array, Array, Array]:
-    """The rows, columns and values of the entries in the given sorted columns."""
-    total = sp.csr_array((model.m, model.n))
-    for block in model.rows.blocks:
-        where, own = block.locate(columns)
-        piece = sp.coo_array(block.matrix[:, own])
-        places = (block.rows[piece.row], columns[where][piece.col])
-        total = total + sp.csr_array((piece.data, places), shape=total.shape)
-    listed = sp.coo_array(total)
-    return listed.row, listed.col, listed.data
 
 
 def _respond(part: Part, score: Array, y: Array, proximal: ProximalTerm) -> Array:
