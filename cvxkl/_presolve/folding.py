@@ -143,6 +143,10 @@ class Folding(Reduction):
         trade = x[kinks.name] - kinks.centre
         x[kinks.up] += kinks.rise * np.maximum(trade, 0.0)
         x[kinks.down] -= kinks.fall * np.minimum(trade, 0.0)
+        # A helper is exactly on its cap when its weight is, although their difference rounds.
+        weights = x[kinks.name]
+        capped = np.append(kinks.up[weights >= kinks.most], kinks.down[weights <= kinks.least])
+        x[capped] = original.upper[capped]
         np.clip(x, original.lower, original.upper, out=x)
         return x, self._multipliers(x, y, 1.0)
 

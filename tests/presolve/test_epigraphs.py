@@ -9,7 +9,7 @@ from cvxkl._canon.cache import recognise
 from cvxkl._presolve.reduction import Chain
 from cvxkl._presolve.splits import fold
 from models.random_trees import assert_certificate
-from support import assert_kkt, solve_and_polish, solve_natively
+from support import assert_kkt, assert_matches_clarabel, solve_and_polish, solve_natively
 
 N = 24
 RNG = np.random.default_rng(0)
@@ -106,3 +106,14 @@ def test_a_new_budget_reuses_the_kinks():
     solve_natively(problem)
     assert fold(recognise(problem).model).kinks is before
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("algorithm", ["newton", "interior"])
+def test_capped_buys_and_sells_rest_exactly_on_their_caps(algorithm):
+    rng, w = np.random.default_rng(0), cp.Variable(100)
+    prior, held = rng.dirichlet(np.full(100, 20.0), 2)
+    buy, sell = (cp.Variable(100, nonneg=True) for _ in range(2))
+    rules = [cp.sum(w) == 1, w == held + buy - sell, buy <= 0.002, sell <= 0.003]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, prior) + 0.01 * cp.sum(buy + sell)), rules)
+    assert_matches_clarabel(problem, algorithm=algorithm)
+    assert (buy.value.max(), sell.value.max()) == (0.002, 0.003)
