@@ -1,4 +1,5 @@
 import sys
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -320,3 +321,18 @@ def test_a_2_norm_that_reaches_zero_is_a_kink_and_is_named_as_such():
     exact = result[penalty] > np.linalg.norm(np.log(np.array([0.5, 0.3]) / 0.2))
     assert list(result.kinks) == [exact.argmax()]
     assert "a 2-norm reaches" in str(result) and "L1" not in str(result)
+
+
+def test_solves_that_stall_are_not_taken_for_the_edge(monkeypatch):
+    w, floor = cp.Variable(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, [0.5, 0.5])), [cp.sum(w) == 1, w[0] >= floor])
+    module = sys.modules[cvxkl.path.__module__]
+    run = module.run
+
+    def stalling(*arguments):
+        outcome = run(*arguments)
+        return replace(outcome, status="solver_error") if 0.8 < floor.value < 1 else outcome
+
+    monkeypatch.setattr(module, "run", stalling)
+    with pytest.warns(UserWarning, match=r"stall beyond .* = 0\.(8|7999).* infeasible at .* = 1"):
+        assert cvxkl.path(problem, floor, 0.5, 1.9, 3).edge is None

@@ -24,6 +24,8 @@ from cvxkl._solvers.second_order import NEWTON
 
 # The edge of feasibility is located to this share of the line.
 _EDGE_WIDTH = 1e-7
+# An edge is given only if a proof of infeasibility lies within this share of the line.
+_STALLED_WIDTH = 1e-4
 
 
 def path(
@@ -209,6 +211,16 @@ def _ending(line: _Line, good: float, bad: float, outcome: Outcome, start: Start
             good, start = middle, Start(outcome.x, outcome.y)
         else:
             bad, proved = middle, middle if outcome.status == "infeasible" else proved
+    # Solves that stalled may lie on either side of the edge, so the proof has to come closer.
+    while proved - bad > 0.5 * _STALLED_WIDTH:
+        middle = 0.5 * (bad + proved)
+        infeasible = line.solve(middle, start).status == "infeasible"
+        bad, proved = (bad, middle) if infeasible else (middle, proved)
+    if proved - good > _STALLED_WIDTH:
+        return Ending(
+            f"Solves stall beyond {_describe(line, good)}, and the problem is proved infeasible at "
+            f"{_describe(line, proved)}. The edge lies between. Loosen `tol` to come closer."
+        )
     edge = line.value(good)
     note = (
         f"The edge of feasibility is at {_describe(line, good)}: the problem is proved infeasible "
