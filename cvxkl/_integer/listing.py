@@ -41,7 +41,7 @@ class Listing:
         order = np.argsort(self.option_of, kind="stable")
         owners = self.option_of[order]
         place = np.arange(len(order)) - np.searchsorted(owners, owners)
-        self.members = np.full((place.max(initial=0) + 1, self._options), -1)
+        self.members = np.full((place.max(initial=-1) + 1, self._options), -1)
         self.members[place, owners] = order
 
     def _add_family(self, family: Family, has_terms: Array) -> None:

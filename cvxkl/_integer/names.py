@@ -54,7 +54,10 @@ class Reading:
             self._apart[part.columns] = isinstance(part, NormPart)
             for term in part.terms:
                 self.has_terms[part.columns] |= (term.cost != 0) | term.row_weights.any(axis=0)
-        self._poles = poles_of(model)
+        self._poles = poles = poles_of(model)
+        # No whole number can rest where its term is infinite.
+        self.lower[integers] += (poles[0] & (self.lower <= model.lower))[integers]
+        self.upper[integers] -= (poles[1] & (self.upper >= model.upper))[integers]
         self._role = np.where(self.has_terms, _WEIGHT, _HELPER)
         self._role[integers] = _INTEGER
         self._apart[integers] |= (self.upper - self.lower)[integers] >= MOST_SETTINGS

@@ -70,8 +70,8 @@ class SmoothedDual:
                 if len(term.rows):
                     model.add_gradients(loads, part, term, own)
         proximal = 0.5 * self.stiffness * (x - self.centre) ** 2
-        values = np.bincount(hull.option_of, values + proximal, len(self.cost))
-        values += self.cost + hull.on_options @ y
+        values = self.cost + np.bincount(hull.option_of, values + proximal, len(self.cost))
+        values += hull.on_options @ y
         least = np.minimum.reduceat(values, hull.starts)
         excess = np.minimum((values - least[hull.name_of]) / self.temperature, 600.0)
         odds = np.exp(-excess) * (excess < 600.0)

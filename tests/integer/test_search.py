@@ -217,3 +217,18 @@ def test_an_m_that_rounds_away_its_limit_is_not_called_optimal():
     for big.value in (1e12, 1e15, 1e20):
         with pytest.warns(UserWarning, match="Lower M"):
             solve_natively(problem, "optimal_inaccurate")
+
+
+def test_counts_under_a_logarithm_keep_off_zero():
+    shares, k = np.array([0.5, 0.25, 0.24, 0.01]), cp.Variable(4, integer=True)
+    problem = cp.Problem(cp.Minimize(-shares @ cp.log(k)), [cp.sum(k) == 13, k >= 0, k <= 8])
+    solve_natively(problem, max_iters=20)
+    assert list(k.value) == [6, 3, 3, 1]
+
+
+def test_a_kl_term_of_no_weight_leaves_a_linear_program():
+    w, z, gamma = cp.Variable(5), cp.Variable(5, boolean=True), cp.Parameter(nonneg=True, value=0.0)
+    gain = np.arange(5) @ w - gamma * cvxkl.kl(w, np.full(5, 0.2))
+    rules = [cp.sum(w) == 1, w <= 0.45 * z, w >= 0.2 * z]
+    value = solve_natively(cp.Problem(cp.Maximize(gain), rules))
+    assert value == pytest.approx(4 * 0.45 + 3 * 0.35 + 2 * 0.2)
