@@ -158,7 +158,7 @@ def test_without_kl_there_are_no_tilts():
         cvxkl.report(problem).tilts()
 
 
-@pytest.mark.parametrize("spelling", ["active", "trades", "shares", "multipliers"])
+@pytest.mark.parametrize("spelling", ["active", "trades", "shares", "dollars", "multipliers"])
 def test_weights_that_are_an_expression_get_the_same_report(spelling):
     rng = np.random.default_rng(0)
     b, score, floor = rng.dirichlet(np.full(30, 2.0)), rng.normal(size=30), cp.Parameter()
@@ -179,6 +179,7 @@ def test_weights_that_are_an_expression_get_the_same_report(spelling):
         "active": b + x,
         "trades": held + x,
         "shares": held + cp.multiply(prices, x) / 1e6,
+        "dollars": (1e6 * held + x) / 1e6,
         "multipliers": cp.multiply(b + 0.1 * held, x),
     }
     shifted = analysed(spelt[spelling])
@@ -187,3 +188,12 @@ def test_weights_that_are_an_expression_get_the_same_report(spelling):
     assert list(shifted[1].weights().state) == list(report.weights().state)
     for figure in ("kl", "active_share", "effective_names", "turnover", "capped", "untraded"):
         assert getattr(shifted[1], figure) == pytest.approx(getattr(report, figure), rel=1e-7)
+
+
+def test_weights_that_mix_variables_draw_a_warning():
+    buy, sell = (cp.Variable(3, nonneg=True) for _ in range(2))
+    w = np.array([0.2, 0.3, 0.5]) + buy - sell
+    cost = cvxkl.kl(w, [0.5, 0.3, 0.2]) + 0.1 * cp.sum(buy + sell)
+    solve_natively(problem := cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1]))
+    with pytest.warns(UserWarning, match="Put a Variable `w` under the term"):
+        cvxkl.report(problem)

@@ -20,6 +20,7 @@ from cvxkl._expressions.evaluation import (
     prior_of,
     walk,
 )
+from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.statements import statements
 from cvxkl._model.arrays import Array
 
@@ -104,13 +105,26 @@ class Outline:
         members, found = self.priors[0] != argument.origin, []
         plain = Units(argument.origin, np.ones(self.layout.size))
         scales = argument.scale[argument.scale > 0]
-        for units in (plain, argument) if len(scales) and np.ptp(scales) else (plain,):
+        sums = (node for node in walk(s.level for s in self.statements) if kind(node) == "sum")
+        if any(node.args[0] is entropy.argument for node in sums for entropy in self.entropies[:1]):
+            candidates = [argument, plain] if (scales != 1).any() else [plain]
+        else:
+            candidates = [plain, argument] if len(scales) and np.ptp(scales) else [plain]
+        for units in candidates:
             steps = units.moves(1.0 * members)
             budgets = Budgets(self.statements, self.layout, self.weights, steps, self.aliases)
             if budgets.fix_total:
                 return units, budgets
             found.append((units, budgets))
-        return found[0]
+        return next(pair for pair in found if pair[0] is plain)
+
+    @property
+    def misses_weights(self) -> bool:
+        """Whether the weights are an expression that does not follow a Variable entry by entry."""
+        sizes = {variable.size for variable in self.layout.variables}
+        if any(e.lone.everywhere and (e.lone.scale > 0).all() for e in self.entropies):
+            return False
+        return any(entropy.argument.size in sizes for entropy in self.entropies)
 
     @property
     def units(self) -> Units:

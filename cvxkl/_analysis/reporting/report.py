@@ -21,12 +21,18 @@ from cvxkl._canon.cache import memory
 from cvxkl._canon.write_back import FIXED_DUALS, SOLVER_PREFIX
 from cvxkl._display.extras import require
 from cvxkl._display.table import Table, Tabular
+from cvxkl._errors import warn
 from cvxkl._expressions.evaluation import PointEvaluator
 from cvxkl._expressions.spelling import shorten
 from cvxkl._model.arrays import Array
 
 _COLUMNS = ("constraint", "row", "level", "sense", "limit", "slack", "shadow price", "binding")
 _LINES, _MOVERS, _BOOKS = 22, 5, 6
+_NOT_THE_WEIGHTS = (
+    "The argument of the KL term does not follow one Variable entry by entry, so the report's "
+    "figures and tables of weights do not describe it. Put a Variable `w` under the term, and add "
+    "the constraint `w == ...`."
+)
 
 
 def report(problem: cp.Problem, labels: Any = None) -> "Report":
@@ -99,6 +105,8 @@ class Report(Tabular):
 
     def __init__(self, problem: Any, labels: Any) -> None:
         outline, solution = Outline(problem), problem.solution
+        if outline.misses_weights:
+            warn(UserWarning(_NOT_THE_WEIGHTS))
         solver = problem.solver_stats.solver_name if problem.solver_stats else "CVXPY"
         exact = solver.startswith(SOLVER_PREFIX)
         x = outline.layout.join(solution.primal_vars)
