@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, as_indices, as_slice
+from cvxkl._model.arrays import ROUNDING, Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.terms import Term
@@ -169,8 +169,11 @@ class Substitution(Reduction):
             return part.imbalance(x[part.columns], score[part.columns], y, objective)
 
         needed = excess(original.parts[0])[self._in_first] / aliases.on_name
+        least = excess(original.parts[1])[self._in_second] / aliases.on_alias
         score[aliases.alias] -= aliases.on_alias * needed
         left, values = excess(original.parts[1])[self._in_second], x[aliases.alias]
         bound = np.where(left > 0, original.upper[aliases.alias], original.lower[aliases.alias])
-        y[aliases.rows] = needed + np.where(values == bound, 0.0, left) / aliases.on_alias
+        force = needed + np.where(values == bound, 0.0, left) / aliases.on_alias
+        # If the two cancel, their rounding may be all the force that there is on the alias.
+        y[aliases.rows] = np.where(np.abs(force - least) <= ROUNDING * np.abs(needed), least, force)
         return y

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, as_indices, as_slice
+from cvxkl._model.arrays import ROUNDING, Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 from cvxkl._presolve.reduction import Reduction
@@ -115,5 +115,7 @@ class Definitions(Reduction):
         """Each row takes the whole of the price on the coordinate that it defines."""
         y = np.empty(self.original.m)
         y[self.kept] = ray = self.model.admissible(ray)
-        y[self.rows] = -(cost + ray @ self.on_defined) / self.pivots
+        price, gross = cost + ray @ self.on_defined, np.abs(ray) @ abs(self.on_defined)
+        # What rounding leaves of prices that cancel could be the only force on another helper.
+        y[self.rows] = -price * (np.abs(price) > ROUNDING * gross) / self.pivots
         return y
