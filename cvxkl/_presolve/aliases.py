@@ -10,11 +10,11 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import ROUNDING, Array, as_indices, as_slice
+from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.terms import Term
-from cvxkl._presolve.reduction import Reduction
+from cvxkl._presolve.reduction import Reduction, without_residue
 from cvxkl._presolve.short_rows import as_sparse, short_rows
 from cvxkl._presolve.storage import stored
 
@@ -174,6 +174,5 @@ class Substitution(Reduction):
         left, values = excess(original.parts[1])[self._in_second], x[aliases.alias]
         bound = np.where(left > 0, original.upper[aliases.alias], original.lower[aliases.alias])
         force = needed + np.where(values == bound, 0.0, left) / aliases.on_alias
-        # If the two cancel, their rounding may be all the force that there is on the alias.
-        y[aliases.rows] = np.where(np.abs(force - least) <= ROUNDING * np.abs(needed), least, force)
+        y[aliases.rows] = least + without_residue(force - least, np.abs(needed))
         return y

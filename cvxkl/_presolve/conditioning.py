@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows, chunks
-from cvxkl._presolve.reduction import Reduction
+from cvxkl._presolve.reduction import Reduction, without_residue
 
 _PROBES = 1000
 _MOST_ROWS = 200
@@ -39,7 +39,7 @@ class Whitening(Reduction):
         return x, np.linalg.solve(self._mix.T, y) * (self.model.equality | (y != 0))
 
     def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
-        return x, y @ self._mix
+        return x, without_residue(y @ self._mix, np.abs(y) @ np.abs(self._mix))
 
     def invert_ray(self, ray: Array) -> Array:
         return ray @ self._mix

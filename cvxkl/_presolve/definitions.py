@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import ROUNDING, Array, as_indices, as_slice
+from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
-from cvxkl._presolve.reduction import Reduction
+from cvxkl._presolve.reduction import Reduction, without_residue
 from cvxkl._presolve.short_rows import LONGEST, listed_rows, row_lengths
 from cvxkl._presolve.storage import stored
 
@@ -116,6 +116,5 @@ class Definitions(Reduction):
         y = np.empty(self.original.m)
         y[self.kept] = ray = self.model.admissible(ray)
         price, gross = cost + ray @ self.on_defined, np.abs(ray) @ abs(self.on_defined)
-        # What rounding leaves of prices that cancel could be the only force on another helper.
-        y[self.rows] = -price * (np.abs(price) > ROUNDING * gross) / self.pivots
+        y[self.rows] = -without_residue(price, gross) / self.pivots
         return y

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import ROUNDING, Array
 from cvxkl._model.model import Model
 
 
@@ -67,3 +67,8 @@ class Chain(Reduction):
         for step in reversed(self.steps):
             ray = step.invert_ray(ray)
         return ray
+
+
+def without_residue(total: Array, gross: Array) -> Array:
+    """Zero where terms of this `gross` size cancel: rounding could be a helper's only force."""
+    return np.where(np.abs(total) <= ROUNDING * gross, 0.0, total)
