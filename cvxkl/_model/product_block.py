@@ -46,16 +46,9 @@ class ProductBlock(Block):
 
     def powered(self, power: int) -> "ProductBlock":
         """The magnitudes to a power. Features that a row mixes count apart, as they are summed."""
-        if power not in self._powers:
-            features, mix = np.abs(self.features), abs(self.mix)
-            features, mix.data = (each**power * (each != 0) for each in (features, mix.data))
-            twin = ProductBlock(self.rows, self.columns, features, mix, self.by_state)
-            self._powers[power] = twin
-        return self._powers[power]
-
-    @cached_property
-    def _powers(self) -> dict[int, "ProductBlock"]:
-        return {}
+        features, mix = np.abs(self.features), abs(self.mix)
+        features, mix.data = (each**power * (each != 0) for each in (features, mix.data))
+        return ProductBlock(self.rows, self.columns, features, mix, self.by_state)
 
     @cached_property
     def largest(self) -> float:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, Index, Number, count, is_scalar, overlap
+from cvxkl._model.arrays import Array, Index, Number, as_slice, count, is_scalar, overlap
 
 _CHUNK_ENTRIES = 1 << 17  # a chunk stays in cache
 _KEEP_MAGNITUDES = 1 << 17
@@ -52,28 +52,26 @@ class Block:
         return _view(sp.csr_array, matrix.shape[::-1], matrix.data, matrix.indices, matrix.indptr)
 
     @cached_property
-    def full(self) -> bool:
-        """Whether no entry is zero."""
-        return self.dense and bool(self.matrix.all())
+    def place(self) -> Index:
+        """The `rows`, as a slice if they are a run, which is faster to index by."""
+        return as_slice(self.rows)
 
     @cached_property
     def by_row(self) -> Any:
         return self.matrix if self.dense else self.matrix.tocsr()
 
-    @cached_property
-    def magnitude(self) -> Any:
-        """The absolute values, or None where a copy would be too large to keep."""
-        if self.dense:
-            kept = self.owned or self.matrix.size <= _KEEP_MAGNITUDES
-            return np.abs(self.matrix) if kept else None
-        return self.matrix if self.matrix.data.min(initial=0.0) >= 0 else abs(self.matrix)
-
-    @cached_property
-    def pattern(self) -> Any:
-        """Ones in place of the entries that are not zero. The block must be sparse or small."""
-        if self.dense:
-            return np.sign(self.magnitude)
-        return with_data(self.matrix, 1.0 * (self.matrix.data != 0))
+    def powered(self, power: int) -> "Block | None":
+        """The magnitudes to a power, or None where a copy would be too large to keep."""
+        matrix = self.matrix
+        if not self.dense:
+            matrix = with_data(matrix, _powered(matrix.data, power))
+        elif self.repeats or (power == 0 and matrix.all()):
+            matrix = np.broadcast_to(_powered(matrix[:, :1], power), matrix.shape)
+        elif self.owned or matrix.size <= _KEEP_MAGNITUDES:
+            matrix = _powered(matrix, power)
+        else:
+            return None
+        return Block(self.rows, self.columns, matrix)
 
     @cached_property
     def largest(self) -> float:
@@ -121,6 +119,7 @@ class Rows:
         single = len(blocks) == 1 and not blocks[0].factored and blocks[0].matrix.shape == shape
         self.whole = blocks[0] if single else None
         self._widest_first = sorted(blocks, key=lambda b: (b.repeats, -count(b.columns)))
+        self._powers: dict[int, tuple[Rows, list[Block]]] = {}
 
     @cached_property
     def _analyses(self) -> dict[Callable[..., Any], tuple[Hashable, Any]]:
@@ -169,13 +168,13 @@ class Rows:
             return self.whole.times(x)
         activity = np.zeros(self.shape[0])
         for block in self.blocks:
-            activity[block.rows] += block.times(x[block.columns])
+            activity[block.place] += block.times(x[block.columns])
         return activity
 
     def transposed_times(self, y: Array) -> Array:
         total = None
         for block in self._widest_first:
-            part = block.transposed_times(y if self.whole else y[block.rows])
+            part = block.transposed_times(y if self.whole else y[block.place])
             if total is None and not isinstance(part, float) and len(part) == self.shape[1]:
                 total = part
                 continue
@@ -187,40 +186,23 @@ class Rows:
 
     def magnitudes(self, v: Array, *, transposed: bool = False, power: int = 1) -> Array:
         """`|A| ** power` (entry by entry), or its transpose, times `v`."""
-        if self.whole and power == 1 and not transposed and self.whole.magnitude is not None:
-            return self.whole.magnitude @ v
-        total = np.zeros(self.shape[transposed])
-        for block in self.blocks:
-            if block.factored:
-                powered = block.powered(power)  # type: ignore[attr-defined]
+        kept, large = self._powers.get(power) or self._to_power(power)
+        total = kept.transposed_times(v) if transposed else kept.times(v)
+        for block in large:
+            for columns in chunks(block.columns, len(block.rows)):
+                piece = _powered(block.matrix[:, block.locate(columns)[1]], power)
                 if transposed:
-                    total[block.columns] += powered.transposed_times(v[block.rows])
+                    total[columns] += v[block.place] @ piece
                 else:
-                    total[block.rows] += powered.times(v[block.columns])
-                continue
-            if power == 0 and block.full:
-                here, there = (
-                    (block.columns, block.rows) if transposed else (block.rows, block.columns)
-                )
-                total[here] += v[there].sum()
-                continue
-            if block.magnitude is not None:
-                pieces: Any = [(block.columns, block.magnitude if power else block.pattern)]
-            else:
-                pieces = (
-                    (columns, np.abs(block.matrix[:, block.locate(columns)[1]]))
-                    for columns in chunks(block.columns, len(block.rows))
-                )
-            for columns, piece in pieces:
-                if power == 0 and block.magnitude is None:
-                    piece = piece != 0
-                elif power > 1:
-                    piece = piece**power if block.dense else piece.power(power)
-                if transposed:
-                    total[columns] += piece.T @ v[block.rows]
-                else:
-                    total[block.rows] += piece @ v[columns]
+                    total[block.place] += piece @ v[columns]
         return total
+
+    def _to_power(self, power: int) -> tuple["Rows", list[Block]]:
+        """The blocks whose powers can be kept, as rows of those powers, and the other blocks."""
+        found = {block: block.powered(power) for block in self.blocks}
+        kept = Rows(self.shape, self.nonlinear, *filter(None, found.values()))
+        self._powers[power] = kept, [block for block in found if found[block] is None]
+        return self._powers[power]
 
     def row(self, index: int) -> Array:
         """One row as a dense vector; not to be written to."""
@@ -270,10 +252,27 @@ class Rows:
         return dense
 
 
+def _powered(values: Array, power: int) -> Array:
+    """The magnitudes to a power, with zeros left as zeros. It may be `values` itself."""
+    if power == 0:
+        return 1.0 * (values != 0)
+    if power == 1:
+        return values if values.ndim == 1 and values.min(initial=0.0) >= 0 else np.abs(values)
+    return np.abs(values) ** power
+
+
 def _view(kind: Any, shape: tuple[int, int], data: Array, indices: Array, starts: Array) -> Any:
     # SciPy's constructor would copy arrays that are views of larger ones.
+    matrix = with_data(_shell(kind, shape), data)
+    matrix.indices, matrix.indptr = indices, starts
+    return matrix
+
+
+@lru_cache(maxsize=64)
+def _shell(kind: Any, shape: tuple[int, int]) -> Any:
+    """A sparse matrix without its arrays. To construct one costs as much as ten small products."""
     matrix = kind(shape)
-    matrix.data, matrix.indices, matrix.indptr = data, indices, starts
+    matrix.indptr = None
     return matrix
 
 

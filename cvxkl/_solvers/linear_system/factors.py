@@ -31,23 +31,44 @@ def interruptible(flops: float, call: Callable[[], T]) -> T:
 
 
 class DenseFactor:
-    """Of a symmetric matrix, which it overwrites. Pivoting lets it be quasi-definite."""
+    """Of a symmetric matrix, which it may overwrite: Cholesky's if it is definite, or else LU."""
 
     def __init__(self, matrix: Array, added: Number) -> None:
         diagonal = matrix.diagonal() + added
-        self._scale = scale = np.maximum(np.abs(diagonal), TINY) ** -0.5
-        matrix *= scale
-        matrix *= scale[:, None]
-        matrix.flat[:: len(scale) + 1] = np.where(diagonal < 0, -1.0, 1.0)
-        if len(scale):
-            self._lu, self._pivots, _ = interruptible(
-                len(scale) ** 3 / 3, lambda: lapack.dgetrf(matrix.T, overwrite_a=True)
-            )
+        self._kept = kept = (diagonal != np.inf).nonzero()[0]
+        if len(kept) < len(diagonal):
+            matrix, diagonal = matrix.take(kept, 0).take(kept, 1), diagonal[kept]
+        self._solve = _factorised(matrix, diagonal) if len(kept) else np.asarray
 
     def solve(self, rhs: Array) -> Array:
-        if not len(rhs):
-            return rhs
-        return self._scale * lapack.dgetrs(self._lu, self._pivots, self._scale * rhs)[0]
+        if len(self._kept) == len(rhs):
+            return self._solve(rhs)
+        return np.bincount(self._kept, self._solve(rhs[self._kept]), len(rhs))
+
+
+def _factorised(matrix: Array, diagonal: Array) -> Callable[[Array], Array]:
+    size = len(diagonal)
+    if diagonal.min() > 0:
+        matrix.flat[:: size + 1] = diagonal
+        root, failed = interruptible(size**3 / 6, lambda: lapack.dpotrf(matrix.T, True, False))
+        if not failed:
+            return lambda rhs: lapack.dpotrs(root, rhs, True)[0]
+    # Pivots are chosen by their size, so the rows must be in one unit.
+    scale = np.maximum(np.abs(diagonal), TINY) ** -0.5
+    matrix *= scale
+    matrix *= scale[:, None]
+    matrix.flat[:: size + 1] = np.where(diagonal < 0, -1.0, 1.0)
+    lu, pivots, _ = interruptible(size**3 / 3, lambda: lapack.dgetrf(matrix.T, overwrite_a=True))
+    return lambda rhs: scale * lapack.dgetrs(lu, pivots, scale * rhs)[0]
+
+
+def solve_definite(matrix: Array, rhs: Array) -> Array:
+    """In one call, for the many small systems of an active-set method."""
+    if 0 < len(rhs) ** 3 < _LONG_CALL:
+        _, solution, failed = lapack.dposv(matrix.T, rhs, True)
+        if not failed:
+            return solution
+    return DenseFactor(matrix, 0.0).solve(rhs)
 
 
 class BandFactor:

@@ -11,6 +11,8 @@ from cvxkl._solvers.linear_system.structure import KEPT_PANEL, Structure
 
 # OpenBLAS has a faster kernel for products of up to this many multiplications, on few rows.
 _SMALL_PRODUCT, _FEW_ROWS = 1_000_000, 44
+# Zero columns are skipped in runs of this many rows, if that leaves at most this share of the work.
+_RUN, _WORTH_GATHERING = 192, 0.3
 
 
 def gram(
@@ -61,6 +63,22 @@ def _scaled_panels(structure: Structure, lin: Linearisation, weights: Array, dty
         if lin.gradients is not None:
             scaled[places] += lin.gradients[:, run] * root
         yield run, scaled, on_entries
+
+
+def cross_product(matrix: Array) -> Array:
+    """`matrix.T @ matrix`. A period's or an account's rows leave the others' columns at zero."""
+    height, width = matrix.shape
+    if min(height, width) < 3 * _RUN:
+        return matrix.T @ matrix
+    runs = [matrix[start : start + _RUN] for start in range(0, height, _RUN)]
+    used = [np.flatnonzero(run.any(axis=0)) for run in runs]
+    if sum(len(columns) ** 2 for columns in used) > _WORTH_GATHERING * len(runs) * width**2:
+        return matrix.T @ matrix
+    total = np.zeros(width * width)
+    for run, columns in zip(runs, used):
+        piece = run[:, columns]
+        total[columns[:, None] * width + columns] += piece.T @ piece
+    return total.reshape(width, width)
 
 
 def _square(rows: Array) -> Array:

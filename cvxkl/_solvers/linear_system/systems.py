@@ -11,7 +11,7 @@ from cvxkl._model.product_block import ProductBlock
 from cvxkl._model.rows import Rows
 from cvxkl._solvers.linear_system.conjugate_gradients import ConjugateGradients, sparse_solver
 from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor, interruptible
-from cvxkl._solvers.linear_system.gram import gram
+from cvxkl._solvers.linear_system.gram import cross_product, gram
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 from cvxkl._solvers.linear_system.projection import Projection
 from cvxkl._solvers.linear_system.reduced import Reduced, reduced_of
@@ -106,7 +106,7 @@ class BorderedSystem(System):
 
     def _complement(self) -> Array:
         reduced, height = self._reduced, len(self.structure.border)
-        schur = interruptible(reduced.size * reduced.shape[1], lambda: reduced.T @ reduced)
+        schur = interruptible(reduced.size * reduced.shape[1], lambda: cross_product(reduced))
         np.negative(schur, out=schur)
         schur[:height] += self._columns[len(reduced) :]
         schur[height:, :height] = schur[:height, height:].T

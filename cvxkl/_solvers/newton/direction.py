@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._solvers.linear_system.factors import DenseFactor
+from cvxkl._solvers.linear_system.factors import solve_definite
 from cvxkl._solvers.linear_system.systems import DenseSystem, System
 from cvxkl._solvers.newton.dual_point import DualPoint
 
@@ -63,7 +63,7 @@ def _projected_newton(sub: Subproblem, matrix: Array) -> Array:
     """
     low, high, signed, activity, y = sub.low, sub.high, ~sub.equality, sub.activity, sub.y
     if not np.count_nonzero(signed):
-        return DenseFactor(matrix, 0.0).solve(activity - high)
+        return solve_definite(matrix, activity - high)
     ceiling, floor = high + sub.slack, low - sub.slack
     step = np.zeros(len(y))
     new, predicted, finished = y, activity, False
@@ -77,9 +77,7 @@ def _projected_newton(sub: Subproblem, matrix: Array) -> Array:
         gradient = np.where(active, predicted - np.where(upward, high, low), 0.0)
         while True:
             chosen, d = active.nonzero()[0], np.zeros(len(y))
-            d[chosen] = DenseFactor(matrix.take(chosen, 0).take(chosen, 1), 0.0).solve(
-                gradient[chosen]
-            )
+            d[chosen] = solve_definite(matrix.take(chosen, 0).take(chosen, 1), gradient[chosen])
             crossing = side * (new + d) < 0
             finished = not np.count_nonzero(crossing)
             if finished or not np.count_nonzero(retreating := crossing & resting):
