@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -15,6 +15,8 @@ from cvxkl._solvers.linear_system.structure import Structure
 
 # About a tenth of a second of multiplications.
 _LONG_CALL = 2e9
+# Blocks are inverted up to the first width for one column, and up to the second for any number.
+_SMALL_BLOCK, _LARGE_BLOCK = 6, 60
 
 T = TypeVar("T")
 
@@ -94,38 +96,35 @@ class BandFactor:
             self._factor[:] = np.nan
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        """`inv(L) @ rhs`, or its transpose's, for a vector."""
+        """`inv(L) @ rhs`, or its transpose's, for a vector or for columns."""
         if not self._width:
-            return self._inverse * rhs
-        return blas.dtbsv(self._width, self._factor, rhs * self._kept, lower=True, trans=transposed)
-
-    def solve_columns(self, columns: Array, transposed: bool = False) -> Array:
-        """The same for a matrix."""
-        if not self._width or not columns.size:
-            return columns if self._width else self._inverse[:, None] * columns
-        if self._widest > min(0.7 * columns.shape[1], 60):
-            return self._by_lapack(columns, transposed)
+            return (self._inverse * rhs.T).T
         # LAPACK takes one column at a time. Small diagonal blocks are cheaper to invert outright.
-        pattern = self._structure.block_inverse[1]
-        inverse = with_data(pattern, self._block_columns.ravel("F")[pattern.data])
-        return (inverse.T if transposed else inverse) @ columns
+        columns = rhs.size // len(rhs)
+        if self._structure.widest_block <= min(_SMALL_BLOCK + 0.7 * columns, _LARGE_BLOCK):
+            return self._inverses[transposed] @ rhs
+        if rhs.ndim == 2:
+            return self._by_lapack(rhs, transposed) if columns else rhs
+        return blas.dtbsv(self._width, self._factor, rhs * self._kept, lower=True, trans=transposed)
 
     def block_inverses(self) -> Array:
         """The core's inverse, with only the entries within each row's own block."""
         if not self._width:
             return self._inverse[:, None] ** 2
-        return self._by_lapack(self._block_columns, transposed=True)
-
-    @cached_property
-    def _widest(self) -> int:
-        starts = self._structure.partition.block_starts
-        return int((np.arange(len(starts)) - starts).max()) + 1
+        return self.solve(self._block_columns, transposed=True)
 
     @cached_property
     def _block_columns(self) -> Array:
         """`inv(L)` for all blocks at once, by one unit column for each place in a block."""
-        within = self._structure.block_inverse[0]
-        return self._by_lapack((within == np.arange(self._widest)[:, None]).T, False)
+        within, widest = self._structure.block_inverse[0], self._structure.widest_block
+        return self._by_lapack((within == np.arange(widest)[:, None]).T, False)
+
+    @cached_property
+    def _inverses(self) -> list[Any]:
+        """`inv(L)` and its transpose, as sparse matrices."""
+        patterns = self._structure.block_inverse[1:]
+        entries = self._block_columns.ravel("F")[patterns[0].data]
+        return [with_data(pattern, entries) for pattern in patterns]
 
     def _by_lapack(self, columns: Array, transposed: bool) -> Array:
         columns = np.multiply(columns, self._kept[:, None], order="F", dtype=float)

@@ -236,15 +236,19 @@ class Structure:
         return sp.csc_array((values, places, starts), shape)
 
     @cached_property
-    def block_inverse(self) -> tuple[Array, sp.csr_array]:
-        """Each core row's place within its diagonal block, and the pattern of those triangles."""
+    def widest_block(self) -> int:
         starts = self.partition.block_starts
-        within = np.arange(len(starts)) - starts
+        return int((np.arange(len(starts)) - starts).max()) + 1
+
+    @cached_property
+    def block_inverse(self) -> tuple[Array, sp.csr_array, sp.csc_array]:
+        """Each core row's place in its diagonal block; those triangles' pattern; its transpose."""
+        starts, size = self.partition.block_starts, len(self.core)
+        within = np.arange(size) - starts
         columns = ranges(starts, within + 1)
-        sources = (np.arange(len(starts)) - len(starts) * starts).repeat(within + 1) + len(
-            starts
-        ) * columns
-        return within, sp.csr_array((sources, columns, starts_of(within + 1)), (len(starts),) * 2)
+        sources = (np.arange(size) - size * starts).repeat(within + 1) + size * columns
+        pattern = sp.csr_array((sources, columns, starts_of(within + 1)), (size, size))
+        return within, pattern, pattern.T
 
 
 def _merged(blocks: list[Block], kept: Array) -> list[Block]:

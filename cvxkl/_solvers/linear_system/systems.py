@@ -100,7 +100,7 @@ class BorderedSystem(System):
         size, height = len(self.structure.core), self.structure.height
         added = regularisation[self.structure.order] + _FLOOR[float] * self._own_diagonal
         self._core = BandFactor(self.structure, self._band, added[:size])
-        self._reduced = self._core.solve_columns(self._columns[:size])
+        self._reduced = self._core.solve(self._columns[:size])
         added = np.concatenate([added[size:height], -self._curvature, added[height:]])
         self._border = DenseFactor(self._complement(), added)
 
@@ -147,7 +147,7 @@ class ProjectedSystem(BorderedSystem):
     def _complement(self) -> Array:
         structure, projection, weights = self.structure, self._projection, self._touched
         height, gradients = len(structure.border), self.lin.gradients
-        moves = projection.through_core(-weights, self._core.solve_columns(self._reduced, True))
+        moves = projection.through_core(-weights, self._core.solve(self._reduced, True))
         panel = structure.panel_on_projection.copy()
         if gradients is not None:
             panel[structure.in_panel[structure.nonlinear]] += gradients[:, projection.at]
