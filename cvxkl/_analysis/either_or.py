@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._integer.fixing import WithoutAliases
-from cvxkl._integer.names import Family, Reading
+from cvxkl._integer.names import Family, RowsByName
 
 _SHOWN = 4
 
@@ -16,15 +16,15 @@ def read_either_or(canon: Canonicalisation) -> tuple[set[int], list[str]]:
     model = canon.model
     with np.errstate(all="ignore"):
         reduced = WithoutAliases(model, canon.integers)
-        reading = Reading(reduced.model, reduced.integers)
-        shared = reduced.restrict(np.zeros(model.n), np.arange(model.m))[1][reading.shared]
+        by_name = RowsByName(reduced.model, reduced.integers)
+        shared = reduced.restrict(np.zeros(model.n), np.arange(model.m))[1][by_name.shared]
         own, none = np.ones(model.m), np.zeros(model.n)
         own[shared] = 0.0
         # A constraint has a part in those rows if their multipliers reach its dual.
         duals = [canon.duals(canon.multipliers(y, 0 * y, none, none)) for y in (own, -own)]
     local = {key for found in duals for key, dual in found.items() if np.any(dual)}
     notes, listed = [], 0
-    for family in reading.families:
+    for family in by_name.families:
         options = family.options
         if options.integers.size and (options.lower.size or options.base.size):
             listed += len(family.columns) * options.integers.shape[1]

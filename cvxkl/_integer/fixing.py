@@ -108,19 +108,19 @@ class Fixing(Reduction):
         """The multiplier of a bound goes to the first row that states it."""
         original, point, full = self.original, self.point.copy(), np.zeros(self.original.m)
         point[self.columns], full[self.rows] = x, y
-        score, force = original.score(full, objective), np.zeros(original.n)
+        score, imbalance = original.score(full, objective), np.zeros(original.n)
         for part in original.parts:
             own = part.columns
-            force[own] = part.imbalance(point[own], score[own], full, objective)
+            imbalance[own] = part.imbalance(point[own], score[own], full, objective)
         rows, columns, values = self.singles
         small = np.searchsorted(self.columns, columns)
-        on_floor = self.tightest[0] & (x <= self.model.lower)[small] & (force[columns] < 0)
-        on_cap = self.tightest[1] & (x >= self.model.upper)[small] & (force[columns] > 0)
+        on_floor = self.tightest[0] & (x <= self.model.lower)[small] & (imbalance[columns] < 0)
+        on_cap = self.tightest[1] & (x >= self.model.upper)[small] & (imbalance[columns] > 0)
         on_floor &= (point > original.lower)[columns]
         on_cap &= (point < original.upper)[columns]
         binding = np.flatnonzero(on_floor | on_cap)
         first = binding[np.unique(columns[binding], return_index=True)[1]]
-        full[rows[first]] = force[columns[first]] / values[first]
+        full[rows[first]] = imbalance[columns[first]] / values[first]
         return point, full
 
     def invert_ray(self, ray: Array) -> Array:

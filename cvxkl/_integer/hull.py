@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxkl._integer.bounds import with_bounds
 from cvxkl._integer.listing import Listing
-from cvxkl._integer.names import Reading, side_multipliers
+from cvxkl._integer.names import RowsByName, side_multipliers
 from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
@@ -50,8 +50,8 @@ class Hull:
 
     def __init__(self, model: Model, integers: Array) -> None:
         self.model, self.integers = model, integers
-        reading = Reading(model, integers)
-        listed = Listing(reading)
+        by_name = RowsByName(model, integers)
+        listed = Listing(by_name)
         self.name_of, self.starts = listed.name_of, listed.starts
         self.option_of, self.column_of = listed.option_of, listed.column_of
         self.base, self.slope = listed.base, listed.slope
@@ -62,11 +62,11 @@ class Hull:
         # Option `k[i]` gives integer `j[i]` the value `v[i]`.
         self.settings = listed.settings[0], place[listed.settings[1]], listed.settings[2]
         # The intervals of the integers that have too many values to list, and which those are.
-        self.wide = np.flatnonzero(~reading.named[self.column_of] & (place[self.column_of] >= 0))
+        self.wide = np.flatnonzero(~by_name.named[self.column_of] & (place[self.column_of] >= 0))
         self.wide_integers = place[self.column_of[self.wide]]
 
-        shared = np.flatnonzero(reading.shared)
-        counts = _counts(reading, listed, integers)
+        shared = np.flatnonzero(by_name.shared)
+        counts = _counts(by_name, listed, integers)
         self.counts, size = counts[:, integers], counts.shape[0]
         self.rows = np.concatenate([shared, model.m + np.arange(size)])
         block = Block(self.rows[len(shared) :], slice(0, model.n), sp.csc_array(counts))
@@ -75,10 +75,10 @@ class Hull:
         low, high = np.append(model.low, -free), np.append(model.high, free)
         self.counted = replace(model, rows=rows, low=low, high=high)
         self.root = Region(
-            np.append(reading.lower[integers], -free), np.append(reading.upper[integers], free)
+            np.append(by_name.lower[integers], -free), np.append(by_name.upper[integers], free)
         )
 
-        matrix = sp.csr_array(sp.vstack([reading.matrix[shared], counts]).T)
+        matrix = sp.csr_array(sp.vstack([by_name.matrix[shared], counts]).T)
         on_options = sp.hstack([self.base @ matrix, listed.ties_on_options], format="csr")
         on_intervals = sp.hstack([self.slope @ matrix, listed.ties_on_intervals], format="csr")
         self._origins = listed.origins
@@ -150,11 +150,11 @@ def _narrowed(model: Model, region: Region, columns: Array, numbers: Array) -> M
     return with_bounds(model, lower, upper)
 
 
-def _counts(reading: Reading, listed: Listing, integers: Array) -> sp.csr_array:
+def _counts(by_name: RowsByName, listed: Listing, integers: Array) -> sp.csr_array:
     """A row for each kind of integer in all names, and in those of each of the longest rows."""
-    n, names = reading.model.n, len(listed.starts)
+    n, names = by_name.model.n, len(listed.starts)
     owners = sp.csr_array((np.ones(n), (np.arange(n), listed.owner)), shape=(n, names))
-    touched = sp.csr_array(abs(reading.matrix[np.flatnonzero(reading.shared)]) @ owners)
+    touched = sp.csr_array(abs(by_name.matrix[np.flatnonzero(by_name.shared)]) @ owners)
     longest = np.argsort(-np.diff(touched.indptr), kind="stable")[: 2 * _MOST_COUNTS]
     groups = np.vstack([np.ones(names, bool), (touched[longest] > 0).toarray()])
     groups, kinds = groups[:, listed.owner[integers]], listed.kind[integers]

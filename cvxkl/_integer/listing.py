@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._integer.names import Family, Reading
+from cvxkl._integer.names import Family, RowsByName
 from cvxkl._model.arrays import Array
 
 
@@ -16,18 +16,18 @@ class Listing:
     weights in their intervals.
     """
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, by_name: RowsByName) -> None:
         self._lists: dict[str, list[Any]] = {}
         self._names = self._options = self._intervals = self._ties = 0
-        n = reading.model.n
+        n = by_name.model.n
         # The name of each coordinate, and a number that like integers of like names share.
         self.owner, self.kind = np.zeros((2, n), int)
-        for family in reading.families:
-            self._add_family(family, reading.has_terms)
-        rest = np.flatnonzero(~reading.named)
+        for family in by_name.families:
+            self._add_family(family, by_name.has_terms)
+        rest = np.flatnonzero(~by_name.named)
         self.owner[rest] = self._names + np.arange(len(rest))
         options = self._add_options(np.arange(len(rest)), np.ones(len(rest), bool))
-        self._add_intervals(options, rest, reading.lower[rest], reading.upper[rest])
+        self._add_intervals(options, rest, by_name.lower[rest], by_name.upper[rest])
 
         self.name_of, self.possible = self._joined("options", 2)
         self.starts = np.flatnonzero(np.diff(self.name_of, prepend=-1))

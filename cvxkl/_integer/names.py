@@ -37,7 +37,7 @@ def side_multipliers(y: Array, score: Array) -> Array:
     return np.maximum(np.concatenate([y, -y, score, -score]), 0.0)
 
 
-class Reading:
+class RowsByName:
     """Sorts a model's rows into those of single names and the `shared` ones."""
 
     def __init__(self, model: Model, integers: Array) -> None:

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import splu
 
 from cvxkl._integer.hull import Hull, Region
 from cvxkl._model.arrays import EPS, TINY, Array
-from cvxkl._model.model import ProximalTerms
-from cvxkl._model.parts import NormPart, ProximalTerm
+from cvxkl._solvers.linear_system.factors import solve_definite
+from cvxkl._solvers.proximal import proximal_terms
 
 # An option with less than this share of its name adds nothing to the Hessian.
 _NEGLIGIBLE = 1e-10
@@ -51,12 +51,9 @@ class SmoothedDual:
         self.hull, self.temperature, self.centre = hull, temperature, centre
         self.model, self.cost = hull.within(region)
         self.stiffness = temperature / reach**2
-        self.proximals: ProximalTerms = []
-        for part in self.model.parts:
-            if isinstance(part, NormPart):
-                self.stiffness[part.columns] = self.stiffness[part.columns].min()
-            weight = self.stiffness[part.columns]
-            self.proximals += [ProximalTerm(weight, centre[part.columns]) if weight.any() else None]
+        self.proximals = proximal_terms(self.model, self.stiffness, centre)
+        for part, term in zip(self.model.parts, self.proximals):
+            self.stiffness[part.columns] = term.weight if term else 0.0
 
     def at(self, y: Array) -> SmoothedPoint:
         hull, model = self.hull, self.model
@@ -135,14 +132,14 @@ class SmoothedDual:
         signs = np.where(self.model.equality[rows], 0.0, np.sign(np.where(y == 0, gradient, y)))
         step, free = np.zeros(len(rows)), np.arange(len(rows))
         for _ in range(_MOST_PASSES):
-            pull, block = (gradient - hessian @ step)[free], hessian[free][:, free]
-            move = _solve(block, pull)
+            rhs, block = (gradient - hessian @ step)[free], hessian[free][:, free]
+            move = _solve(block, rhs)
             room = np.where(signs[free] * move < 0, np.abs((y + step)[free] / move), np.inf)
             # Going past the first stop, and holding each multiplier at its own, often gains more.
             first = min(room.min(initial=1.0), 1.0)
             lengths = np.append(first, _LENGTHS[first < _LENGTHS])
             moves = move[:, None] * np.minimum(room[:, None], lengths)
-            best = np.argmax(pull @ moves - 0.5 * (moves * (block @ moves)).sum(axis=0))
+            best = np.argmax(rhs @ moves - 0.5 * (moves * (block @ moves)).sum(axis=0))
             step[free] += moves[:, best]
             stopped = room <= lengths[best]
             step[free[stopped]], free = -y[free[stopped]], free[~stopped]
@@ -206,13 +203,12 @@ class SmoothedDual:
 
 
 def _solve(matrix: Any, vector: Array) -> Array:
+    if not sp.issparse(matrix):
+        return solve_definite(matrix, vector)
+    order = np.argsort(np.diff(matrix.indptr), kind="stable")
     try:
-        if sp.issparse(matrix):
-            order = np.argsort(np.diff(matrix.indptr), kind="stable")
-            # With the short rows first, and no pivoting, the long ones cause no fill.
-            factors = splu(sp.csc_array(matrix[order][:, order]), "NATURAL", diag_pivot_thresh=0.0)
-            return factors.solve(vector[order])[np.argsort(order)]
-        scale = matrix.diagonal() ** -0.5
-        return scale * np.linalg.solve(scale[:, None] * matrix * scale, scale * vector)
-    except (np.linalg.LinAlgError, RuntimeError):
+        # With the short rows first, and no pivoting, the long ones cause no fill.
+        factors = splu(sp.csc_array(matrix[order][:, order]), "NATURAL", diag_pivot_thresh=0.0)
+    except RuntimeError:
         return np.full(len(vector), np.nan)
+    return factors.solve(vector[order])[np.argsort(order)]

@@ -1,6 +1,6 @@
 """Proofs of infeasibility: the only code that may call a model infeasible.
 
-Multipliers `y` are a proof if `y @ (levels(x) - bounds)` is positive for every `x` within its
+Multipliers `y` are a proof if `y @ (activity(x) - bounds)` is positive for every `x` within its
 own bounds. We compute that minimum, and demand that it exceed the rounding in the sum.
 """
 
@@ -34,8 +34,8 @@ def crossed_bounds(model: Model) -> Certificate | None:
     """The proof for a coordinate, or a row, whose lower bound lies above its upper one."""
     for part in model.parts:
         if part.capped and np.count_nonzero(part.lower > part.upper):
-            force = 1.0 * (np.arange(model.n) == np.argmax(model.lower - model.upper))
-            return Certificate(np.zeros(model.m), np.zeros(model.m), -force, force)
+            crossed = 1.0 * (np.arange(model.n) == np.argmax(model.lower - model.upper))
+            return Certificate(np.zeros(model.m), np.zeros(model.m), -crossed, crossed)
     return None
 
 

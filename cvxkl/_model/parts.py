@@ -97,8 +97,8 @@ class Part:
         """The point at which the smooth terms have derivative `score - slope`."""
         if proximal is None:
             return (score - slope) / np.maximum(stiffness, _FLAT)
-        pull = score - slope - stiffness * proximal.point
-        return proximal.point + pull / np.maximum(stiffness + proximal.weight, _FLAT)
+        shifted = score - slope - stiffness * proximal.point
+        return proximal.point + shifted / np.maximum(stiffness + proximal.weight, _FLAT)
 
     def _find_root(
         self,
@@ -350,8 +350,8 @@ class NormPart(Part):
         self, score: Array, y: Array, proximal: ProximalTerm | None = None, objective: float = 1.0
     ) -> Array:
         proximal = proximal or ProximalTerm(_FLAT, 0.0)
-        pull = score + proximal.weight * proximal.point
-        return self._shrink(pull, self._weight(y, objective)) / proximal.weight
+        shifted = score + proximal.weight * proximal.point
+        return self._shrink(shifted, self._weight(y, objective)) / proximal.weight
 
     def free(self, x: Array, y: Array) -> bool:
         return bool(x.any()) or self._weight(y) == 0

@@ -48,8 +48,8 @@ class Recession:
         if _can_fall(far):
             yield cls(_with_square(far), far, bounded)
         if _can_fall(replace(far, cost=lure)):
-            level = _never_rising(far, lure)
-            yield cls(_with_square(level), level, bounded)
+            cone = _never_rising(far, lure)
+            yield cls(_with_square(cone), cone, bounded)
 
     def proves(self, ray: Array) -> bool:
         far = self._slopes

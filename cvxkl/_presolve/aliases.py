@@ -159,7 +159,7 @@ class Substitution(Reduction):
         return x
 
     def _multipliers(self, x: Array, kept: Array, objective: float) -> Array:
-        """Each row takes the force that its weight needs, then as much more as its alias does."""
+        """Each row takes the price that its weight needs, then as much more as its alias does."""
         original, aliases = self.original, self.aliases
         y = np.zeros(original.m)
         y[self.rows] = kept
@@ -173,6 +173,6 @@ class Substitution(Reduction):
         score[aliases.alias] -= aliases.on_alias * needed
         left, values = excess(original.parts[1])[self._in_second], x[aliases.alias]
         bound = np.where(left > 0, original.upper[aliases.alias], original.lower[aliases.alias])
-        force = needed + np.where(values == bound, 0.0, left) / aliases.on_alias
-        y[aliases.rows] = least + without_residue(force - least, np.abs(needed))
+        price = needed + np.where(values == bound, 0.0, left) / aliases.on_alias
+        y[aliases.rows] = least + without_residue(price - least, np.abs(needed))
         return y

@@ -41,7 +41,7 @@ class Kinks:
     most: Array
 
     def share(self, y: Array, weights: Array, score: Array, needed: Array) -> None:
-        """Give each kink's rows the force that its weight needs, within what its helpers allow."""
+        """Give each kink's rows the price that its weight needs, within what its helpers allow."""
         raise NotImplementedError
 
     def keep(self, chosen: Array) -> Self:

@@ -70,5 +70,5 @@ class Chain(Reduction):
 
 
 def without_residue(total: Array, gross: Array) -> Array:
-    """Zero where terms of this `gross` size cancel: rounding could be a helper's only force."""
+    """Zero where terms of this `gross` size cancel: rounding could be a helper's only price."""
     return np.where(np.abs(total) <= ROUNDING * gross, 0.0, total)

@@ -29,15 +29,15 @@ class BuysAndSells(Kinks):
 class Epigraphs(Kinks):
     """A helper above two lines in one weight. Each line is a row, or else the helper's floor."""
 
-    # What turns the force on the lower and the upper line into a multiplier; zero for a floor.
-    per_force: Array
+    # What turns the price on the lower and the upper line into a multiplier; zero for a floor.
+    per_price: Array
 
     def share(self, y: Array, weights: Array, score: Array, needed: Array) -> None:
         price = np.maximum(-score[self.up], 0.0)
         upper = np.clip((needed + price * self.fall) / (self.rise + self.fall), 0.0, price)
         upper = np.where(weights == self.centre, upper, price * (weights > self.centre))
-        y[self.rows[:, 0]] += (price - upper) * self.per_force[:, 0]
-        y[self.rows[:, 1]] += upper * self.per_force[:, 1]
+        y[self.rows[:, 0]] += (price - upper) * self.per_price[:, 0]
+        y[self.rows[:, 1]] += upper * self.per_price[:, 1]
 
 
 def fold(model: Model) -> Folding | None:
@@ -116,8 +116,8 @@ def _epigraphs(model: Model, weights: Array, plain: Array) -> Epigraphs | None:
     good = (counts <= 2) & (name[:, 0] == name[:, 1]) & np.isfinite(centre)
     rounding = 1e-15 * np.abs(height).sum(axis=1)
     good &= np.isinf(floor) | ((floor <= base + rounding) & (rise >= 0) & (fall >= 0))
-    reach, per_force = np.full(len(helper), np.inf), np.where(flat, 0.0, -1 / q[sides])
-    fields = (name[:, 0], centre, helper, helper, rise, fall, base, -reach, reach, per_force)
+    reach, per_price = np.full(len(helper), np.inf), np.where(flat, 0.0, -1 / q[sides])
+    fields = (name[:, 0], centre, helper, helper, rise, fall, base, -reach, reach, per_price)
     return Epigraphs(rows[sides], *fields).keep(_one_each(name[:, 0], good)).foldable(model)
 
 

@@ -104,7 +104,7 @@ class Continuation:
 
 
 def _updated(inverse: Array, step: Array, fall: Array) -> Array:
-    """The BFGS update of an inverse, after `step` has lowered the levels by `fall`."""
+    """The BFGS update of an inverse, after `step` has lowered the activity by `fall`."""
     implied, seen = inverse @ fall, float(step @ fall)
     if not 0.5 * seen < fall @ implied < 2.0 * seen:
         return inverse

@@ -9,7 +9,7 @@ from cvxkl._model.arrays import EPS, TINY, Array, Number, as_indices, inner
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart, Part
 
-# A relative distance or force below this is zero, as far as a solve to 1e-9 can tell.
+# A relative distance or multiplier below this is zero, as far as a solve to 1e-9 can tell.
 TIE = 1e-7
 
 # A mark is named as the slot that holds it: (field, part, term).
@@ -28,7 +28,7 @@ class Mark:
 
 
 class ActiveSet:
-    """A *tie* is on its limit with no force behind it. Ties are taken to be free to move.
+    """A *tie* is on its limit with a multiplier of zero. Ties are taken to be free to move.
 
     `x` is the optimum, with a coordinate that is about to leave a kink put just past it, so that
     the terms' slopes are those of the side that it is on.
@@ -58,15 +58,15 @@ class ActiveSet:
 
     def _classify_rows(self, y: Array) -> None:
         model, part = self.model, self.model.entropic
-        energy = 0.0
+        mass = 0.0
         if part:
-            energy = inner(part.entropy.weight(y), part.entropy.distance(self.x[part.columns]))
-        energy = max(energy, 1e-3 * float(np.abs(y) @ self.sizes), TINY)
-        force = np.abs(y) * self.sizes / energy
+            mass = inner(part.entropy.weight(y), part.entropy.distance(self.x[part.columns]))
+        mass = max(mass, 1e-3 * float(np.abs(y) @ self.sizes), TINY)
+        price = np.abs(y) * self.sizes / mass
         slack = np.minimum(model.high - self.activity, self.activity - model.low) / self.sizes
-        binding = (y != 0) & (slack <= np.maximum(force, self._tie))
+        binding = (y != 0) & (slack <= np.maximum(price, self._tie))
         self.rows = binding | model.equality
-        self.tied_rows = (slack <= self._tie) & (force <= self._tie) & ~model.equality
+        self.tied_rows = (slack <= self._tie) & (price <= self._tie) & ~model.equality
         self.y = np.where(self.rows, y, 0.0)
 
     @cached_property
@@ -76,9 +76,7 @@ class ActiveSet:
     @cached_property
     def _reach(self) -> Array:
         """How far each coordinate would move to change its rows by their own size."""
-        shares = np.where(self.sizes > TINY, 1.0 / self.sizes, 0.0)
-        leverage = self.model.rows.magnitudes(shares, transposed=True)
-        return np.where(leverage > 0, 1.0 / leverage, 0.0)
+        return self.model.reach(self.sizes)
 
     @cached_property
     def _gross_score(self) -> Array:
@@ -98,15 +96,15 @@ class ActiveSet:
     def _classify_coordinates(self, index: int, part: Part) -> None:
         own, y = self.x[part.columns], self.y
         entropy_weight = part.entropy.weight(y) if isinstance(part, EntropicPart) else 0.0
-        warm = bool(np.min(entropy_weight) > 0)
+        entropic = bool(np.min(entropy_weight) > 0)
         vanished = np.zeros(part.size, bool)
         if isinstance(part, EntropicPart):
             vanished = part.entropy.distance(own) <= part.entropy.resolution
-            if warm and not (part.floored or part.capped or part.kinks or vanished.any()):
+            if entropic and not (part.floored or part.capped or part.kinks or vanished.any()):
                 return
         elif not (part.floored or part.capped or part.kinks):
             return
-        near = self._nearness(part, own, entropy_weight, warm)
+        near = self._nearness(part, own, entropy_weight, entropic)
         floor = (own - part.lower <= near) | vanished
         cap = part.upper - own <= near
         kinks = {
@@ -120,7 +118,7 @@ class ActiveSet:
         columns = as_indices(part.columns)[on]
         floor, cap, kinks = floor[on], cap[on], {place: at[on] for place, at in kinks.items()}
 
-        # The force that the marks have to bear, and the most that the kinks among them can.
+        # The slope that the marks have to balance, and the most that the kinks among them can.
         excess, width, mark = self._score[columns], np.zeros(len(on)), own[on]
         for place, term in enumerate(part.terms):
             weight, centre = _pick(term.weight(y), on), _pick(term.centre, on)
@@ -132,17 +130,17 @@ class ActiveSet:
                 mark = np.where(kinks[place], centre, mark)
             excess = excess - weight * slope
         margin = self._tie * (
-            width + (_pick(entropy_weight, on) if warm else self._gross_score[columns])
+            width + (_pick(entropy_weight, on) if entropic else self._gross_score[columns])
         )
 
         by_kink = np.abs(excess) < width - margin
         by_floor = floor & ~by_kink & (excess < -margin)
         by_cap = cap & ~by_kink & (excess > margin)
-        forced = by_kink | by_floor | by_cap
+        binding = by_kink | by_floor | by_cap
         stuck = (floor & cap) | (vanished[on] & (_pick(entropy_weight, on) > 0))
-        by_floor |= stuck & ~forced
-        self.free[columns] = ~(forced | stuck)
-        self.tied[columns] = ~(forced | stuck)
+        by_floor |= stuck & ~binding
+        self.free[columns] = ~(binding | stuck)
+        self.tied[columns] = ~(binding | stuck)
         past = np.nextafter(mark, np.copysign(np.inf, excess))
         self.x[columns] = np.where(by_kink | (width == 0), mark, past)
         self.marks += [
@@ -153,7 +151,7 @@ class ActiveSet:
             self.marks.append(Mark(("centre", index, place), columns[at], columns[at & by_kink]))
             by_kink = by_kink & ~at
 
-    def _nearness(self, part: Part, own: Array, entropy_weight: Number, warm: bool) -> Array:
+    def _nearness(self, part: Part, own: Array, entropy_weight: Number, entropic: bool) -> Array:
         """How close to a mark counts as on it. Beside an edge, it is a share of the way there."""
         if not isinstance(part, EntropicPart):
             scale = np.abs(own) + self._reach[part.columns]
@@ -162,7 +160,7 @@ class ActiveSet:
                 scale = np.minimum(scale, edge)
             return self._tie * scale
         u = part.entropy.distance(own)
-        scale = u if warm else np.where(np.greater(entropy_weight, 0), u, u + u.mean())
+        scale = u if entropic else np.where(np.greater(entropy_weight, 0), u, u + u.mean())
         return self._tie * scale + 4 * EPS * np.abs(part.entropy.centre)
 
 

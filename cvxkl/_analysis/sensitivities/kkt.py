@@ -7,10 +7,11 @@ import numpy as np
 from cvxkl._analysis.sensitivities.active_set import ActiveSet
 from cvxkl._model.arrays import TINY, Array, Number
 from cvxkl._model.model import ProximalTerms
-from cvxkl._model.parts import NormPart, ProximalTerm
+from cvxkl._model.parts import NormPart
 from cvxkl._model.terms import Entropy, Term
 from cvxkl._solvers.linear_system import systems
 from cvxkl._solvers.linear_system.linearisation import Linearisation
+from cvxkl._solvers.proximal import proximal_terms
 from cvxkl._solvers.scaling import Scales
 
 # Coordinates with no curvature borrow this little, and refinement takes it back.
@@ -22,7 +23,7 @@ _DAMPING = 1e-11
 
 
 class Conditions:
-    """`H dx + J' dy = force` on the free coordinates, and `J dx = targets` on the active rows.
+    """`H dx + J' dy = rx` on the free coordinates, and `J dx = targets` on the active rows.
 
     `H` is the Lagrangian's Hessian and `J` the rows' gradients. The system is symmetric, so one
     solve serves forward and reverse mode. `exact` turns False once a solve has met equations that
@@ -60,14 +61,10 @@ class Conditions:
             return [None] * len(model.parts)
         scales = Scales(model)
         prices = model.rows.magnitudes(np.abs(self.active.y), transposed=True)
-        loan = _BORROWED * (scales.slope + prices) / scales.x
-        proximals: ProximalTerms = []
         for part in model.parts:
-            weight = loan[part.columns] * flat[part.columns]
-            if isinstance(part, NormPart):
-                weight = float(loan[part.columns].min())
-            proximals.append(ProximalTerm(weight, 0.0))
-        return proximals
+            flat[part.columns] |= isinstance(part, NormPart)
+        weight = _BORROWED * (scales.slope + prices) / scales.x
+        return proximal_terms(model, weight * flat, np.zeros(model.n))
 
     def _inverse(self) -> Callable[[Array], Array]:
         rows = self.active.rows
@@ -112,33 +109,31 @@ class Conditions:
             return None
         return self._root @ self._root.T
 
-    def bend(self, dx: Array) -> Array:
+    def hessian_times(self, dx: Array) -> Array:
         """`H dx`."""
-        force = self.curvature * dx
+        product = self.curvature * dx
         for radial in self._radial:
-            force -= radial * (radial @ dx)
-        return force
+            product -= radial * (radial @ dx)
+        return product
 
-    def solve(self, force: Array, pins: Array, targets: Array) -> tuple[Array, Array]:
+    def solve(self, rx: Array, pins: Array, targets: Array) -> tuple[Array, Array]:
         """`dx` and `dy`, where `dx` equals `pins` on the coordinates that are not free."""
-        dx, dy, missed = self._refine(force, pins, targets)
+        dx, dy, missed = self._refine(rx, pins, targets)
         if missed is not None:
             # The contradiction has gone into redundant multipliers; solve again without it.
             self.exact = False
-            dx, dy, _ = self._refine(force, pins, targets - missed)
+            dx, dy, _ = self._refine(rx, pins, targets - missed)
         return dx, dy
 
-    def _refine(
-        self, force: Array, pins: Array, targets: Array
-    ) -> tuple[Array, Array, Array | None]:
+    def _refine(self, rx: Array, pins: Array, targets: Array) -> tuple[Array, Array, Array | None]:
         """Also returns what the active rows miss their targets by, unless that is nothing."""
         lin, active = self.lin, self.active
-        dx, dy, left = pins, np.zeros(self.model.m), force
+        dx, dy, left = pins, np.zeros(self.model.m), rx
         mass = max(float(np.abs(active.x).sum()), TINY)
         # Relative changes in the rows and in `x`, against which errors are judged.
         asked = float((np.abs(targets) * active.rows / active.sizes).max(initial=0.0))
-        pushed = np.abs(force) / self.curvature
-        asked += float(pushed.sum(where=active.free & (self.curvature > 0))) / mass
+        moves = np.abs(rx) / self.curvature
+        asked += float(moves.sum(where=active.free & (self.curvature > 0))) / mass
         before = np.inf
         for _ in range(_ROUNDS):
             step = lin.inverse_hessian_times(left)
@@ -152,7 +147,7 @@ class Conditions:
             if error + drift <= _SETTLED or error + drift > 0.9 * before:
                 break
             before = error + drift
-            left = force - self.bend(dx) - lin.backward(dy)
+            left = rx - self.hessian_times(dx) - lin.backward(dy)
         return dx, dy, None if error + drift <= _SOLVED else missed
 
 

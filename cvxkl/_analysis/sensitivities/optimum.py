@@ -14,7 +14,7 @@ from cvxkl._model.slots import Slot
 
 @dataclass
 class Motion:
-    """Tangents, or cotangents, of a solution. `forces` are the multipliers of the bounds."""
+    """Tangents, or cotangents, of a solution."""
 
     x: Array
     y: Array
@@ -42,7 +42,7 @@ class Optimum:
             self._held[mark.key] = np.append(self._held.get(mark.key, mark.held[:0]), mark.held)
 
     def jvp(self, tangents: dict[Slot, Array], *, duals: bool = False) -> Motion:
-        """How the solution moves. Levels and forces are left at zero unless `duals` need them."""
+        """How the solution moves. Activities and bound multipliers are zero without `duals`."""
         m, n, conditions = self.model.m, self.model.n, self.conditions
         moved = _Disturbance(np.zeros(n), np.zeros(n), np.zeros(m), np.zeros(m))
         for slot, tangent in tangents.items():
@@ -50,7 +50,9 @@ class Optimum:
         dx, dy = conditions.solve(-moved.gradient, moved.pins, moved.limits - moved.activity)
         if not duals:
             return Motion(dx, dy, np.zeros(m), np.zeros(n))
-        bound_multipliers = -moved.gradient - conditions.bend(dx) - conditions.lin.backward(dy)
+        bound_multipliers = (
+            -moved.gradient - conditions.hessian_times(dx) - conditions.lin.backward(dy)
+        )
         return Motion(
             dx, dy, conditions.lin.forward(dx) + moved.activity, self._on_bounds(bound_multipliers)
         )
@@ -58,9 +60,9 @@ class Optimum:
     def vjp(self, seed: Motion, slots: list[Slot]) -> dict[Slot, Array]:
         """The gradient, with respect to each slot, of the solution's inner product with `seed`."""
         conditions, lin = self.conditions, self.conditions.lin
-        force = seed.x + lin.backward(seed.activity) if seed.activity.any() else seed.x
-        dx, dy = conditions.solve(force, self._on_bounds(seed.bound_multipliers), seed.y)
-        pins = force - conditions.bend(dx) - lin.backward(dy) if self._held else dx
+        rx = seed.x + lin.backward(seed.activity) if seed.activity.any() else seed.x
+        dx, dy = conditions.solve(rx, self._on_bounds(seed.bound_multipliers), seed.y)
+        pins = rx - conditions.hessian_times(dx) - lin.backward(dy) if self._held else dx
         weights = _Disturbance(-dx, pins, seed.activity - dy, dy)
         return {slot: self._weigh(slot, weights) for slot in slots}
 

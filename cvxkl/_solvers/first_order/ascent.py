@@ -27,7 +27,7 @@ class Visit(LazyIterate):
     # How much of the value may be rounding.
     noise = 0.0
     # The scaled gradient here, where the step that led here is a poor guide to it.
-    pull: Array | None = None
+    gradient: Array | None = None
 
     @classmethod
     def at(cls, model: Model, x: Array, y: Array, activity: Array, sizes: Array) -> "Visit":
@@ -36,8 +36,8 @@ class Visit(LazyIterate):
         errors, objective = model.residual(activity, y), model.objective(x)
         visit = cls(x, y, float((np.abs(errors) / sizes).max(initial=0.0)))
         visit.value = objective + float(y @ errors)
-        energy = inner(model.entropic.entropy.cost, np.abs(x[model.entropic.columns]))
-        magnitude = abs(objective) + abs(model.constant) + 10 * energy + float(np.abs(y) @ sizes)
+        mass = inner(model.entropic.entropy.cost, np.abs(x[model.entropic.columns]))
+        magnitude = abs(objective) + abs(model.constant) + 10 * mass + float(np.abs(y) @ sizes)
         visit.noise = 8 * EPS * magnitude
         return visit
 
@@ -116,7 +116,7 @@ def accelerated(
     y, here = here.y, step(here.y)
     while math.isfinite(here.residual) and not progress.stalled:
         yield here
-        jump = history.extrapolate(here.y - y if here.pull is None else here.pull, here.y)
+        jump = history.extrapolate(here.y - y if here.gradient is None else here.gradient, here.y)
         if progress.lags(here) or history.stuck:
             landmarks.append(here.y)
             here = yield from _escape(model, step, here, history.drift, landmarks[0])

@@ -67,7 +67,7 @@ class _Cycle:
         if self.scales:
             # The budget is projected on last, so it has no error to centre the others by.
             errors = model.residual(activity, tilt.y)
-            visit.pull = self.scales.uncentre(errors / self.scales.curvature)
+            visit.gradient = self.scales.uncentre(errors / self.scales.curvature)
         return visit
 
     def metric(self, here: Visit) -> Metric:

@@ -20,9 +20,9 @@ from cvxkl._solvers.first_order.margins import joint, scale, tables
 from cvxkl._solvers.first_order.preparation import (
     REDUCTIONS,
     epsilon_scaling,
-    exponential,
     needs_entropy,
     prepared,
+    tilts_prior,
 )
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
@@ -47,7 +47,7 @@ def objection(model: Model) -> str | None:
 def scalable(model: Model) -> bool:
     """Whether scaling a group's weights is the projection onto its sum."""
     alone = len(model.parts) == 1 and model.equality.all()
-    return bool(alone and model.entropic and exponential(model.entropic))
+    return bool(alone and model.entropic and tilts_prior(model.entropic))
 
 
 def _scales_groups(model: Model) -> bool:

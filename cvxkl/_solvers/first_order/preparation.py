@@ -11,14 +11,14 @@ import numpy as np
 
 from cvxkl._model.arrays import Array, is_scalar, least, mean
 from cvxkl._model.model import Model
-from cvxkl._model.parts import EntropicPart, NormPart, Part, ProximalTerm
-from cvxkl._model.terms import Square
+from cvxkl._model.parts import EntropicPart
 from cvxkl._presolve.bands import Bands
 from cvxkl._presolve.conditioning import Whitening
 from cvxkl._presolve.forcing import ForcingRows
 from cvxkl._presolve.splits import fold
 from cvxkl._solvers.first_order.ascent import same_sides
 from cvxkl._solvers.protocol import Iterate, Start
+from cvxkl._solvers.proximal import Proximal
 from cvxkl._solvers.scaling import Scales
 from cvxkl._solvers.start import cold_start
 
@@ -44,7 +44,7 @@ def needs_entropy(model: Model) -> str | None:
     return None
 
 
-def exponential(part: EntropicPart) -> bool:
+def tilts_prior(part: EntropicPart) -> bool:
     """Whether the weights are a prior times `exp(score)`, with no bounds but the prior's zeros."""
     return (
         len(part.terms) == 1
@@ -84,7 +84,7 @@ def epsilon_scaling(
     """
     part = model.entropic
     assert part is not None
-    extra, level = _added_entropy(model, part)
+    extra, log_prior = _added_entropy(model, part)
     if start is not None:
         warm = method(model, start, tol)
         if (first := next(warm)).residual < 0.3:
@@ -93,7 +93,7 @@ def epsilon_scaling(
     entropy_weight, start, before = float(np.min(part.entropy.cost)), None, None
     while extra > entropy_weight:
         for step in islice(
-            method(_regularised(model, part, extra, level), start, tol), _STAGE_STEPS
+            method(_regularised(model, part, extra, log_prior), start, tol), _STAGE_STEPS
         ):
             # As an answer to the model itself, this step is still far off.
             yield _relabelled(step, extra / entropy_weight)
@@ -111,15 +111,15 @@ def epsilon_scaling(
 
 def _added_entropy(model: Model, part: EntropicPart) -> tuple[float, float]:
     """The weight of a KL divergence that would flatten the prior, if any, and its log prior."""
-    weight, cost, level = part.entropy.cost, part.living(model.cost[part.columns]), 0.0
+    weight, cost, log_prior = part.entropy.cost, part.living(model.cost[part.columns]), 0.0
     spread = mean(cost) - least(cost)
     if model.budget:
         index, value = model.budget
         typical = model.high[index] / value / part.size - mean(part.entropy.centre)
-        level = math.log(typical) if typical > 0 else 0.0
+        log_prior = math.log(typical) if typical > 0 else 0.0
     else:
         spread = max(spread, abs(least(cost)) / 3)
-    return (spread / 3 if spread > _COMFORTABLE * least(weight) else 0.0), level
+    return (spread / 3 if spread > _COMFORTABLE * least(weight) else 0.0), log_prior
 
 
 def _relabelled(step: Iterate, residual: float) -> Iterate:
@@ -128,10 +128,10 @@ def _relabelled(step: Iterate, residual: float) -> Iterate:
     return copied
 
 
-def _regularised(model: Model, part: EntropicPart, extra: float, level: float) -> Model:
-    """Add `extra` times the KL divergence to uniform weights of `exp(level)`."""
+def _regularised(model: Model, part: EntropicPart, extra: float, log_prior: float) -> Model:
+    """Add `extra` times the KL divergence to uniform weights of `exp(log_prior)`."""
     cost, own = model.cost.copy(), part.columns
-    cost[own] -= extra * (1.0 + level)
+    cost[own] -= extra * (1.0 + log_prior)
     entropy = replace(part.entropy, cost=part.entropy.cost + extra)
     regularised = EntropicPart(own, model.lower[own], model.upper[own], entropy, *part.terms[1:])
     return replace(model, cost=cost, parts=[regularised, *model.parts[1:]])
@@ -145,17 +145,15 @@ def _proximal_point(
     handles: Callable[[Model], Array] | None,
 ) -> Iterator[Iterate]:
     """The proximal point method on the coordinates with no curvature, if there are any."""
-    loose = _loose_coordinates(model, handles)
-    if not loose.any():
+    x = np.clip(start.x if start else 0.0, model.lower, model.upper)
+    flat, zero = _flat_coordinates(model, handles), np.zeros(model.m)
+    if not (proximal := flat.any() and Proximal.around(model, x, zero, Scales(model), flat)):
         yield from method(model, start, tol)
         return
-    y, scales = first_multipliers(model, start), Scales(model)
-    x = np.clip(start.x if start else 0.0, model.lower, model.upper)
-    stiffness, step_size = loose * scales.slope / scales.x, _FIRST_STEP_SIZE
-    drift = np.inf
+    y, step_size, drift = first_multipliers(model, start), _FIRST_STEP_SIZE, np.inf
     for _ in range(_MOST_PROXIMAL_STEPS):
         goal, before = np.inf, drift
-        for step in method(_held(model, x, stiffness / step_size), Start(x, y), tol):
+        for step in method(proximal.added(1 / step_size), Start(proximal.centre, y), tol):
             if goal == np.inf:
                 drift = step.residual
                 goal = max(0.03 * min(drift, 1.0), 0.01 * tol)
@@ -165,48 +163,14 @@ def _proximal_point(
                 break
         else:
             return
-        x, y = step.x, step.y
+        proximal, y = replace(proximal, centre=step.x), step.y
         # A longer step conditions the dual worse, so it grows only while the centre moves slowly.
         if drift > _CONTRACTION * before:
             step_size = min(1.5 * step_size, _MOST_STEP_SIZE)
 
 
-def _loose_coordinates(model: Model, handles: Callable[[Model], Array] | None) -> Array:
-    loose = np.zeros(model.n, bool)
+def _flat_coordinates(model: Model, handles: Callable[[Model], Array] | None) -> Array:
+    flat = np.zeros(model.n, bool)
     for part in model.parts[1:]:
-        loose[part.columns] = ~part.curved(np.zeros(model.m))
-    return loose & ~handles(model) if handles and loose.any() else loose
-
-
-def _held(model: Model, x: Array, stiffness: Array) -> Model:
-    """Add `stiffness / 2` times the squared distance to `x`."""
-    parts = []
-    for part in model.parts:
-        own = part.columns
-        if stiffness[own].any():
-            norm = isinstance(part, NormPart)
-            weights = np.exp(np.log(stiffness[own]).mean()) if norm else stiffness[own]
-            spring = Square(x[own], 0.5 * weights, np.arange(0), np.zeros((0, part.size)))
-            part = (_HeldNorm if norm else Part)(
-                own, model.lower[own], model.upper[own], *part.terms, spring
-            )
-        parts.append(part)
-    return replace(model, parts=parts)
-
-
-class _HeldNorm(NormPart):
-    """A norm whose last term is a square of one weight, which acts as its proximal term."""
-
-    @property
-    def _proximal_term(self) -> ProximalTerm:
-        return ProximalTerm(2.0 * self.terms[-1].cost, self.terms[-1].centre)
-
-    def minimise_lagrangian(
-        self, score: Array, y: Array, proximal: ProximalTerm | None = None, objective: float = 1.0
-    ) -> Array:
-        return super().minimise_lagrangian(score, y, self._proximal_term, objective)
-
-    def inverse_curvature(
-        self, x: Array, y: Array, proximal: ProximalTerm | None
-    ) -> tuple[Array, Array | None]:
-        return super().inverse_curvature(x, y, self._proximal_term)
+        flat[part.columns] = ~part.curved(np.zeros(model.m))
+    return flat & ~handles(model) if handles and flat.any() else flat

@@ -60,7 +60,7 @@ class BregmanProjection:
         below, above = np.full(len(own), -np.inf), np.full(len(own), np.inf)
         reach, widenings = np.zeros(len(own)), np.zeros(len(own))
         for trial in range(_TRIALS):
-            activity, slopes = self._levels(layer, tilt)
+            activity, slopes = self._activity(layer, tilt)
             activity += offset
             nearest = np.minimum(np.maximum(activity, self.low), self.high)
             targets = np.where(own > 0, self.high, np.where(own < 0, self.low, nearest))
@@ -107,8 +107,8 @@ class BregmanProjection:
         mean /= coefficient
         return Layer(self.rows, values), mean, mean * float(self.model.high[index])
 
-    def _levels(self, layer: Layer, tilt: Tilt) -> tuple[Array, Array]:
-        """The levels of the rows, and their slopes in the coordinates."""
+    def _activity(self, layer: Layer, tilt: Tilt) -> tuple[Array, Array]:
+        """The rows' activity, and its slopes in the coordinates."""
         activity = layer.sums(layer.values, tilt.x)
         if not len(self.limit):
             return activity, layer.values

@@ -11,10 +11,10 @@ from cvxkl._model.model import Model
 from cvxkl._solvers.first_order.ascent import Metric, StallDetector, Visit, accelerated
 from cvxkl._solvers.first_order.preparation import (
     REDUCTIONS,
-    exponential,
     first_multipliers,
     needs_entropy,
     prepared,
+    tilts_prior,
 )
 from cvxkl._solvers.first_order.projections import Tilt
 from cvxkl._solvers.first_order.scales import RowScales
@@ -74,7 +74,7 @@ class _CompositeDual:
         self.model, self.tol, self.sets = model, tol, TargetSets(model)
         self.length, self.adapting, self.taken, self.due = 1.0, True, 0, 1
         self.mass = model.high[model.budget[0]] / model.budget[1] if model.budget else 0.0
-        self.normalises = bool(self.mass > 0 and model.entropic and exponential(model.entropic))
+        self.normalises = bool(self.mass > 0 and model.entropic and tilts_prior(model.entropic))
         self.scales = self._scales(y)
 
     def step(self, y: Array) -> Visit:
@@ -133,7 +133,7 @@ class _CompositeDual:
         return RowScales(Tilt(self.model, y), self.sets.misses, implied)
 
     def _smooth(self, y: Array) -> tuple[Array, Array]:
-        """The weights and their levels. If it can, sets the budget's multiplier in `y` exactly."""
+        """The weights and the activity. If it can, sets the budget's multiplier in `y` exactly."""
         model, score = self.model, self.model.score(y)
         if self.normalises:
             assert model.entropic and model.budget

@@ -25,7 +25,7 @@ def slide(model: Model, x: Array, y: Array) -> tuple[Array, tuple[Array, ...]]:
     if model.equality[rows].all():
         return y, _contradictions(model, rows, lengths, basis)
     activity = model.activity(x)
-    # Measured from the levels, the charges are differences and no longer cancel in the program.
+    # Measured from the activity, the charges are differences and no longer cancel in the program.
     room = np.array([model.high - activity, activity - model.low])
     room += _NULL * model.row_sizes(x, activity)
     charges = (room[:, rows] / lengths).ravel()

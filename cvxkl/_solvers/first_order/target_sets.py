@@ -63,7 +63,7 @@ class TargetSets:
                 self.misses[support] = False
 
     def prox(self, y: Array, activity: Array, steps: Array) -> tuple[Array, Array]:
-        """The multipliers after a step from `y`, and the misses. `levels` leaves the misses out."""
+        """The multipliers after a step from `y`, and the misses, which `activity` leaves out."""
         model, columns = self.model, self._columns
         over, under = y + steps * (activity - model.high), y + steps * (activity - model.low)
         new = np.maximum(over, 0.0) + np.minimum(under, 0.0)
@@ -99,10 +99,10 @@ class TargetSets:
             x = np.where(
                 self.misses[part.columns], _respond(part, score - price * slope, y, proximal), 0.0
             )
-            level = (
+            reached = (
                 sum(load @ term.value(term.distance(x)) for term, load in row_weights) + slope @ x
             )
-            return float(level - self.model.high[row])
+            return float(reached - self.model.high[row])
 
         return _first_root(excess, guess)
 
@@ -111,14 +111,15 @@ def _respond(part: Part, score: Array, y: Array, proximal: ProximalTerm) -> Arra
     """A part's response. That of a norm takes a search when the proximal weights differ."""
     if not isinstance(part, NormPart):
         return part.minimise_lagrangian(score, y, proximal)
-    pull, price = score + proximal.weight * proximal.point, float(np.max(part.terms[0].weight(y)))
+    shifted = score + proximal.weight * proximal.point
+    price = float(np.max(part.terms[0].weight(y)))
     if not price:
-        return pull / proximal.weight
+        return shifted / proximal.weight
     length = _first_root(
-        lambda length: float(np.linalg.norm(pull / (proximal.weight * length + price))) - 1.0,
-        float(np.linalg.norm(pull / proximal.weight)),
+        lambda length: float(np.linalg.norm(shifted / (proximal.weight * length + price))) - 1.0,
+        float(np.linalg.norm(shifted / proximal.weight)),
     )
-    return length * pull / (proximal.weight * length + price)
+    return length * shifted / (proximal.weight * length + price)
 
 
 def _first_root(excess: Callable[[float], float], guess: float) -> float:

@@ -65,9 +65,9 @@ class ConeScaling:
         s, z = cones.scaled(1 / roots[0], s), cones.scaled(1 / roots[1], z)
         w = cones.scaled((2 + 2 * cones.dot(s, z)) ** -0.5, s + cones.reflected(z))
         self.w0, self.w1 = w[cones.radii], w[cones.entries]
-        # The eliminated radius moves by `slope @ du` plus `compliance` times its own force.
+        # The eliminated radius moves by `slope @ du` plus `inverse_pivot` times its own residual.
         corner = 2 * self.w0**2 - 1
-        self.slope, self.compliance = (
+        self.slope, self.inverse_pivot = (
             cones.spread(2 * self.w0 / corner) * self.w1,
             self.eta2 / corner,
         )

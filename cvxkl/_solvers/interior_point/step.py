@@ -89,9 +89,9 @@ class KKTSystem:
         self.model, self.pairs, self.at, self.residuals = model, pairs, at, residuals
         self.ratio = ratio = at.z / at.s
         above, below = ratio[pairs.above], ratio[pairs.below]
-        # How far the two slacks of a kink yield to a force, and how they share a move.
-        self.compliance = 1.0 / (above + below)
-        self.to_above, self.to_below = below * self.compliance, above * self.compliance
+        # Eliminating a kink's two slacks leaves one pivot, and says how they share a move.
+        self.inverse_pivot = 1.0 / (above + below)
+        self.to_above, self.to_below = below * self.inverse_pivot, above * self.inverse_pivot
         self.kink_curvature = above * self.to_above
         curvature = curvature + primal_regularisation
         curvature += pairs.on_columns(ratio[pairs.of_bounds], self.kink_curvature)
@@ -104,17 +104,17 @@ class KKTSystem:
         if self.scaling:
             self._add_cones(lin, self.scaling, primal_regularisation)
         # A free row has no pair, and so an infinite entry, which leaves it out.
-        self.row_compliance = np.where(model.equality, 0.0, 1 / pairs.on_rows(ratio[pairs.of_rows]))
+        self.row_diagonal = np.where(model.equality, 0.0, 1 / pairs.on_rows(ratio[pairs.of_rows]))
         self.system = systems.build(lin, _ACCURACY)
-        self.system.factor(self.row_compliance + dual_regularisation)
-        self.row_compliance[self.row_compliance == np.inf] = 0.0
+        self.system.factor(self.row_diagonal + dual_regularisation)
+        self.row_diagonal[self.row_diagonal == np.inf] = 0.0
 
     def _add_kinks(self, gradients: Array, coupling: Array) -> None:
         pairs = self.pairs
         for row, columns, kinks, above, below in pairs.row_kinks:
             slopes = above * self.to_above[kinks] - below * self.to_below[kinks]
             gradients[row] += np.bincount(columns, slopes, self.model.n)
-        coupling += (pairs.both_weights * self.compliance) @ pairs.both_weights.T
+        coupling += (pairs.both_weights * self.inverse_pivot) @ pairs.both_weights.T
 
     def _add_cones(self, lin: Linearisation, scaling: ConeScaling, regularisation: Array) -> None:
         cones, eta2 = scaling.cones, scaling.eta2
@@ -131,7 +131,7 @@ class KKTSystem:
         if lin.gradients is not None and cones.row_weights.any():
             lin.gradients[:, cones.columns] += cones.row_weights[:, owners] * scaling.slope
             lin.coupling = (
-                lin.coupling + (cones.row_weights * scaling.compliance) @ cones.row_weights.T
+                lin.coupling + (cones.row_weights * scaling.inverse_pivot) @ cones.row_weights.T
             )
 
     def solve(self, wanted: Array, cone_wanted: Array) -> Variables:
@@ -149,9 +149,9 @@ class KKTSystem:
         )
         rx = rx - res.gradient
         pressed = pairs.sides * (wanted[pairs.of_rows] - ratio[pairs.of_rows] * res.of_rows)
-        unpriced = (at.y - pairs.on_rows(pressed)) * self.row_compliance
+        unpriced = (at.y - pairs.on_rows(pressed)) * self.row_diagonal
         ry = res.of_equalities + unpriced
-        both = (spare_above + spare_below) * self.compliance
+        both = (spare_above + spare_below) * self.inverse_pivot
         if pairs.kinks_in_rows:
             ry[model.nonlinear] -= pairs.row_weights[0] @ (both + self.to_above * res.of_kinks)
             ry[model.nonlinear] -= pairs.row_weights[1] @ (both - self.to_below * res.of_kinks)
@@ -159,26 +159,28 @@ class KKTSystem:
             cones = scaling.cones
             spare = cone_wanted[cones.radii] - res.norm_weights
             rx[cones.columns] += cone_wanted[cones.entries] + scaling.slope * cones.spread(spare)
-            ry[model.nonlinear] -= cones.row_weights @ (spare * scaling.compliance)
+            ry[model.nonlinear] -= cones.row_weights @ (spare * scaling.inverse_pivot)
 
         dx, dy = self.system.solve(rx, ry)
 
         if pairs.kinks_in_rows:
-            both -= (dy[model.nonlinear] @ pairs.both_weights) * self.compliance
+            both -= (dy[model.nonlinear] @ pairs.both_weights) * self.inverse_pivot
         across = dx[pairs.kink_columns] + res.of_kinks
         ds = np.concatenate(
             [
                 pairs.signs * dx[pairs.bound_columns] + res.of_bounds,
                 both + self.to_above * across,
                 both - self.to_below * across,
-                res.of_rows - pairs.sides * (dy * self.row_compliance + unpriced)[pairs.rows],
+                res.of_rows - pairs.sides * (dy * self.row_diagonal + unpriced)[pairs.rows],
             ]
         )
         step = Variables(dx, dy, ds, wanted - at.z - ratio * ds, cone_wanted, cone_wanted)
         if scaling:
             change, du = dy[model.nonlinear] @ cones.row_weights, dx[cones.columns]
             spare = spare - change
-            step.cone_s = np.append(spare * scaling.compliance + cones.sums(scaling.slope * du), du)
+            step.cone_s = np.append(
+                spare * scaling.inverse_pivot + cones.sums(scaling.slope * du), du
+            )
             entries = (
                 cone_wanted[cones.entries]
                 + scaling.slope * cones.spread(spare)

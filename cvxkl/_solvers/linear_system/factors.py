@@ -70,7 +70,7 @@ def solve_definite(matrix: Array, rhs: Array) -> Array:
         _, solution, failed = lapack.dposv(matrix.T, rhs, True)
         if not failed:
             return solution
-    return DenseFactor(matrix, 0.0).solve(rhs)
+    return DenseFactor(matrix.copy(), 0.0).solve(rhs)
 
 
 class BandFactor:

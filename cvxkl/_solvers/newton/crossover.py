@@ -14,9 +14,9 @@ from cvxkl._solvers.newton.direction import Direction, newton_direction
 from cvxkl._solvers.newton.dual_point import DualPoint
 from cvxkl._solvers.newton.hessian import Hessian
 from cvxkl._solvers.newton.progress import VANISHING, RowSizes
-from cvxkl._solvers.newton.proximal import Proximal
 from cvxkl._solvers.newton.settings import CROSSOVER
 from cvxkl._solvers.protocol import Iterate
+from cvxkl._solvers.proximal import Proximal
 from cvxkl._solvers.scaling import Scales
 from cvxkl._solvers.zeros import ties
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model, ProximalTerms
-from cvxkl._solvers.newton.proximal import Proximal
 from cvxkl._solvers.newton.record_sums import RecordSums
+from cvxkl._solvers.proximal import Proximal
 
 
 class DualPoint:

@@ -13,9 +13,9 @@ from cvxkl._solvers.newton.dual_point import DualPoint, predicted_weights
 from cvxkl._solvers.newton.hessian import Hessian
 from cvxkl._solvers.newton.line_search import Line
 from cvxkl._solvers.newton.progress import RowSizes
-from cvxkl._solvers.newton.proximal import Proximal
 from cvxkl._solvers.newton.settings import CURVED, WITH_SLACKS
 from cvxkl._solvers.protocol import Iterate, Start
+from cvxkl._solvers.proximal import Proximal
 from cvxkl._solvers.scaling import Scales
 from cvxkl._solvers.start import cold_start
 

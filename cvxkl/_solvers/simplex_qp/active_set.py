@@ -64,7 +64,7 @@ class ActiveSetMethod:
                 return
 
     def correction(self, u: Array, gradient: Array) -> Array:
-        """The move on the support of `u` that levels a gradient that is level to rounding."""
+        """The move on the support of `u` that removes what rounding leaves of the gradient."""
         centred = gradient - u @ gradient
         support = np.flatnonzero(u)
         slack = np.full(len(u), 1e-3 * np.abs(centred[support]).max())

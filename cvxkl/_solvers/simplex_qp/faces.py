@@ -31,7 +31,7 @@ class Faces:
         self._factored: tuple[Array, Solver] | None = None
 
     def newton_move(self, u: Array, centred: Array, face: Array, slack: Array) -> Array:
-        """A move that sums to 0 and levels the gradient on `face`, to within `slack`."""
+        """A move that sums to 0 and equalises the gradient on `face`, to within `slack`."""
         move, size = np.zeros(len(u)), len(face)
         if size == 1:
             return move
@@ -65,13 +65,13 @@ class Faces:
             return None
 
         def solve(gradient: Array) -> Array:
-            force = np.zeros(quadratic.size)
-            force[face] = -gradient
-            free = quadratic.divide(quadratic.divide(force, transposed=True))
+            rhs = np.zeros(quadratic.size)
+            rhs[face] = -gradient
+            free = quadratic.divide(quadratic.divide(rhs, transposed=True))
             multipliers = lapack.dpotrs(factor, np.append(free, free.sum())[held], lower=True)[0]
-            force -= multipliers[-1]
-            force[held[:-1]] -= multipliers[:-1]
-            move = quadratic.divide(quadratic.divide(force, transposed=True))[face]
+            rhs -= multipliers[-1]
+            rhs[held[:-1]] -= multipliers[:-1]
+            move = quadratic.divide(quadratic.divide(rhs, transposed=True))[face]
             return move - move.mean()
 
         return solve

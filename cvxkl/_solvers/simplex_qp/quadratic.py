@@ -48,9 +48,9 @@ class Quadratic:
         return self._padded(self._edges * self._transposed_times(self._heights * residual))
 
     def __call__(self, u: Array) -> tuple[float, Array]:
-        residual, pull = self._forward(u) - self._target, self.ridge * u
-        value = float(residual @ residual / 2 + u @ (pull / 2 + self._linear))
-        return value, self._backward(residual) + pull + self._linear
+        residual, ridge = self._forward(u) - self._target, self.ridge * u
+        value = float(residual @ residual / 2 + u @ (ridge / 2 + self._linear))
+        return value, self._backward(residual) + ridge + self._linear
 
     def hessian_times(self, move: Array) -> Array:
         return self._backward(self._forward(move)) + self.ridge * move

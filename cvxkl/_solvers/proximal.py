@@ -1,17 +1,29 @@
 """The proximal term that lets the dual be smooth where the objective has too little curvature."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from cvxkl._model.arrays import TINY, Array, Number
 from cvxkl._model.model import Model, ProximalTerms
-from cvxkl._model.parts import NormPart, ProximalTerm
+from cvxkl._model.parts import NormPart, Part, ProximalTerm
+from cvxkl._model.terms import Square
 from cvxkl._solvers.scaling import Scales
 
 # A curvature is too little if this share of the slopes that act on a coordinate outweighs it.
 _WEAK = 1e-4
+
+
+def proximal_terms(model: Model, weight: Array, centre: Array) -> ProximalTerms:
+    """The term of each part. A norm takes one weight, the least of its coordinates'."""
+    terms: ProximalTerms = []
+    for part in model.parts:
+        own: Number = weight[part.columns]
+        if isinstance(part, NormPart):
+            own = float(np.min(own))
+        terms.append(ProximalTerm(own, centre[part.columns]) if np.count_nonzero(own) else None)
+    return terms
 
 
 @dataclass
@@ -25,8 +37,10 @@ class Proximal:
     slope: Array
 
     @classmethod
-    def around(cls, model: Model, x: Array, y: Array, scales: Scales) -> Self | None:
-        """For the coordinates that need one near this point, if any do."""
+    def around(
+        cls, model: Model, x: Array, y: Array, scales: Scales, among: Array | bool = True
+    ) -> Self | None:
+        """For those `among` the coordinates that need one near this point, if any do."""
         slope = np.abs(model.cost) + model.rows.magnitudes(np.abs(y), transposed=True)
         weight = (slope + scales.slope) / np.maximum(scales.x, np.abs(x))
         for part in model.parts:
@@ -37,20 +51,22 @@ class Proximal:
                 curvature = part.step_curvature(scales.start[own], y, scales.x[own])
                 weight[own] *= (curvature * scales.x[own] <= _WEAK * slope[own]) | ~part.curved(y)
                 weight[own] *= part.lower < part.upper
+        weight *= among
         return cls(model, weight, x, slope + scales.slope) if weight.any() else None
 
     def terms(self, share: float = 1.0) -> ProximalTerms:
-        terms: ProximalTerms = []
-        for part in self.model.parts:
-            weight: Number = share * self.weight[part.columns]
-            if isinstance(part, NormPart):
-                weight = float(np.max(weight))
-            terms.append(
-                ProximalTerm(weight, self.centre[part.columns])
-                if np.count_nonzero(weight)
-                else None
-            )
-        return terms
+        return proximal_terms(self.model, share * self.weight, self.centre)
+
+    def added(self, share: float) -> Model:
+        """The model with this share of the term in its objective, for methods that take none."""
+        model, parts = self.model, list(self.model.parts)
+        for index, (part, term) in enumerate(zip(model.parts, self.terms(share))):
+            if term:
+                own, kind = part.columns, _ProximalNorm if isinstance(part, NormPart) else Part
+                no_rows = np.arange(0), np.zeros((0, part.size))
+                square = Square(term.point, 0.5 * term.weight, *no_rows)
+                parts[index] = kind(own, model.lower[own], model.upper[own], *part.terms, square)
+        return replace(model, parts=parts)
 
     def gradient(self, x: Array) -> Array:
         """At the minimiser `x`, this is the imbalance that the model's own terms are left with."""
@@ -71,3 +87,21 @@ class Proximal:
 
     def moved(self, step: Array) -> "Proximal":
         return Proximal(self.model, self.weight, self.centre + step, self.slope)
+
+
+class _ProximalNorm(NormPart):
+    """A norm whose last term is a square of one weight, which acts as its proximal term."""
+
+    @property
+    def _proximal_term(self) -> ProximalTerm:
+        return ProximalTerm(2.0 * self.terms[-1].cost, self.terms[-1].centre)
+
+    def minimise_lagrangian(
+        self, score: Array, y: Array, proximal: ProximalTerm | None = None, objective: float = 1.0
+    ) -> Array:
+        return super().minimise_lagrangian(score, y, self._proximal_term, objective)
+
+    def inverse_curvature(
+        self, x: Array, y: Array, proximal: ProximalTerm | None
+    ) -> tuple[Array, Array | None]:
+        return super().inverse_curvature(x, y, self._proximal_term)
