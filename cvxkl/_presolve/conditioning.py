@@ -15,7 +15,7 @@ from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows, chunks
 from cvxkl._presolve.reduction import Reduction, without_residue
 
-_PROBES = 1000
+_PROBES, _SWEEPS = 1000, 10
 _MOST_ROWS = 200
 _MOST_ENTRIES = 2e8
 # A row is replaced when what the equalities leave of it is between these shares of its length.
@@ -64,7 +64,7 @@ def _whiten(model: Model) -> tuple[Array, Rows] | None:
     if not exact.any() or _clearly_distinct(sample, exact):
         return None
 
-    added = _differences(sample, exact, model.budget[0] if model.budget else 0)
+    added = _differences(_equilibrated(sample), exact, model.budget[0] if model.budget else 0)
     added[model.nonlinear] = 0.0
     changed = np.flatnonzero(added.any(axis=1))
     if not len(changed):
@@ -85,6 +85,20 @@ def _clearly_distinct(sample: Array, exact: Array) -> bool:
     left = gram.diagonal() - (explained * explained).sum(axis=0)
     left[chosen] = factor.diagonal() ** 2
     return bool((left >= _DISTINCT**2 * gram.diagonal()).all())
+
+
+def _equilibrated(sample: Array) -> Array:
+    """Scale the columns by geometric means, as Curtis and Reid do, with long rows counting most.
+
+    Rows would otherwise look parallel wherever one coordinate has a far larger unit than the rest.
+    """
+    present = 1.0 * (sample != 0)
+    logs, lengths = np.log(np.abs(sample) + (1 - present)), np.maximum(present.sum(axis=1), 1.0)
+    depths, units = np.maximum(lengths @ present, 1.0), np.zeros(sample.shape[1])
+    by_row, by_column = logs.sum(axis=1), lengths @ logs
+    for _ in range(_SWEEPS):
+        units = (by_column - (by_row - present @ units) @ present) / depths
+    return sample * np.exp(-units)
 
 
 def _differences(sample: Array, exact: Array, budget: int) -> Array:
