@@ -57,7 +57,7 @@ class Scales:
         """Give each row the mean worth of its coordinates, and pass it on to those with none."""
         model, known = self.model, worth > TINY
         # A penalty on a slack may be any amount too large, so the weights in its rows come first.
-        weights, slacks = _entropic_roles(model)
+        weights, slacks = _roles(model)
         known &= weights if (known & weights).any() else ~slacks
         logs = np.where(known, np.log(worth), 0.0)
         for hop in range(HOPS + 1):
@@ -93,16 +93,16 @@ class Scales:
         return np.exp(np.maximum(logs, self._logs)), np.exp(np.maximum(row_logs, self._row_logs))
 
 
-def _entropic_roles(model: Model) -> tuple[Array, Array]:
-    """The weights under the entropy, and the slacks: those that each stand for a row's sum."""
-    entropic = np.zeros(model.n, bool)
-    if model.entropic:
-        entropic[model.entropic.columns] = True
-    if entropic.all() or not entropic.any():
-        return entropic, np.zeros(model.n, bool)
-    shared = model.rows.magnitudes(1.0 * entropic, power=0) > 1
-    weights = entropic & (model.rows.magnitudes(1.0 * shared, transposed=True, power=0) > 0)
-    return weights, entropic & ~weights
+def _roles(model: Model) -> tuple[Array, Array]:
+    """Under the divergence, the weights and the slacks: those that each stand for a row's sum."""
+    first, under = model.parts[0], np.zeros(model.n, bool)
+    if model.entropic or first.others:
+        under[first.columns] = True
+    if under.all() or not under.any():
+        return under, np.zeros(model.n, bool)
+    shared = model.rows.magnitudes(1.0 * under, power=0) > 1
+    weights = under & (model.rows.magnitudes(1.0 * shared, transposed=True, power=0) > 0)
+    return weights, under & ~weights
 
 
 def _own_worth(model: Model, start: Array, size: Array) -> Array:
