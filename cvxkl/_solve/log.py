@@ -3,6 +3,7 @@
 import math
 
 from cvxkl._integer.search import IntegerOutcome, SearchState
+from cvxkl._model.arrays import TINY
 from cvxkl._model.model import Model
 from cvxkl._solvers.driver import Outcome
 from cvxkl._solvers.routing import Route
@@ -35,7 +36,9 @@ class Log:
         if seen.iterations == 0:
             self.say(f"{seen.algorithm:<9}" + "".join(f"{name:>17}" for name in _COLUMNS))
         if verdict := seen.verdict:
-            errors = "".join(f"{e:>17.2e}" for e in (verdict.primal, verdict.dual, verdict.gap))
+            # A row that adds up nothing yet has no size for its residual to be relative to.
+            primal = verdict.primal if verdict.primal < TINY**-0.5 else math.inf
+            errors = "".join(f"{e:>17.2e}" for e in (primal, verdict.dual, verdict.gap))
             self.say(f"{seen.iterations:>23}{self._sense * verdict.objective:>17.6e}{errors}")
 
     def node(self, seen: SearchState) -> None:

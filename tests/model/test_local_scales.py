@@ -166,3 +166,8 @@ def test_changes_that_cannot_move_the_answer_under_any_divergence():
     others = {seed: verdict for seed, verdict in verdicts.items() if verdict.name != "right"}
     assert all(verdict.name == "unsettled" for verdict in others.values()), others
     assert len(others) <= 0.05 * len(verdicts), others
+
+
+@pytest.mark.parametrize("seed", [151, 7776, 7436, 9417])
+def test_a_unit_for_each_weight_or_a_heavy_idle_square_under_chi_square(seed):
+    assert Variant(seed).verdict() == ("right", "")
