@@ -91,9 +91,14 @@ def _equilibrated(sample: Array) -> Array:
     """Scale the columns by geometric means, as Curtis and Reid do, with long rows counting most.
 
     Rows would otherwise look parallel wherever one coordinate has a far larger unit than the rest.
+    Coordinates in plain sums have one unit already: a large column there is an outlier in the data.
     """
-    present = 1.0 * (sample != 0)
-    logs, lengths = np.log(np.abs(sample) + (1 - present)), np.maximum(present.sum(axis=1), 1.0)
+    present, sizes = 1.0 * (sample != 0), np.abs(sample)
+    lengths = np.maximum(present.sum(axis=1), 1.0)
+    sums = (sizes == sizes.max(axis=1, keepdims=True) * present).all(axis=1) & (lengths > 1)
+    if (present[sums].any(axis=0) == present.any(axis=0)).all():
+        return sample
+    logs = np.log(sizes + (1 - present))
     depths, units = np.maximum(lengths @ present, 1.0), np.zeros(sample.shape[1])
     by_row, by_column = logs.sum(axis=1), lengths @ logs
     for _ in range(_SWEEPS):

@@ -1,4 +1,4 @@
-"""Whitening is for rows that are nearly parallel in any units."""
+"""Whitening is for rows that the data make nearly parallel, and not the units."""
 
 import cvxpy as cp
 import numpy as np
@@ -16,3 +16,10 @@ def test_one_large_unit_does_not_make_rows_parallel(largest_unit, mean, parallel
     rows = [cp.sum(w) == 1, rng.normal(mean, 1, (3, 40)) @ w == mean]
     model = recognise(cp.Problem(cp.Minimize(cp.sum_squares(w)), rows)).model
     assert bool(Whitening.apply(model)) == parallel
+
+
+def test_an_outlier_does_make_its_powers_parallel():
+    income, w = np.append(1e4, np.linspace(1, 3, 39)), cp.Variable(40)
+    powers = np.vander(income, 4).T
+    model = recognise(cp.Problem(cp.Minimize(cp.sum_squares(w)), [powers @ w == 1])).model
+    assert Whitening.apply(model)
