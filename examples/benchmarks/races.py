@@ -175,7 +175,8 @@ class Races:
         """The test suite's models from public code, under `auto` with the fallback allowed."""
         watch, pairs = self.watch, {}
         for build, (outcome, _) in list(field_models.EXPECTED.items())[: 3 if self.quick else None]:
-            if outcome.endswith("Error"):
+            # Clarabel takes no integers, so there it has no time to compare with.
+            if outcome.endswith("Error") or build().is_mixed_integer():
                 continue
             name = build.__name__
             seconds = watch.time(name, lambda problem: problem.solve(method="cvxkl"), build)[0]
