@@ -55,6 +55,11 @@ class Partitions:
 
     def cheapest(self) -> Partition:
         entries, dense = self._entries, self._dense
+        if dense.all():
+            # There is no choice, and on very many weights the passes of a search would show.
+            (m, n), none = entries.shape, np.arange(0)
+            seconds = _direct_seconds(0, m, m, n)
+            return Partition(none, none, 0, none, dense, ~dense, seconds, 24.0 * m * m)
         lengths, nothing = entries.row_lengths(), np.zeros(entries.shape[1], bool)
         best = self._costed(np.zeros(len(dense), bool), nothing)
         tried: set[tuple[int, int]] = set()
