@@ -213,15 +213,20 @@ def _gap(
     worth = y * residual
     slack = (worth < 0) & ~model.equality
     gap = abs(worth[~slack].sum()) - worth[slack].sum()
-    scale = abs(sums.objective) + sums.mass
-    if not sums.mass > 0 and gap + sums.fall > tol * scale:
-        scale += _typical_objective(model, x, model.row_sizes(x, sums.activity))
+    # A constant lends the objective no scale, but it may cancel what the terms would lend.
+    net, floor = min(abs(sums.objective), abs(sums.objective + model.constant)), sums.mass
+    if not floor > 0 and np.abs(worth).sum() + sums.fall > tol * net:
+        floor = _typical_objective(model, x, model.row_sizes(x, sums.activity))
     # No solver can remove a row's own rounding. It is forgiven while it leaves six digits.
-    gap = max(gap - min(ROUNDING * float(np.abs(y) @ sizes), _UNDECIDED * scale), 0.0)
+    rounding = ROUNDING * float(np.abs(y) @ sizes)
+    gap = max(gap - min(rounding, _UNDECIDED * (abs(sums.objective) + floor)), 0.0)
+    # Only rounding may cancel between rows. The user's objective has no slack in it, so it keeps
+    # what the other rows are worth when the row behind a penalty would have offset them.
+    gap = max(gap, float(np.abs(worth).sum()) - rounding)
     if model.entropic and len(model.parts) > 1:
         beyond = np.maximum(sums.activity - model.high, model.low - sums.activity)
         gap += float(_penalty_prices(model, x, y) @ np.maximum(beyond - ROUNDING * sizes, 0.0))
-    return (gap + sums.fall) / max(scale, TINY)
+    return (gap + sums.fall) / max(net + floor, TINY)
 
 
 def _penalty_prices(model: Model, x: Array, y: Array) -> Array:
@@ -236,10 +241,7 @@ def _penalty_prices(model: Model, x: Array, y: Array) -> Array:
 
 def _typical_objective(model: Model, x: Array, sizes: Array) -> float:
     """A floor under the objective's scale, for optima at which it happens to be zero."""
-    typical, width = (
-        float(np.abs(model.cost).mean() * np.abs(x).sum()),
-        np.abs(x) + model.reach(sizes),
-    )
+    width, entries = np.abs(x) + model.reach(sizes), np.zeros(model.n)
     costs = bool(model.cost.any())
     for part in model.parts:
         for term in part.terms:
@@ -250,5 +252,7 @@ def _typical_objective(model: Model, x: Array, sizes: Array) -> float:
                 values = term.curvature(u) * u * u
             else:
                 values = np.abs(term.value(own)) + np.abs(term.value(-own))
-            typical += inner(term.cost, values) / part.size
-    return 1e-4 * typical if costs else np.inf
+            entries[part.columns] += np.where(term.cost, term.cost * values, 0.0)
+    # A mean would be set by one slack in a row of large numbers, such as dates.
+    typical = np.median(entries[entries > 0]) if (entries > 0).any() else 0.0
+    return 1e-4 * float(typical + np.abs(model.cost).mean() * np.abs(x).sum()) if costs else np.inf
