@@ -220,9 +220,9 @@ def _gap(
     # No solver can remove a row's own rounding. It is forgiven while it leaves six digits.
     rounding = ROUNDING * float(np.abs(y) @ sizes)
     gap = max(gap - min(rounding, _UNDECIDED * (abs(sums.objective) + floor)), 0.0)
-    # Only rounding may cancel between rows. The user's objective has no slack in it, so it keeps
-    # what the other rows are worth when the row behind a penalty would have offset them.
-    gap = max(gap, float(np.abs(worth).sum()) - rounding)
+    if model.auxiliary:
+        # In the user's expressions a defining row holds exactly, so it can offset no other.
+        gap = max(gap, float(np.abs(worth).sum()) - rounding)
     if model.entropic and len(model.parts) > 1:
         beyond = np.maximum(sums.activity - model.high, model.low - sums.activity)
         gap += float(_penalty_prices(model, x, y) @ np.maximum(beyond - ROUNDING * sizes, 0.0))

@@ -40,6 +40,8 @@ class Model:
     rows: Rows
     low: Array
     high: Array
+    # Whether some coordinates stand for expressions of the user's Variables.
+    auxiliary: bool = False
 
     def __post_init__(self) -> None:
         self.m, self.n = self.rows.shape

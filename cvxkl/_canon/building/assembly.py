@@ -80,7 +80,10 @@ class Assembly:
         blocks = lay_out((builder.m, builder.n), in_rows, self._slot)
         rows = record(Rows, (builder.m, builder.n), nonlinear, *blocks)
         parts = self._parts(lower, upper)
-        self.model = record(_model, cost, objective.offset, lower, upper, rows, low, high, *parts)
+        auxiliary = builder.n > builder.user_size
+        self.model = record(
+            _model, cost, objective.offset, lower, upper, rows, low, high, auxiliary, *parts
+        )
 
     def _slot(self, slot: Slot, value: Value) -> Value:
         if type(value) is Traced:
@@ -193,10 +196,11 @@ def _model(
     rows: Rows,
     low: Array,
     high: Array,
+    auxiliary: bool,
     *parts: Part,
 ) -> Model:
-    constant = float(np.ravel(constant)[0])
-    return Model(np.ascontiguousarray(cost), constant, lower, upper, list(parts), rows, low, high)
+    cost, constant = np.ascontiguousarray(cost), float(np.ravel(constant)[0])
+    return Model(cost, constant, lower, upper, list(parts), rows, low, high, auxiliary)
 
 
 def _columns(mask: Array) -> Index:
