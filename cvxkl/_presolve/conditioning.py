@@ -96,7 +96,8 @@ def _equilibrated(sample: Array) -> Array:
     present, sizes = 1.0 * (sample != 0), np.abs(sample)
     lengths = np.maximum(present.sum(axis=1), 1.0)
     sums = (sizes == sizes.max(axis=1, keepdims=True) * present).all(axis=1) & (lengths > 1)
-    if (present[sums].any(axis=0) == present.any(axis=0)).all():
+    # A slack is in one row, so no unit of its own can make two rows look parallel.
+    if (present[sums].any(axis=0) | (present.sum(axis=0) <= 1)).all():
         return sample
     logs = np.log(sizes + (1 - present))
     depths, units = np.maximum(lengths @ present, 1.0), np.zeros(sample.shape[1])

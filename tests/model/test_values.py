@@ -43,3 +43,16 @@ def test_a_soft_mean_date_has_the_value_of_its_exponential_tilt(day, algorithm):
 def test_the_origin_of_the_dates_does_not_change_the_value(divergence, penalty, day):
     centred = soft_mean_date(divergence, penalty, 0, day)
     assert soft_mean_date(divergence, penalty, MONTH, day) == pytest.approx(centred, abs=1e-7)
+
+
+@pytest.mark.parametrize("divergence", DIVERGENCES)
+def test_a_slack_does_not_hide_a_floor_on_a_raw_cube(divergence):
+    skewed = np.exp(0.5 * ((DAYS - 16) / 15) ** 3)
+
+    def value(years):
+        w, slack, powers = cp.Variable(31), cp.Variable(nonneg=True), np.vander(years, 4).T
+        targets = powers @ skewed / skewed.sum()
+        rows = [powers[0] @ w - slack == targets[0], powers[1:] @ w == targets[1:]]
+        return solve_natively(cp.Problem(cp.Minimize(DIVERGENCES[divergence](w)), rows))
+
+    assert value(2015 + DAYS / 3) == pytest.approx(value(DAYS / 3), rel=1e-3)
