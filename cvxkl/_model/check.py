@@ -213,8 +213,9 @@ def _gap(
     worth = y * residual
     slack = (worth < 0) & ~model.equality
     gap = abs(worth[~slack].sum()) - worth[slack].sum()
-    # A constant lends the objective no scale, but it may cancel what the terms would lend.
-    net, floor = min(abs(sums.objective), abs(sums.objective + model.constant)), sums.mass
+    # A constant lends no scale, but may cancel what the terms lend. That of `kl_div` is the mass.
+    floor = sums.mass
+    net = min(abs(sums.objective), abs(sums.objective + model.constant) + floor)
     if not floor > 0 and np.abs(worth).sum() + sums.fall > tol * net:
         floor = _typical_objective(model, x, model.row_sizes(x, sums.activity))
     # No solver can remove a row's own rounding. It is forgiven while it leaves six digits.
