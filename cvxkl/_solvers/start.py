@@ -3,24 +3,49 @@
 import math
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from cvxkl._model.arrays import Array, mean
 from cvxkl._model.model import Model
+from cvxkl._model.parts import EntropicPart
 
 _REFITS = 4
 
 
 def cold_start(model: Model) -> Array:
-    """Zero, but for the multiplier that scales the prior to the budget."""
+    """Zero, but for the price of the budget, and of an entropy that is only limited."""
     y, part = np.zeros(model.m), model.entropic
-    if part and model.budget and isinstance(weight := part.entropy.cost, float) and weight > 0:
-        index, value = model.budget
-        mass = model.high[index] / value - mean(part.entropy.centre) * part.size
-        if mass > 0:
+    if not model.budget:
+        return y
+    index, value = model.budget
+    if not part:
+        y[index] = _budget_price(model) / value
+    elif (mass := model.high[index] / value - mean(part.entropy.centre) * part.size) > 0:
+        if isinstance(weight := part.entropy.cost, float) and weight > 0:
             y[index] = weight * (_log_total(model, weight) - math.log(mass) - 1) / value
-    elif not part and model.budget:
-        y[model.budget[0]] = _budget_price(model) / model.budget[1]
-    return y
+        elif len(part.entropy.rows) and not part.curved(y).any():
+            y, price = _ball_prices(model, part, mass)
+            y[index] = price / value
+    return y if np.isfinite(y).all() else np.zeros(model.m)
+
+
+def _ball_prices(model: Model, part: EntropicPart, mass: float) -> tuple[Array, float]:
+    """Multipliers that tilt the weights to the edge of their KL ball, and the budget's price.
+
+    With no multiplier the weights have no curvature, and the dual has no gradient. This one is
+    exact to second order, where the divergence is half the variance of the tilt.
+    """
+    y, x, own, balls = np.zeros(model.m), np.zeros(model.n), part.columns, part.entropy.rows
+    y[balls] = 1.0
+    excluded = np.where(part.upper > part.entropy.centre, 0.0, -np.inf)
+    weight, cost = part.entropy.weight(y), model.cost[own]
+    prior = mass * softmax(model.score(y, 0.0)[own] / weight + excluded)
+    x[own] = part.entropy.centre + prior
+    radius, moves = (model.high - model.activity(x))[balls].sum(), prior / weight
+    y *= np.sqrt(moves @ (cost - moves @ cost / moves.sum()) ** 2 / (2 * radius))
+    weight = part.entropy.weight(y)
+    log_total = logsumexp(model.score(y)[own] / weight + excluded)
+    return y, mean(weight) * (log_total - math.log(mass) - 1)
 
 
 def _budget_price(model: Model) -> float:

@@ -1,0 +1,33 @@
+"""A cold start from which Newton's method needs no other algorithm's help."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.special import rel_entr, softmax
+
+import cvxkl
+from support import solve_natively
+
+
+@pytest.mark.parametrize("non_members", [0, 50])
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("radius", [0.01, 0.3])
+def test_newton_finds_the_least_mean_in_a_kl_ball(radius, unit, non_members):
+    rng = np.random.default_rng(0)
+    prior, cost = rng.dirichlet(np.ones(300)), rng.normal(size=300)
+    prior[:non_members] = 0.0
+    prior /= prior.sum()
+
+    def tilt(steepness):
+        tilted = prior * softmax(-steepness * cost)
+        return tilted / tilted.sum()
+
+    exact = tilt(brentq(lambda t: rel_entr(tilt(t), prior).sum() - radius, 0, 10))
+    w = cp.Variable(300)
+    problem = cp.Problem(
+        cp.Minimize(unit * cost @ w), [cp.sum(w) == 1, cvxkl.kl(w, prior) <= radius]
+    )
+    solve_natively(problem)
+    assert problem.solver_stats.solver_name == "CVXKL_NEWTON"
+    np.testing.assert_allclose(w.value, exact, rtol=1e-6)
