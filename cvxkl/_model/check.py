@@ -214,20 +214,20 @@ def _gap(
     slack = (worth < 0) & ~model.equality
     gap = abs(worth[~slack].sum()) - worth[slack].sum()
     # A constant lends no scale, but may cancel what the terms lend. That of `kl_div` is the mass.
-    floor = sums.mass
-    net = min(abs(sums.objective), abs(sums.objective + model.constant) + floor)
-    if not floor > 0 and np.abs(worth).sum() + sums.fall > tol * net:
-        floor = _typical_objective(model, x, model.row_sizes(x, sums.activity))
+    net = min(abs(sums.objective), abs(sums.objective + model.constant) + sums.mass)
+    gross_worth, typical = float(np.abs(worth).sum()), sums.mass
+    if not sums.mass > 0 and gross_worth + sums.fall > tol * net:
+        typical = _typical_objective(model, x, model.row_sizes(x, sums.activity))
     # No solver can remove a row's own rounding. It is forgiven while it leaves six digits.
     rounding = ROUNDING * float(np.abs(y) @ sizes)
-    gap = max(gap - min(rounding, _UNDECIDED * (abs(sums.objective) + floor)), 0.0)
+    gap = max(gap - min(rounding, _UNDECIDED * (abs(sums.objective) + typical)), 0.0)
     if model.auxiliary:
         # In the user's expressions a defining row holds exactly, so it can offset no other.
-        gap = max(gap, float(np.abs(worth).sum()) - rounding)
+        gap = max(gap, gross_worth - rounding)
     if model.entropic and len(model.parts) > 1:
         beyond = np.maximum(sums.activity - model.high, model.low - sums.activity)
         gap += float(_penalty_prices(model, x, y) @ np.maximum(beyond - ROUNDING * sizes, 0.0))
-    return (gap + sums.fall) / max(net + floor, TINY)
+    return (gap + sums.fall) / max(net + typical, TINY)
 
 
 def _penalty_prices(model: Model, x: Array, y: Array) -> Array:

@@ -278,11 +278,16 @@ class EntropicPart(Part):
         alone = len(self.terms) == 1 and not len(entropy.rows)
         return plain and alone and not (self.floored or self.capped)
 
+    @property
+    def alive(self) -> Array:
+        """False for the names that are held at zero, as by a zero prior."""
+        return np.greater(self.upper, self.entropy.centre)
+
     def living(self, values: Array) -> Array:
-        """Leave out the names that are held at zero, as by a zero prior, unless all are."""
+        """The values of the names that are alive, or all of them if none is."""
         if isinstance(self.upper, float):
             return values
-        alive = self.upper > self.entropy.centre
+        alive = self.alive
         return values[alive] if 0 < np.count_nonzero(alive) < self.size else values
 
     def _invert(

@@ -37,7 +37,7 @@ def _ball_prices(model: Model, part: EntropicPart, mass: float) -> tuple[Array, 
     """
     y, x, own, balls = np.zeros(model.m), np.zeros(model.n), part.columns, part.entropy.rows
     y[balls] = 1.0
-    excluded = np.where(part.upper > part.entropy.centre, 0.0, -np.inf)
+    excluded = np.where(part.alive, 0.0, -np.inf)
     weight, cost = part.entropy.weight(y), model.cost[own]
     prior = mass * softmax(model.score(y, 0.0)[own] / weight + excluded)
     x[own] = part.entropy.centre + prior

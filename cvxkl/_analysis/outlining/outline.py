@@ -105,8 +105,7 @@ class Outline:
         members, found = self.priors[0] != argument.origin, []
         plain = Units(argument.origin, np.ones(self.layout.size))
         scales = argument.scale[argument.scale > 0]
-        sums = (node for node in walk(s.level for s in self.statements) if kind(node) == "sum")
-        if any(node.args[0] is entropy.argument for node in sums for entropy in self.entropies[:1]):
+        if self.entropies and self._is_summed(self.entropies[0].argument):
             candidates = [argument, plain] if (scales != 1).any() else [plain]
         else:
             candidates = [plain, argument] if len(scales) and np.ptp(scales) else [plain]
@@ -117,6 +116,11 @@ class Outline:
                 return units, budgets
             found.append((units, budgets))
         return next(pair for pair in found if pair[0] is plain)
+
+    def _is_summed(self, expression: Any) -> bool:
+        """Whether a constraint adds up this very expression."""
+        nodes = walk(statement.level for statement in self.statements)
+        return any(kind(node) == "sum" and node.args[0] is expression for node in nodes)
 
     @property
     def misses_weights(self) -> bool:
