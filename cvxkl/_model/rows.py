@@ -132,10 +132,6 @@ class Rows:
             known = self._analyses[analyse] = key, analyse(*arguments)
         return known[1]
 
-    def remember(self, analyse: Callable[..., T], result: T) -> None:
-        """Take over what `cached` found for rows that are equal to these."""
-        self._analyses[analyse] = None, result
-
     @classmethod
     def of(cls, matrix: Any, nonlinear: Array) -> "Rows":
         m, n = matrix.shape
@@ -183,6 +179,12 @@ class Rows:
             if not is_scalar(part, 0.0):
                 total[block.columns] += part
         return np.zeros(self.shape[1]) if total is None else total
+
+    def transposed_matrix_times(self, columns: Array) -> Array:
+        total = np.zeros((self.shape[1], columns.shape[1]))
+        for block in self.blocks:
+            total[block.columns] += block.transposed @ columns[block.place]
+        return total
 
     def magnitudes(self, v: Array, *, transposed: bool = False, power: int = 1) -> Array:
         """`|A| ** power` (entry by entry), or its transpose, times `v`."""

@@ -15,7 +15,10 @@ from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
 from cvxkl._model.rows import Block
 from cvxkl._model.slots import Slot
 
+# Up to this many entries, a copy is cheaper than the calls for a product of its own.
 _STACKED = 1 << 17
+# A narrow matrix with fewer entries than this joins the sparse ones.
+_FEW_ENTRIES = 1 << 9
 
 # Notes that a value fills a slot of the model, and returns the value.
 Note = Callable[[Slot, Value], Value]
@@ -35,11 +38,11 @@ def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note)
         if isinstance(piece, Sparse) and piece.stored > 1e5:
             rows = first + np.arange(piece.base.shape[0])
             blocks.append(Block(rows, piece.columns, piece.matrix))
-        elif not isinstance(piece, Dense) or count(piece.columns) <= 0.05 * min(n, 20 * m + 1e4):
+        elif not isinstance(piece, Dense) or _is_slight(piece, m, n):
             light.append(_entries(first, piece))
         elif not isinstance(piece.columns, slice):
             thin[int(piece.columns.min()), int(piece.columns.max()) + 1].append((first, piece))
-        elif len(piece.rows) > 3:
+        elif len(piece.rows) > 3 and piece.stored > _STACKED:
             blocks.append(_stacked(piece.rows + first, piece.columns, [(first, piece)], note))
         else:
             thin[piece.columns.start, piece.columns.stop].append((first, piece))
@@ -47,6 +50,12 @@ def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note)
         rows = np.unique(np.concatenate([first + piece.rows for first, piece in group]))
         blocks.append(_stacked(rows, slice(*span), list(group), note))
     return [*blocks, _sparse(shape, light, note)] if light else blocks
+
+
+def _is_slight(piece: Dense, m: int, n: int) -> bool:
+    large = len(piece.rows) > 3 and piece.stored >= _FEW_ENTRIES
+    narrow = count(piece.columns) <= 0.05 * min(n, 20 * m + 1e4)
+    return narrow and not (large and isinstance(piece.columns, slice))
 
 
 def _entries(first: int, piece: Piece) -> Entries:

@@ -5,7 +5,6 @@ weight of its own, so that parts in different units converge together.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -18,16 +17,12 @@ from cvxkl._solvers.interior_point.pairs import Pairs
 from cvxkl._solvers.interior_point.settings import SETTINGS
 from cvxkl._solvers.interior_point.start import first_iterate
 from cvxkl._solvers.interior_point.step import KKTSystem, Residuals, Variables
-from cvxkl._solvers.linear_system.structure import structure_of
-from cvxkl._solvers.linear_system.systems import iterative
 from cvxkl._solvers.newton.crossover import crossover
 from cvxkl._solvers.protocol import Iterate
 from cvxkl._solvers.scaling import Scales
 
 
 def interior_steps(model: Model, tol: float) -> Iterator[Iterate]:
-    if not iterative(model.rows):
-        model = replace(model, rows=structure_of(model.rows).compacted(model.rows))
     prices = x = None
     for attempt in range(SETTINGS.restarts + 1):
         path = CentralPath(model, Scales(model, prices, x))

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array
+from cvxkl._model.rows import Block, Rows
 
 
 @dataclass
@@ -16,6 +17,15 @@ class Triplets:
     row: Array
     column: Array
     value: Array
+
+    @classmethod
+    def of(cls, rows: Rows, blocks: list[Block]) -> "Triplets":
+        """The sum of some of the rows' blocks."""
+        if not blocks:
+            return cls(rows.shape, np.arange(0), np.arange(0), np.zeros(0))
+        matrix = rows.sparse_sum(blocks)
+        columns = np.arange(rows.shape[1]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+        return cls(rows.shape, matrix.indices.astype(np.intp), columns, matrix.data)
 
     def where(self, kept: Array) -> "Triplets":
         return Triplets(self.shape, self.row[kept], self.column[kept], self.value[kept])

@@ -74,9 +74,9 @@ def solve_definite(matrix: Array, rhs: Array) -> Array:
 
 
 class BandFactor:
-    """The Cholesky factor `L` of the core."""
+    """The Cholesky factor `L` of a band. A core's `structure` knows of its diagonal blocks."""
 
-    def __init__(self, structure: Structure, band: Array, added: Array) -> None:
+    def __init__(self, band: Array, added: Array, structure: Structure | None = None) -> None:
         self._structure, self._width = structure, len(band) - 1
         if not self._width:
             self._inverse = np.maximum(band[0] + added, TINY) ** -0.5
@@ -101,7 +101,8 @@ class BandFactor:
             return (self._inverse * rhs.T).T
         # LAPACK takes one column at a time. Small diagonal blocks are cheaper to invert outright.
         columns = rhs.size // len(rhs)
-        if self._structure.widest_block <= min(_SMALL_BLOCK + 0.7 * columns, _LARGE_BLOCK):
+        small = min(_SMALL_BLOCK + 0.7 * columns, _LARGE_BLOCK)
+        if self._structure and self._structure.widest_block <= small:
             return self._inverses[transposed] @ rhs
         if rhs.ndim == 2:
             return self._by_lapack(rhs, transposed) if columns else rhs

@@ -19,10 +19,15 @@ from cvxkl._solvers.linear_system.entries import Triplets
 _FLOP, _PASS, _SPARSE, _BAND_ROW = 5e-11, 3e-9, 3e-9, 8e-9
 # The seconds of Python in a projection, and for each pair of its dense blocks.
 _PROJECTION, _BLOCK_PAIR = 5e-4, 2e-5
+# And in a band of columns, with its share of the analysis.
+_COLUMN_BAND = 7e-4
 # The lengths up to which rows are tried in the core, the likeliest first.
 _ROW_LENGTHS = (4, 8, 40, 250, np.inf)
 # A column is long if it is in more of the core's rows than this, or than its longest row is long.
 _COLUMN_LENGTH = 16
+# Short rows come in families of at least this many. A stray one, such as a country of three names,
+# would join those names' blocks of the core.
+_FAMILY = 6
 # The search may cost about as much as a few steps.
 _STEPS_FOR_SEARCH, _SEARCH_OVERHEAD = 2, 3e-4
 
@@ -53,7 +58,7 @@ class Partitions:
         self._all, self._blocks, self._dense, self._nonlinear = entries, blocks, dense, nonlinear
         self._entries = entries.where(~dense[entries.row])
 
-    def cheapest(self) -> Partition:
+    def cheapest(self, project: bool = True) -> Partition:
         entries, dense = self._entries, self._dense
         if dense.all():
             # There is no choice, and on very many weights the passes of a search would show.
@@ -61,7 +66,7 @@ class Partitions:
             seconds = _direct_seconds(0, m, m, n)
             return Partition(none, none, 0, none, dense, ~dense, seconds, 24.0 * m * m)
         lengths, nothing = entries.row_lengths(), np.zeros(entries.shape[1], bool)
-        best = self._costed(np.zeros(len(dense), bool), nothing)
+        best = self._costed(np.zeros(len(dense), bool), nothing, False)
         tried: set[tuple[int, int]] = set()
         search = _SEARCH_OVERHEAD + 20 * _SPARSE * len(entries.row)
         for longest, rows_first in (
@@ -71,18 +76,20 @@ class Partitions:
                 break
             most = _COLUMN_LENGTH if longest == np.inf else max(_COLUMN_LENGTH, longest)
             if rows_first:
-                core = (lengths <= longest) & ~dense
+                core = _in_families((lengths <= longest) & ~dense)
                 long = np.bincount(entries.column, core[entries.row], len(nothing)) > most
             else:
                 long = entries.column_lengths() > most
-                core = (entries.row_lengths(~long[entries.column]) <= longest) & ~dense
+                core = _in_families(
+                    (entries.row_lengths(~long[entries.column]) <= longest) & ~dense
+                )
             size, border = int(core.sum()), int((~core).sum() + long.sum())
             if size and (size, border) not in tried and _border_seconds(0, border) < best.seconds:
                 tried.add((size, border))
-                best = min(best, self._costed(core, long), key=lambda one: one.seconds)
+                best = min(best, self._costed(core, long, project), key=lambda one: one.seconds)
         return best
 
-    def _costed(self, in_core: Array, long: Array) -> Partition:
+    def _costed(self, in_core: Array, long: Array, project: bool) -> Partition:
         entries, dense, n = self._entries, self._dense, len(long)
         short = entries.where(~long[entries.column]) if long.any() else entries
         own = short.where(in_core[short.row])
@@ -111,7 +118,7 @@ class Partitions:
             seconds + band,
             8 * stored,
         )
-        if not size or seconds < 2 * _PROJECTION:
+        if not project or seconds < 2 * _PROJECTION:
             return direct
         projected = self._projected(direct, own, in_core, long)
         projected.seconds += band * widest / max(min(border, widest), 1) + float(
@@ -172,6 +179,18 @@ class Partitions:
             seconds=seconds,
             bytes=8 * stored,
         )
+
+
+def _in_families(short: Array) -> Array:
+    run = (~short).cumsum()
+    return short & (np.bincount(run, short)[run] >= _FAMILY)
+
+
+def band_seconds(tiles: list[Block], columns: int, bandwidth: int, border: int) -> float:
+    """To form and factor a band on the columns, from these dense blocks."""
+    forming = sum(tile.matrix.size * (_PASS + count(tile.columns) * _FLOP) for tile in tiles)
+    each = 2 * _PASS + (2 * bandwidth + 8 * border) * _FLOP
+    return _COLUMN_BAND + _BLOCK_PAIR * len(tiles) + forming + columns * bandwidth * each
 
 
 def _border_seconds(core: int, border: int) -> float:

@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
 from cvxkl._model.rows import Block, Rows, take_columns
+from cvxkl._solvers.linear_system.column_band import ColumnBand, tall_blocks
 from cvxkl._solvers.linear_system.entries import Triplets, ranges, starts_of
-from cvxkl._solvers.linear_system.partition import Partitions
+from cvxkl._solvers.linear_system.partition import Partition, Partitions, band_seconds
 from cvxkl._solvers.linear_system.projection import Projection
 
 # Up to this many rows, sparse ones beside dense factors are cheaper as dense rows too.
@@ -19,30 +20,50 @@ _FEW_ROWS = 44
 _SMALL_SYSTEM = 110
 # A panel of up to this many entries is kept. A larger one is read from the blocks, run by run.
 KEPT_PANEL = 1 << 22
-# Up to this many entries, products with the panel's zeros cost less than the calls to skip them.
-_ONE_PANEL = 1 << 16
+# A tall block with at most this many columns is taken apart: they are long columns.
+_FEW_COLUMNS = 16
 
 
 def structure_of(rows: Rows) -> "Structure":
-    return rows.cached(Structure, rows)
+    return rows.cached(_cheapest, rows)
+
+
+def _cheapest(rows: Rows) -> "Structure":
+    m, nonlinear = rows.shape[0], rows.nonlinear
+    blocks = [block for block in rows.blocks if _stays_dense(block, m)]
+    dense = np.zeros(m, bool)
+    for held in (nonlinear, *(block.rows for block in blocks)):
+        dense[held] = True
+    factors = sum(len(block.rows) for block in blocks if not block.repeats)
+    dense |= factors > 3 and m <= min(4 * factors, _FEW_ROWS)
+    entries = Triplets.of(rows, [block for block in rows.blocks if block not in blocks])
+    best = Partitions(entries, blocks, dense, nonlinear).cheapest()
+    tall = tall_blocks(blocks) if m > _SMALL_SYSTEM else []
+    widths = [count(block.columns) for block in tall]
+    if tall and band_seconds(tall, sum(widths), max(widths), len(nonlinear)) < best.seconds:
+        band = ColumnBand(rows, tall)
+        if len(band.partition.core) and band.partition.seconds < best.seconds:
+            return Structure(band.rest, [], nonlinear, band.partition, band)
+    return Structure(entries, blocks, nonlinear, best)
 
 
 class Structure:
-    """The rows in the system's order: the core, then the sparse, panel and projected border."""
+    """The rows in the system's order: the core, then the sparse, panel and projected border.
 
-    def __init__(self, rows: Rows) -> None:
-        m, n = self.shape = rows.shape
-        self.nonlinear = rows.nonlinear
-        self._blocks = [block for block in rows.blocks if _stays_dense(block, m)]
-        dense = np.zeros(m, bool)
-        for held in (rows.nonlinear, *(block.rows for block in self._blocks)):
-            dense[held] = True
-        factors = sum(len(block.rows) for block in self._blocks if not block.repeats)
-        dense |= factors > 3 and m <= min(4 * factors, _FEW_ROWS)
-        entries = _entries(rows, [block for block in rows.blocks if block not in self._blocks])
-        self.partition = chosen = Partitions(
-            entries, self._blocks, dense, rows.nonlinear
-        ).cheapest()
+    They are the sum of sparse `entries`, dense `blocks`, and what a `column_band` holds.
+    """
+
+    def __init__(
+        self,
+        entries: Triplets,
+        blocks: list[Block],
+        nonlinear: Array,
+        chosen: Partition,
+        column_band: ColumnBand | None = None,
+    ) -> None:
+        m, n = self.shape = entries.shape
+        self.nonlinear, self._blocks, self.partition = nonlinear, blocks, chosen
+        self.column_band = column_band
         self.core, self.long_columns = chosen.core, chosen.long_columns
         sparse_border = ~chosen.in_panel & ~chosen.projected
         sparse_border[self.core] = False
@@ -114,9 +135,9 @@ class Structure:
 
     def panel(self, columns: slice, dtype: Any = float) -> Array:
         """The panel on a run of columns, as a new array."""
-        # A product with sparse rows reads the panel column by column.
-        shape, order = (len(self.panel_rows), count(columns)), "F" if self.sparse_height else "C"
-        panel = (np.empty if self._covered else np.zeros)(shape, dtype, order)  # type: ignore[call-overload]
+        panel = (np.empty if self._covered else np.zeros)(
+            (len(self.panel_rows), count(columns)), dtype
+        )
         for block, places in self._placed_blocks:
             where, own = block.locate(columns)
             if self._disjoint:
@@ -159,22 +180,12 @@ class Structure:
             for one, other in combinations(taken, 2)
         )
 
-    def compacted(self, rows: Rows) -> Rows:
-        """The same rows in as few blocks as their sizes allow, whose products take fewer calls."""
-        if rows.whole or not self.keeps_panel:
-            return rows
-        (m, n), sparse = self.shape, self._entries
-        if len(self.panel_rows) * n <= _ONE_PANEL and not len(self.projected_rows):
-            blocks, sparse = (
-                [Block(self.panel_rows, slice(0, n), self.kept_panel, True)],
-                self._sparse,
-            )
-        else:
-            blocks = _merged(self._dense, np.ones(m, bool))
-        blocks += [Block(np.arange(m), slice(0, n), sparse.matrix())] if len(sparse.row) else []
-        compact = Rows(self.shape, self.nonlinear, *(block for block in blocks if len(block.rows)))
-        compact.remember(Structure, self)
-        return compact
+    @cached_property
+    def border_on_band(self) -> Array:
+        """A row for each coordinate of the column band, and a column for each row of the border."""
+        assert self.column_band is not None
+        rows = np.sort(self.border)
+        return self.column_band.rows.take(rows).to_dense()[rows.searchsorted(self.border)].T
 
     @cached_property
     def _is_long(self) -> Array:
@@ -268,17 +279,9 @@ def _merged(blocks: list[Block], kept: Array) -> list[Block]:
 
 
 def _stays_dense(block: Block, m: int) -> bool:
-    """A block is taken apart if it is mostly zeros, or a few long columns as in CVaR."""
+    """A block is taken apart if it is mostly zeros, or a few long columns."""
     if not block.dense or block.repeats or m <= _SMALL_SYSTEM:
         return block.dense
     height, width = block.matrix.shape
     sample = block.matrix[:, :: width // 64 + 1]
-    return height <= width and np.count_nonzero(sample) > 0.25 * sample.size
-
-
-def _entries(rows: Rows, blocks: list[Block]) -> Triplets:
-    if not blocks:
-        return Triplets(rows.shape, np.arange(0), np.arange(0), np.zeros(0))
-    matrix = rows.sparse_sum(blocks)
-    columns = np.repeat(np.arange(rows.shape[1]), np.diff(matrix.indptr))
-    return Triplets(rows.shape, matrix.indices.astype(np.intp), columns, matrix.data)
+    return width >= min(height, _FEW_COLUMNS) and np.count_nonzero(sample) > 0.25 * sample.size

@@ -9,6 +9,7 @@ from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
 from cvxkl._model.product_block import ProductBlock
 from cvxkl._model.rows import Rows
+from cvxkl._solvers.linear_system.column_band import ColumnBand
 from cvxkl._solvers.linear_system.conjugate_gradients import ConjugateGradients, sparse_solver
 from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor, interruptible
 from cvxkl._solvers.linear_system.gram import cross_product, gram
@@ -21,6 +22,9 @@ MOST_BYTES = 2e9
 # Each diagonal entry gains this share of itself, which is about its rounding. That keeps the
 # system regular when rows are redundant.
 _FLOOR = {float: 1e-14, np.float32: 1e-6}
+# A row that goes before its coordinates gains this share of what they would add to its diagonal.
+# With no such pivot, it would swamp their own curvature.
+_STATIC = 1e-9
 # The share of the residual that an iterative solution leaves when no less will do.
 _EXACT = 1e-12
 
@@ -75,7 +79,8 @@ class BorderedSystem(System):
         self.structure, self.lin, long = structure, lin, structure.long_columns
         self._weights = weights = lin.inverse_curvature.copy()
         self._curvature = np.append(1.0 / weights[long], np.ones(len(lin.rank_one)))
-        weights[long] = 0.0
+        self._banded = structure.column_band.columns if structure.column_band else long[:0]
+        weights[long] = weights[self._banded] = 0.0
         self._band, self._columns = gram(structure, lin, weights, len(self._curvature))
         size, height = len(structure.core), len(structure.border)
         extra = np.empty((len(structure.order), len(self._curvature)))
@@ -89,6 +94,7 @@ class BorderedSystem(System):
             extra[:, place] = lin.forward(vector)[structure.order]
         self._extra, self._columns[:, height:] = extra, extra[: structure.height]
         self._own_diagonal = np.append(self._band[0], self._columns[size:].diagonal())
+        self._added_to_core = np.zeros(0)
 
     @property
     def diagonal(self) -> Array:  # type: ignore[override]
@@ -99,10 +105,14 @@ class BorderedSystem(System):
     def factor(self, regularisation: Array) -> None:
         size, height = len(self.structure.core), self.structure.height
         added = regularisation[self.structure.order] + _FLOOR[float] * self._own_diagonal
-        self._core = BandFactor(self.structure, self._band, added[:size])
-        self._reduced = self._core.solve(self._columns[:size])
+        # A search for the rows that bind often changes only those of the border.
+        if not np.array_equal(added[:size], self._added_to_core):
+            self._added_to_core = added[:size]
+            self._core = BandFactor(self._band, added[:size], self.structure)
+            self._reduced = self._core.solve(self._columns[:size])
+            self._schur = self._complement()
         added = np.concatenate([added[size:height], -self._curvature, added[height:]])
-        self._border = DenseFactor(self._complement(), added)
+        self._border = DenseFactor(self._schur.copy(), added)
 
     def _complement(self) -> Array:
         reduced, height = self._reduced, len(self.structure.border)
@@ -118,15 +128,21 @@ class BorderedSystem(System):
         rhs = (lin.forward(self._weights * rx) - ry)[structure.order]
         inner = self._core.solve(rhs[:size])
         along = [vector @ rx for vector in lin.rank_one]
-        own = np.concatenate([rhs[size : size + height], rx[long], along, rhs[size + height :]])
-        outer = self._border.solve(own - self._to_border(inner))
+        own = np.concatenate(
+            [rhs[size : size + height], rx[long], along, rhs[size + height :], rx[self._banded]]
+        )
+        outer = self._solve_border(own - self._to_border(inner))
         inner = self._core.solve(inner - self._to_core(outer), transposed=True)
         dy = np.concatenate([inner, outer[:height], outer[width:]])[structure.position]
         dx = self._weights * (rx - lin.backward(dy))
         dx[long] = -outer[height : height + len(long)]
+        dx[self._banded] = -outer[len(outer) - len(self._banded) :]
         for vector, amount in zip(lin.rank_one, outer[height + len(long) :]):
             dx -= amount * vector
         return dx, dy
+
+    def _solve_border(self, rhs: Array) -> Array:
+        return self._border.solve(rhs)
 
     def _to_border(self, inner: Array) -> Array:
         return inner @ self._reduced
@@ -168,6 +184,51 @@ class ProjectedSystem(BorderedSystem):
         projection, width = self._projection, self._columns.shape[1]
         moves = self._touched * projection.rows.transposed_times(outer[width:])
         return self._reduced @ outer[:width] + self._core.solve(projection.core @ moves)
+
+
+class TwoBandSystem(BorderedSystem):
+    """After the core, the coordinates of a `ColumnBand` are eliminated, and then the border."""
+
+    def __init__(self, structure: Structure, lin: Linearisation, band: ColumnBand) -> None:
+        super().__init__(structure, lin)
+        self._column_band, self._inverse_curvature = band, lin.inverse_curvature[band.columns]
+        self._on_band = band.rows.magnitudes(self._inverse_curvature, power=2)
+
+    @property
+    def diagonal(self) -> Array:  # type: ignore[override]
+        return super().diagonal + self._on_band
+
+    def factor(self, regularisation: Array) -> None:
+        core, regularisation = self.structure.core, regularisation.copy()
+        regularisation[core] += _STATIC * self._on_band[core]
+        super().factor(regularisation)
+
+    def _complement(self) -> Array:
+        structure, band, gradients = self.structure, self._column_band, self.lin.gradients
+        edge = -band.core_rows.transposed_matrix_times(self._core.solve(self._reduced, True))
+        edge[:, : len(structure.border)] += structure.border_on_band
+        if gradients is not None:
+            places = structure.position[structure.nonlinear] - len(structure.core)
+            edge[:, places] += gradients[:, band.columns].T
+        matrix = band.matrix(self._core.block_inverses())
+        self._second = BandFactor(matrix, 1.0 / self._inverse_curvature)
+        self._edge = self._second.solve(edge)
+        return super()._complement() + self._edge.T @ self._edge
+
+    def _solve_border(self, rhs: Array) -> Array:
+        width = self._edge.shape[1]
+        inner = self._second.solve(rhs[width:])
+        outer = self._border.solve(rhs[:width] + inner @ self._edge)
+        return np.append(outer, self._second.solve(self._edge @ outer - inner, transposed=True))
+
+    def _to_border(self, inner: Array) -> Array:
+        moves = self._column_band.core_rows.transposed_times(self._core.solve(inner, True))
+        return np.append(inner @ self._reduced, moves)
+
+    def _to_core(self, outer: Array) -> Array:
+        width = self._edge.shape[1]
+        changes = self._column_band.core_rows.times(outer[width:])
+        return self._reduced @ outer[:width] + self._core.solve(changes)
 
 
 class IterativeSystem(System):
@@ -250,6 +311,8 @@ def build(lin: Linearisation, accuracy: float = _EXACT) -> System:
     if reduced and not any(reduced.core_rows.diagonal(np.abs(one)).any() for one in lin.rank_one):
         return IterativeSystem(reduced, lin, accuracy)
     structure = structure_of(lin.rows)
+    if structure.column_band:
+        return TwoBandSystem(structure, lin, structure.column_band)
     if structure.projection:
         return ProjectedSystem(structure, lin, structure.projection)
     return (BorderedSystem if len(structure.core) else DenseSystem)(structure, lin)
