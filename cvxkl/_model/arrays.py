@@ -17,7 +17,7 @@ ROUNDING = 16 * EPS
 
 def compact(values: Array) -> Number:
     """Return one float if all entries are equal, which saves a pass in every later use."""
-    if values.size and (not any(values.strides) or values.min() == values.max()):
+    if values.size and (not any(values.strides) or least(values) == most(values)):
         return float(values.flat[0])
     return values
 
@@ -28,11 +28,16 @@ def is_scalar(value: Any, number: float) -> bool:
 
 
 def least(values: Number) -> float:
-    return values if isinstance(values, float) else float(values.min())
+    """The least entry, or infinity if there is none. A reduction takes longer to set up."""
+    if isinstance(values, float):
+        return values
+    return values.item(values.argmin()) if values.size else np.inf
 
 
 def most(values: Number) -> float:
-    return values if isinstance(values, float) else float(values.max())
+    if isinstance(values, float):
+        return values
+    return values.item(values.argmax()) if values.size else -np.inf
 
 
 def mean(values: Number) -> float:
@@ -46,14 +51,13 @@ def pick(values: Number, kept: Index) -> Number:
 
 def as_slice(indices: Array) -> Index:
     """Turn a run of consecutive indices into a slice, so that indexing gives a view."""
-    size = len(indices)
-    if (
-        size
-        and indices[-1] - indices[0] == size - 1
-        and (size < 3 or (np.diff(indices) == 1).all())
-    ):
-        return slice(int(indices[0]), int(indices[-1]) + 1)
-    return indices
+    if not len(indices):
+        return indices
+    first, last = indices.item(0), indices.item(-1)
+    if last - first != len(indices) - 1:
+        return indices
+    consecutive = last - first < 2 or not np.count_nonzero(indices != np.arange(first, last + 1))
+    return slice(first, last + 1) if consecutive else indices
 
 
 def as_indices(index: Index) -> Array:

@@ -215,8 +215,13 @@ class Part:
 
     def curved(self, y: Array, objective: float = 1.0) -> Array:
         """Which coordinates are strictly convex."""
-        until, since = self.bends(y, objective)
-        return np.broadcast_to(np.less_equal(since, until), self.size)
+        curved = np.zeros(self.size, bool)
+        if self.others:
+            until, since = self.bends(y, objective)
+            return curved | (since <= until)
+        for term in self.smooth:
+            curved |= term.weight(y, objective) > 0
+        return curved
 
     def bends(self, y: Array, objective: float = 1.0) -> tuple[Number, Number]:
         """Each coordinate is strictly convex up to the first point, and from the second on."""

@@ -46,10 +46,10 @@ def _find(model: Model) -> tuple[sp.csc_array, Aliases] | None:
         return None
     if any(term.edged for term in model.parts[1].terms):
         return None
-    found = short_rows(model.rows, 2, fewest)
+    found = short_rows(model.rows, 2, fewest, model.equality)
     if found is None:
         return None
-    rows, columns, values = (each[model.equality[found[0]]] for each in found)
+    rows, columns, values = found
     part_of = np.full(model.n, 2)
     part_of[model.parts[0].columns], part_of[model.parts[1].columns] = 0, 1
     first = part_of[columns[:, 0]] == 0

@@ -59,8 +59,10 @@ def _whiten(model: Model) -> tuple[Array, Rows] | None:
     sample = model.rows.to_dense(probes)
     # A row with a slack may be cleaned, but only exact rows may be used to clean others.
     exact = model.equality.copy()
-    for part in model.parts[1:]:
-        exact &= model.rows.restricted(part.columns).magnitudes(np.ones(part.size)) == 0
+    if len(model.parts) > 1:
+        others = np.ones(model.n)
+        others[first] = 0.0
+        exact &= model.rows.magnitudes(others) == 0
     if not exact.any() or _clearly_distinct(sample, exact):
         return None
 
@@ -77,14 +79,15 @@ def _whiten(model: Model) -> tuple[Array, Rows] | None:
 
 def _clearly_distinct(sample: Array, exact: Array) -> bool:
     """A quick test on the Gram matrix, which passes for all but hard or redundant rows."""
-    gram, chosen = sample @ sample.T, exact.nonzero()[0]
-    factor, failed = lapack.dpotrf(gram.take(chosen, 0).take(chosen, 1), lower=True)
+    chosen = exact.nonzero()[0]
+    gram, squares = sample.take(chosen, 0) @ sample.T, np.einsum("ij,ij->i", sample, sample)
+    factor, failed = lapack.dpotrf(gram.take(chosen, 1), lower=True)
     if failed:
         return False
-    explained = lapack.dtrtri(factor, lower=True)[0] @ gram.take(chosen, 0)
-    left = gram.diagonal() - (explained * explained).sum(axis=0)
+    explained = lapack.dtrtri(factor, lower=True)[0] @ gram
+    left = squares - np.einsum("ij,ij->j", explained, explained)
     left[chosen] = factor.diagonal() ** 2
-    return bool((left >= _DISTINCT**2 * gram.diagonal()).all())
+    return bool((left >= _DISTINCT**2 * squares).all())
 
 
 def _equilibrated(sample: Array) -> Array:
@@ -109,22 +112,20 @@ def _equilibrated(sample: Array) -> Array:
 
 def _differences(sample: Array, exact: Array, budget: int) -> Array:
     """Gram-Schmidt against the exact rows, kept only for the rows that need it."""
-    m = len(sample)
+    m, wholes = len(sample), np.linalg.norm(sample, axis=1)
     basis, recipes, added = np.zeros((0, sample.shape[1])), np.zeros((0, m)), np.zeros((m, m))
-    for index in sorted(range(m), key=lambda row: (not exact[row], row != budget)):
-        left, recipe = sample[index], np.zeros(m)
+    # The exact rows one by one, since each joins the basis, and then the others all at once.
+    order = sorted(np.flatnonzero(exact), key=lambda row: row != budget)
+    for rows in (*np.reshape(order, (-1, 1)), np.flatnonzero(~exact)):
+        left, recipe = sample[rows], np.zeros((len(rows), m))
         for _ in range(2):
-            shares = basis @ left
+            shares = left @ basis.T
             left, recipe = left - shares @ basis, recipe - shares @ recipes
-        length, whole = np.linalg.norm(left), np.linalg.norm(sample[index])
-        if not length > _REDUNDANT * max(whole, np.abs(recipe) @ np.linalg.norm(sample, axis=1)):
-            continue
-        if length < _DISTINCT * whole:
-            added[index] = recipe
-        if exact[index]:
-            recipe[index] = 1.0
-            basis, recipes = (
-                np.vstack([basis, left / length]),
-                np.vstack([recipes, recipe / length]),
-            )
+        lengths = np.linalg.norm(left, axis=1)
+        independent = lengths > _REDUNDANT * np.maximum(wholes[rows], np.abs(recipe) @ wholes)
+        added[rows] = recipe * (independent & (lengths < _DISTINCT * wholes[rows]))[:, None]
+        if (independent & exact[rows]).any():
+            recipe[0, rows] = 1.0
+            basis = np.vstack([basis, left / lengths])
+            recipes = np.vstack([recipes, recipe / lengths])
     return added

@@ -74,15 +74,14 @@ def _empty_sums(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None
     net, gross = model.rows.times(1.0 * movable), model.rows.magnitudes(1.0 * movable)
     candidates &= (np.abs(net) >= gross * (1 - 1e-12)) & (gross > 0)
     candidates &= np.where(net > 0, model.high, model.low) == 0
-    if not candidates.any():
+    if candidates.any():
+        candidates &= model.rows.magnitudes(1.0 * (model.lower != 0)) == 0
+    if not len(rows := np.flatnonzero(candidates)):
         return None
-    rows = np.flatnonzero(candidates & (model.rows.magnitudes(1.0 * (model.lower != 0)) == 0))
     signs = np.sign(net[rows])
-    grips = sp.csr_array(
-        sp.diags_array(signs) @ model.rows.to_sparse()[rows] @ sp.diags_array(1.0 * movable)
-    )
+    grips = sp.csr_array(model.rows.take(rows).to_sparse().multiply(signs[:, None]) * movable)
     grips.eliminate_zeros()
-    return (rows, signs, grips, model.lower) if len(rows) and grips.data.min() > 0 else None
+    return (rows, signs, grips, model.lower) if grips.data.min() > 0 else None
 
 
 def _frozen_trades(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None:

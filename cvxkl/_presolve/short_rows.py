@@ -15,9 +15,14 @@ def as_sparse(rows: Rows) -> sp.csc_array:
     return rows.cached(Rows.to_sparse, rows)
 
 
-def short_rows(rows: Rows, length: int, fewest: float) -> tuple[Array, Array, Array] | None:
-    """The linear rows with `length` entries, their columns and values; None if they are few."""
-    found = np.flatnonzero(row_lengths(rows) == length)
+def short_rows(
+    rows: Rows, length: int, fewest: float, among: Array
+) -> tuple[Array, Array, Array] | None:
+    """Those `among` the linear rows that have `length` entries, with their columns and values.
+
+    None if they are few.
+    """
+    found = np.flatnonzero((row_lengths(rows) == length) & among)
     if len(found) < fewest:
         return None
     listed = listed_rows(rows)

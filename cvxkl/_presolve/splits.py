@@ -8,7 +8,7 @@ from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart, Part
 from cvxkl._presolve.folding import FEWEST, Folding, Kinks
-from cvxkl._presolve.short_rows import short_rows
+from cvxkl._presolve.short_rows import row_lengths, short_rows
 
 
 @dataclass
@@ -54,9 +54,8 @@ def fold(model: Model) -> Folding | None:
         return None
     # A re-solve that moves only the limits of long rows has the same kinks.
     ends = np.array([model.low, model.high])
-    short = [found[0] for length in (2, 3) if (found := short_rows(model.rows, length, FEWEST))]
-    inputs = [weights, plain, model.cost, model.lower, model.upper, np.isinf(ends)]
-    inputs += [ends.take(rows, axis=1) for rows in short]
+    short = np.flatnonzero(row_lengths(model.rows) <= 3)
+    inputs = [weights, plain, model.cost, model.lower, model.upper, np.isinf(ends), ends[:, short]]
     key = tuple(each.tobytes() for each in inputs)
     kinks = model.rows.cached(_kinks, model, weights, plain, key=key)
     return Folding(model, kinks) if kinks else None
@@ -67,10 +66,10 @@ def _kinks(model: Model, weights: Array, plain: Array) -> Kinks | None:
 
 
 def _pairs(model: Model, weights: Array, plain: Array) -> BuysAndSells | None:
-    found = short_rows(model.rows, 3, FEWEST)
+    found = short_rows(model.rows, 3, FEWEST, model.equality)
     if found is None:
         return None
-    rows, columns, values = (each[model.equality[found[0]]] for each in found)
+    rows, columns, values = found
     lead = (values * weights[columns]).sum(axis=1, keepdims=True)
     order = np.argsort(np.where(weights[columns], -np.inf, values * np.sign(lead)), axis=1)
     name, up, down = np.take_along_axis(columns, order, axis=1).T
@@ -90,7 +89,7 @@ def _pairs(model: Model, weights: Array, plain: Array) -> BuysAndSells | None:
 
 
 def _epigraphs(model: Model, weights: Array, plain: Array) -> Epigraphs | None:
-    found = short_rows(model.rows, 2, FEWEST)
+    found = short_rows(model.rows, 2, FEWEST, ~model.equality)
     if found is None:
         return None
     rows, columns, values = found

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, Number
+from cvxkl._model.arrays import TINY, Array, Number, most
 from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._model.parts import NormPart, Part, ProximalTerm
 from cvxkl._model.terms import Square
@@ -73,7 +73,7 @@ class Proximal:
         return self.weight * (x - self.centre)
 
     def error(self, x: Array) -> float:
-        return float((np.abs(self.gradient(x)) / np.maximum(self.slope, TINY)).max())
+        return most(np.abs(self.gradient(x)) / np.maximum(self.slope, TINY))
 
     def within(self, reach: Array, x: Array, scales: Scales) -> "Proximal":
         """A term with the same gradient at `x`, that lets coordinates move by about `reach`."""

@@ -93,7 +93,7 @@ def _fitted_to_totals(model: Model, size: Array, positive: Array, origin: Array)
             return np.where(depth > 0, np.minimum(size, share * np.exp(_CREDIBLE)), size)
         distance = np.where(size > 0, np.log(size / share), 0.0)
         size = np.where(
-            depth > 0, share * np.exp(distance / (1 + (distance / _CREDIBLE) ** 4)), size
+            depth > 0, share * np.exp(distance / (1 + np.square((distance / _CREDIBLE) ** 2))), size
         )
         misses = np.where(used, np.log(total / rows.magnitudes(size * (depth > 0))), 0.0)
         size *= np.exp(

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, least, most
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 from cvxkl._solvers.interior_point.cones import Cones
@@ -53,9 +53,7 @@ def _follow(path: "CentralPath", tol: float, window: int) -> Iterator[Iterate]:
         lengths.append(min(primal, dual))
         diverges = path.diverges(step, primal, dual)
         path.move(path.at.plus(step, primal, dual))
-        # Under a logarithm a step at most doubles a coordinate, however small `mu` has become.
-        travels = (np.abs(step.x) > 0.1 * np.maximum(np.abs(path.at.x), path.scales.x)).any()
-        ends = _stuck(lengths, window) or (path.mu < SETTINGS.least_mu and not travels)
+        ends = _stuck(lengths, window) or (path.mu < SETTINGS.least_mu and not path.travels(step))
         yield path.iterate((path.at.y, step.y) if diverges or ends else ())
         if ends:
             return
@@ -83,21 +81,21 @@ class CentralPath:
         model, pairs = self.model, self.pairs
         shares = at.s * at.z
         shares /= self.weights
-        self.mu = self._mean(shares, at)
-        if shares.min(initial=np.inf) < (least := SETTINGS.neighbourhood * self.mu):
-            at.z *= np.maximum(least / shares, 1.0)
+        self.mu = self._mean(shares, at.cone_s, at.cone_z)
+        if least(shares) < (floor := SETTINGS.neighbourhood * self.mu):
+            at.z *= np.maximum(floor / shares, 1.0)
         at.y = np.where(model.equality, at.y, pairs.on_rows(pairs.sides * at.z[pairs.of_rows]))
         self.at, self.residuals = at, Residuals(model, pairs, self.cones, at)
         misses = np.maximum(
             self.residuals.activity - model.high, model.low - self.residuals.activity
         )
-        self.infeasibility = float((misses / self.scales.activity).max(initial=0.0))
+        self.infeasibility = max(most(misses / self.scales.activity), 0.0)
         self.error = max(self.mu, self.infeasibility)
 
-    def _mean(self, shares: Array, at: Variables) -> float:
+    def _mean(self, shares: Array, cone_s: Array, cone_z: Array) -> float:
         total = float(shares.sum())
         if self.cones:
-            total += float((self.cones.dot(at.cone_s, at.cone_z) / self.cone_weights).sum())
+            total += float((self.cones.dot(cone_s, cone_z) / self.cone_weights).sum())
         count = len(shares) + len(self.cone_weights)
         # With equalities alone there is no path, and `mu` only counts the steps down.
         return total / count if count else 1e-2 * getattr(self, "mu", 1e2)
@@ -128,12 +126,14 @@ class CentralPath:
 
     def corrector(self, predictor: Variables) -> tuple[Variables, float, float]:
         """The step to take, with its primal and its dual length."""
-        centring = max((1 - min(self._lengths(predictor, 1.0))) ** 3, SETTINGS.least_centring)
-        step = self._towards(centring * self.mu, predictor, 1.0)
-        lengths = self._lengths(step, SETTINGS.to_boundary)
-        after = self.at.plus(step, *lengths)
+        reach = self._lengths(predictor, 1.0)
+        ratio = self._mu_after(predictor, *reach) / self.mu
+        centring = max(min(ratio, 1.0) ** 3, SETTINGS.least_centring)
         # After a short predictor, its second-order term can be wild.
-        wild = self._mean(after.s * after.z / self.weights, after) > 2 * self.mu
+        correction = min(min(reach) / SETTINGS.short_predictor, 1.0)
+        step = self._towards(centring * self.mu, predictor, correction)
+        lengths = self._lengths(step, SETTINGS.to_boundary)
+        wild = self._mu_after(step, *lengths) > 2 * self.mu
         if wild or min(lengths) < SETTINGS.short_step:
             plain = self._towards(max(centring, 0.5) * self.mu, predictor, 0.0)
             others = self._lengths(plain, SETTINGS.to_boundary)
@@ -141,11 +141,18 @@ class CentralPath:
                 return plain, *others
         return step, *lengths
 
+    def _mu_after(self, step: Variables, primal: float, dual: float) -> float:
+        at = self.at
+        shares = (at.s + primal * step.s) * (at.z + dual * step.z) / self.weights
+        if not self.cones:
+            return self._mean(shares, at.cone_s, at.cone_z)
+        return self._mean(shares, at.cone_s + primal * step.cone_s, at.cone_z + dual * step.cone_z)
+
     def _towards(self, mu: float, predictor: Variables, correction: float) -> Variables:
         """The step to the path at `mu`, with this share of the predictor's second-order term."""
         wanted = mu * self.weights
         if correction:
-            wanted -= predictor.s * predictor.z
+            wanted -= correction * predictor.s * predictor.z
         cone_wanted = self.cone_weights
         if scaling := self.kkt.scaling:
             cone_wanted = scaling.wanted(
@@ -156,17 +163,23 @@ class CentralPath:
     def _lengths(self, step: Variables, share: float) -> tuple[float, float]:
         """How far the slacks, and the multipliers, can follow a step and stay positive."""
         at, cones = self.at, self.cones
-        primal, dual = -(step.s / at.s).min(initial=0.0), -(step.z / at.z).min(initial=0.0)
+        primal, dual = -least(step.s / at.s), -least(step.z / at.z)
         if cones:
             primal = max(primal, cones.fall(at.cone_s, step.cone_s))
             dual = max(dual, cones.fall(at.cone_z, step.cone_z))
         return 1.0 / max(primal / share, 1.0), 1.0 / max(dual / share, 1.0)
 
+    def travels(self, step: Variables) -> bool:
+        """Under a logarithm a step at most doubles a coordinate, however small `mu` has become."""
+        return bool((np.abs(step.x) > 0.1 * np.maximum(np.abs(self.at.x), self.scales.x)).any())
+
     def diverges(self, step: Variables, primal: float, dual: float) -> bool:
         """Whether the multipliers grow while the rows stay unmet, as on an infeasible model."""
+        if primal >= 0.7 and self.infeasibility <= 10 * self.mu:
+            return False
         size, y = self.scales.activity, self.at.y
         growth = (np.abs(y + dual * step.y) @ size) / max(np.abs(y) @ size, self.scales.y @ size)
-        return growth > 1.5 and (primal < 0.7 or self.infeasibility > 10 * self.mu)
+        return bool(growth > 1.5)
 
     def predicted(self, predictor: Variables) -> tuple[Array, Array]:
         """Where the predictor leads, with no multiplier on a row whose slack falls more slowly."""

@@ -11,6 +11,8 @@ class InteriorSettings:
     least_centring: float = 1e-3
     # No product may fall below this share of `mu`: a pair far behind would block every step.
     neighbourhood: float = 1e-2
+    # After a predictor shorter than this, Mehrotra's correction is scaled down.
+    short_predictor: float = 0.25
     # Below this length, the step is tried again without Mehrotra's correction.
     short_step: float = 0.1
     # The curvature lent to every coordinate, relative to its scales: at first, and at least.
@@ -20,7 +22,7 @@ class InteriorSettings:
     # The same for the rows, which keeps redundant multipliers from drifting apart.
     dual_regularisation: float = 1e-13
     # Newton's method is tried from this error, and after a failure from this share of the last.
-    first_crossover: float = 1e-4
+    first_crossover: float = 3e-5
     next_crossover: float = 1e-2
     # By now rounding has the last word.
     least_mu: float = 1e-22

@@ -34,7 +34,7 @@ class Variables:
     def plus(self, step: "Variables", primal: float, dual: float) -> "Variables":
         lengths = primal, dual, primal, dual, primal, dual
         pairs = zip(vars(self).values(), vars(step).values(), lengths)
-        return Variables(*(now + length * change for now, change, length in pairs))
+        return Variables(*[now + t * change if len(now) else now for now, change, t in pairs])
 
 
 class Residuals:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
 
 from cvxkl._model.arrays import TINY, Array, Number
@@ -85,9 +84,8 @@ class BandFactor:
         self._kept = kept = added < np.inf
         band = band.copy("F")
         if not kept.all():
-            band *= (
-                sliding_window_view(np.append(kept, np.zeros(self._width, bool)), len(kept)) & kept
-            )
+            padded = np.concatenate([kept, np.zeros(self._width, bool)])
+            band *= np.ndarray(band.shape, bool, padded, strides=(1, 1)) & kept
         band[0] += np.where(kept, np.maximum(added, TINY), 1.0)
         self._factor, failed = interruptible(
             band.size * self._width, lambda: lapack.dpbtrf(band, lower=True, overwrite_ab=True)

@@ -52,7 +52,7 @@ def _scaled_panels(structure: Structure, lin: Linearisation, weights: Array, dty
         # Each product with the sparse rows has its overhead, so mixed rows take long runs.
         runs = [everything] if kept else chunks(everything, height, KEPT_PANEL)
         on_entries = np.sqrt(weights)[structure.short.column]
-    places = structure.in_panel[structure.nonlinear]
+    places = structure.nonlinear_in_panel
     for run in runs:
         root = np.sqrt(weights[run])
         if kept:

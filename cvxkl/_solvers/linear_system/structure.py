@@ -81,6 +81,7 @@ class Structure:
             m - len(self.projected_rows),
         )
         self.in_panel = self.position - self.sparse_height
+        self.nonlinear_in_panel = as_slice(self.in_panel[nonlinear])
         self._entries, self._dense = entries, self._blocks
         self._blocks = (
             _merged(self._dense, chosen.in_panel) if len(self.projected_rows) else self._dense

@@ -166,7 +166,7 @@ class ProjectedSystem(BorderedSystem):
         moves = projection.through_core(-weights, self._core.solve(self._reduced, True))
         panel = structure.panel_on_projection.copy()
         if gradients is not None:
-            panel[structure.in_panel[structure.nonlinear]] += gradients[:, projection.at]
+            panel[structure.nonlinear_in_panel] += gradients[:, projection.at]
         moves[:, :height] += (panel * weights).T
         edge = projection.times(moves)
         edge[:, height:] += self._extra[structure.height :]

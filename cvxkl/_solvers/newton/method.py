@@ -106,8 +106,8 @@ class _Newton:
             # One more such step ends the run. Less damping would let redundant multipliers drift.
             self.damping = damping * error / reached
         lags = len(errors) > 4 and reached > max(0.5 * error, self.tol)
-        grown = np.abs(new.y) @ rows.sizes > 1.2 * (np.abs(old.y) @ rows.sizes)
-        return (new.y, direction.y) if length > 8 or (lags and grown) else ()
+        grows = lags and np.abs(new.y) @ rows.sizes > 1.2 * (np.abs(old.y) @ rows.sizes)
+        return (new.y, direction.y) if length > 8 or grows else ()
 
 
 def _adapted(damping: float, length: float) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, Number, inner
+from cvxkl._model.arrays import TINY, Array, Number, inner, most
 from cvxkl._model.model import Model
 from cvxkl._solvers.newton.dual_point import DualPoint
 from cvxkl._solvers.protocol import Iterate, LazyIterate
@@ -49,7 +49,7 @@ class RowSizes:
         return np.abs(self._model.residual(point.activity, point.y)) / self.sizes
 
     def error(self, point: DualPoint) -> float:
-        worst = float(self.row_errors(point).max(initial=0.0))
+        worst = max(most(self.row_errors(point)), 0.0)
         return max(worst, point.proximal.error(point.x)) if point.proximal else worst
 
     def iterates(
