@@ -26,7 +26,7 @@ from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
 ALGORITHMS = {each.name: each for each in (NEWTON, INTERIOR, IPF, DYKSTRA, PROXGRAD, MIRROR)}
 
 _PROBES = 32
-_FEW_SLACKS, _SLACK_SHARE = 60, 0.03
+_FEW_SLACKS, _SLACK_SHARE = 120, 0.03
 _MANY_MARGINS, _MANY_RECORDS, _MANY_BOUNDED_MARGINS = 40, 10_000, 400
 _MOST_DENSE_DUMMIES = 1_000_000
 _MANY_SPARSE_ROWS = 1500
@@ -81,6 +81,10 @@ def route(model: Model, name: str = "auto") -> Route:
         return Route([NEWTON], reason, conic_first=True)
     if _many_slacks(model) and (slacks := _many_slacks(_without_helpers(model))):
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
+        return Route([INTERIOR], reason)
+    if model.m > model.n and (short := len(structure_of(model.rows).core)) > model.n:
+        # Their multipliers are not unique, so Newton's steps wander among them.
+        reason = f"its {short:,} short rows outnumber its coordinates, which suits the interior-point method"
         return Route([INTERIOR], reason)
     return Route(newton, _few_rows(model))
 

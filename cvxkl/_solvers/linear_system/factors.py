@@ -72,6 +72,20 @@ def solve_definite(matrix: Array, rhs: Array) -> Array:
     return DenseFactor(matrix.copy(), 0.0).solve(rhs)
 
 
+def _cholesky(band: Array) -> Array:
+    """In place. The factor is NaN if the band is not definite."""
+    if len(band) == 2:
+        # The general routine calls BLAS twice for each row.
+        pivots, ratios, failed = lapack.dpttrf(band[0], band[1, :-1])
+        band[0] = np.sqrt(pivots)
+        band[1, :-1] = ratios * band[0, :-1]
+    else:
+        band, failed = interruptible(
+            band.size * len(band), lambda: lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+        )
+    return np.full_like(band, np.nan) if failed else band
+
+
 class BandFactor:
     """The Cholesky factor `L` of a band. A core's `structure` knows of its diagonal blocks."""
 
@@ -87,11 +101,7 @@ class BandFactor:
             padded = np.concatenate([kept, np.zeros(self._width, bool)])
             band *= np.ndarray(band.shape, bool, padded, strides=(1, 1)) & kept
         band[0] += np.where(kept, np.maximum(added, TINY), 1.0)
-        self._factor, failed = interruptible(
-            band.size * self._width, lambda: lapack.dpbtrf(band, lower=True, overwrite_ab=True)
-        )
-        if failed:
-            self._factor[:] = np.nan
+        self._factor = _cholesky(band)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """`inv(L) @ rhs`, or its transpose's, for a vector or for columns."""
@@ -110,19 +120,30 @@ class BandFactor:
         """The core's inverse, with only the entries within each row's own block."""
         if not self._width:
             return self._inverse[:, None] ** 2
-        return self.solve(self._block_columns, transposed=True)
+        assert self._structure is not None
+        columns = self._diagonals.take(self._structure.block_columns)
+        return self.solve(columns, transposed=True)
 
     @cached_property
-    def _block_columns(self) -> Array:
-        """`inv(L)` for all blocks at once, by one unit column for each place in a block."""
-        within, widest = self._structure.block_inverse[0], self._structure.widest_block
-        return self._by_lapack((within == np.arange(widest)[:, None]).T, False)
+    def _diagonals(self) -> Array:
+        """`inv(L)`: entry `(k, i)` is that of row `i`, `k` places to the left of the diagonal."""
+        assert self._structure is not None
+        factor, widest = self._factor, self._structure.widest_block
+        # The last row stays zero, for the places outside a block.
+        diagonals = np.zeros((widest + 1, factor.shape[1]))
+        diagonals[0] = self._kept / factor[0]
+        ratios = [-factor[j, :-j] * diagonals[0, j:] for j in range(1, self._width + 1)]
+        for k in range(1, widest):
+            for j, ratio in enumerate(ratios[:k], 1):
+                diagonals[k, j:] += ratio * diagonals[k - j, :-j]
+        return diagonals
 
     @cached_property
     def _inverses(self) -> list[Any]:
         """`inv(L)` and its transpose, as sparse matrices."""
-        patterns = self._structure.block_inverse[1:]
-        entries = self._block_columns.ravel("F")[patterns[0].data]
+        assert self._structure is not None
+        patterns = self._structure.block_inverse
+        entries = self._diagonals.take(patterns[0].data)
         return [with_data(pattern, entries) for pattern in patterns]
 
     def _by_lapack(self, columns: Array, transposed: bool) -> Array:

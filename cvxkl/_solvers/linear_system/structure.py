@@ -253,14 +253,21 @@ class Structure:
         return int((np.arange(len(starts)) - starts).max()) + 1
 
     @cached_property
-    def block_inverse(self) -> tuple[Array, sp.csr_array, sp.csc_array]:
-        """Each core row's place in its diagonal block; those triangles' pattern; its transpose."""
+    def block_inverse(self) -> tuple[sp.csr_array, sp.csc_array]:
+        """The triangles of the core's blocks, and their transpose. They hold places in a band."""
         starts, size = self.partition.block_starts, len(self.core)
-        within = np.arange(size) - starts
-        columns = ranges(starts, within + 1)
-        sources = (np.arange(size) - size * starts).repeat(within + 1) + size * columns
-        pattern = sp.csr_array((sources, columns, starts_of(within + 1)), (size, size))
-        return within, pattern, pattern.T
+        lengths = np.arange(1, size + 1) - starts
+        rows, columns = np.arange(size).repeat(lengths), ranges(starts, lengths)
+        places = (rows - columns) * size + rows
+        pattern = sp.csr_array((places, columns, starts_of(lengths)), (size, size))
+        return pattern, pattern.T
+
+    @cached_property
+    def block_columns(self) -> Array:
+        """For each row of the core, the places in a band of its entries within its block."""
+        rows = np.arange(len(self.core))[:, None]
+        left = rows - self.partition.block_starts[:, None] - np.arange(self.widest_block)
+        return np.where(left >= 0, left * len(rows) + rows, -1)
 
 
 def _merged(blocks: list[Block], kept: Array) -> list[Block]:
