@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -71,7 +72,7 @@ class Model:
         columns = self.parts[0].columns
         if not (self.entropic and isinstance(columns, slice) and columns.start == 0):
             return []
-        if any(block.factored for block in self.rows.blocks):
+        if not self.entropic.separable or any(block.factored for block in self.rows.blocks):
             return []
         height = sum(block.matrix.size for block in self.rows.blocks) // self.n
         width = max(_PIECE_ENTRIES // (height + 10), 1 << 12, 4 * self.m)
@@ -129,16 +130,11 @@ class Model:
 
     def add_gradients(self, gradients: Array, part: Part, term: Term, slope: Array) -> None:
         """Add those of one term, given its `slope`."""
-        if len(term.rows) == len(self.nonlinear):
-            gradients[:, part.columns] += term.row_weights * slope
-        elif isinstance(part.columns, slice):
-            gradients[self.nonlinear.searchsorted(term.rows), part.columns] += (
-                term.row_weights * slope
-            )
-        else:
-            gradients[np.ix_(self.nonlinear.searchsorted(term.rows), part.columns)] += (
-                term.row_weights * slope
-            )
+        rows: Any = slice(None)
+        if len(term.rows) < len(self.nonlinear):
+            rows = self.nonlinear.searchsorted(term.rows)
+            rows = rows if isinstance(part.columns, slice) else rows[:, None]
+        gradients[rows, part.columns] += term.gradients(slope)
 
     def objective(self, x: Array, *, constant: bool = True) -> float:
         total = constant * self.constant + inner(self.cost, x)

@@ -4,6 +4,7 @@ The score of a coordinate is minus its linear cost, minus its column of the rows
 multipliers. The coordinate minimises `terms(x) - score * x` between its bounds.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,6 +31,9 @@ class ProximalTerm:
 
 class Part:
     """Coordinates with no entropy: other smooth terms, kinks and bounds."""
+
+    # Whether the coordinates can be taken a few at a time.
+    separable = True
 
     def __init__(self, columns: Index, lower: Array, upper: Array, *terms: Term) -> None:
         self.columns = columns
@@ -169,7 +173,7 @@ class Part:
         """The breakpoints in rising order, and the kinks' slope before, between and after them."""
         if not self.kinks:
             return [], [0.0]
-        sides = [_sides(group, y, objective) for group in self.breakpoints]
+        sides = [kink_slopes(group, y, objective) for group in self.breakpoints]
         if len(sides) == 1:
             return [self.kinks[0].centre], sides[0]
         centres, order = self._sorted_centres
@@ -244,13 +248,15 @@ class Part:
 
     def escape(self, score: Array, y: Array) -> Array:
         """The part of the score that, with no objective, would drive a coordinate to infinity."""
-        left, right = _sides([kink for term in self.terms for kink in term.asymptotes()], y, 0.0)
+        left, right = kink_slopes(
+            [kink for term in self.terms for kink in term.asymptotes()], y, 0.0
+        )
         below, above = self.walls(y, 0.0)
         up = np.where(np.isposinf(self.upper) & ~above, np.maximum(score - right, 0.0), 0.0)
         return up + np.where(np.isneginf(self.lower) & ~below, np.minimum(score - left, 0.0), 0.0)
 
 
-def _sides(kinks: list[Kink], y: Array, objective: float) -> tuple[Number, Number]:
+def kink_slopes(kinks: Sequence[Term], y: Array, objective: float) -> tuple[Number, Number]:
     """The kinks' weighted slope to the left of them all, and to the right."""
     left: Number = 0.0
     right: Number = 0.0
@@ -308,15 +314,7 @@ class EntropicPart(Part):
         if proximal is not None:
             score, stiffness = score + proximal.weight * proximal.point, stiffness + proximal.weight
         logs = score - (slope + entropy_weight + stiffness * shift)
-        if not is_scalar(entropy_weight, 1.0):
-            entropy_weight = np.maximum(entropy_weight, _FLAT)
-            logs /= entropy_weight
-        if is_scalar(stiffness, 0.0):
-            u = np.exp(logs, out=logs)
-        else:
-            ratio = stiffness / entropy_weight
-            omega = _omega(logs + np.log(ratio))
-            u = np.where(omega > 1.0, omega / ratio, np.exp(logs - omega))
+        u = entropy_root(logs, entropy_weight, stiffness)
         return u if is_scalar(shift, 0.0) else u + shift
 
     def inverse_curvature(
@@ -329,6 +327,18 @@ class EntropicPart(Part):
         if self.squares or proximal:
             weight = weight + (self.stiffness(y) + (proximal.weight if proximal else 0.0)) * u
         return (u if is_scalar(weight, 1.0) else u / np.maximum(weight, _FLAT)), None
+
+
+def entropy_root(logs: Array, weight: Number, stiffness: Number) -> Array:
+    """The `u` at which `weight * log(u) + stiffness * u == logs`. Overwrites `logs`."""
+    if not is_scalar(weight, 1.0):
+        weight = np.maximum(weight, _FLAT)
+        logs /= weight
+    if is_scalar(stiffness, 0.0):
+        return np.exp(logs, out=logs)
+    ratio = stiffness / weight
+    omega = _omega(logs + np.log(ratio))
+    return np.where(omega > 1.0, omega / ratio, np.exp(logs - omega))
 
 
 def _omega(z: Array) -> Array:
@@ -348,6 +358,8 @@ def _omega(z: Array) -> Array:
 
 class NormPart(Part):
     """Unbounded coordinates whose only term is their Euclidean norm."""
+
+    separable = False
 
     def _weight(self, y: Array, objective: float = 1.0) -> float:
         return float(np.max(self.terms[0].weight(y, objective)))

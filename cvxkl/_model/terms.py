@@ -64,6 +64,10 @@ class Term:
             else inner(self._row_weight, values)
         )
 
+    def gradients(self, slope: Array) -> Array:
+        """Those of what the term adds to its rows, given its `slope`."""
+        return self.row_weights * slope
+
     def distance(self, x: Array) -> Array:
         return x if is_scalar(self.centre, 0.0) else x - self.centre
 

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, as_indices, as_slice
+from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
-from cvxkl._presolve.reduction import Reduction, without_residue
+from cvxkl._presolve.reduction import Reduction, kept_parts, without_residue
 from cvxkl._presolve.short_rows import LONGEST, listed_rows, row_lengths
 from cvxkl._presolve.storage import stored
 
@@ -38,21 +38,13 @@ class Definitions(Reduction):
             Definitions._substitute, self, key=key
         )
         self.offset = original.high[rows] / pivots
-        shift, stays = self.on_defined @ self.offset, np.zeros(original.n, bool)
-        stays[self.columns] = True
-        parts = []
-        for part in original.parts:
-            if len(own := np.flatnonzero(stays[part.columns])):
-                where = as_slice(self.columns.searchsorted(as_indices(part.columns)[own]))
-                parts.append(part.restricted(as_slice(own), where))
-                for term in parts[-1].terms:
-                    term.rows = self.kept.searchsorted(term.rows)
+        shift = self.on_defined @ self.offset
         self.model = replace(
             original,
             cost=original.cost[self.columns] + original.cost[defined] @ self.spread,
             lower=original.lower[self.columns],
             upper=original.upper[self.columns],
-            parts=parts,
+            parts=kept_parts(original, self.columns, self.kept),
             rows=matrix,
             low=low[self.kept] - shift,
             high=high[self.kept] - shift,

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cvxkl._model.arrays import ROUNDING, Array
+from cvxkl._model.arrays import ROUNDING, Array, as_indices, as_slice
 from cvxkl._model.model import Model
+from cvxkl._model.parts import Part
 
 
 class Reduction:
@@ -67,6 +68,19 @@ class Chain(Reduction):
         for step in reversed(self.steps):
             ray = step.invert_ray(ray)
         return ray
+
+
+def kept_parts(model: Model, columns: Array, rows: Array, start: int = 0) -> list[Part]:
+    """The parts on the sorted `columns`, numbered from `start`, in a model of the sorted `rows`."""
+    stays, parts = np.zeros(model.n, bool), []
+    stays[columns] = True
+    for part in model.parts:
+        if len(own := np.flatnonzero(stays[part.columns])):
+            where = start + columns.searchsorted(as_indices(part.columns)[own])
+            parts.append(part.restricted(as_slice(own), as_slice(where)))
+            for term in parts[-1].terms:
+                term.rows = rows.searchsorted(term.rows)
+    return parts
 
 
 def without_residue(total: Array, gross: Array) -> Array:

@@ -12,6 +12,7 @@ from cvxkl._model.arrays import Array
 from cvxkl._model.capacity import MANY_NONLINEAR_ROWS
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
+from cvxkl._presolve.fusing import links_of
 from cvxkl._presolve.reduction import Chain
 from cvxkl._solvers.first_order.dykstra import DYKSTRA
 from cvxkl._solvers.first_order.ipf import IPF, scalable
@@ -20,7 +21,7 @@ from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.linear_system.systems import iterative, step_seconds
 from cvxkl._solvers.newton.working_set import few_may_bind
 from cvxkl._solvers.protocol import Algorithm
-from cvxkl._solvers.second_order import ELIMINATIONS, INTERIOR, NEWTON, PLAIN_NEWTON
+from cvxkl._solvers.second_order import ELIMINATIONS, FUSED_NEWTON, INTERIOR, NEWTON, PLAIN_NEWTON
 from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
 
 ALGORITHMS = {each.name: each for each in (NEWTON, INTERIOR, IPF, DYKSTRA, PROXGRAD, MIRROR)}
@@ -58,6 +59,10 @@ def route(model: Model, name: str = "auto") -> Route:
     if model.entropic is None:
         return _without_entropy(model)
 
+    if links := links_of(model):
+        left = model.m - links.rows.size
+        reason = f"its trades between periods have a closed form, which leaves {left:,} rows"
+        return Route([FUSED_NEWTON, INTERIOR], reason)
     if iterative(model.rows):
         reason = "its rows are products with a table, on which Newton's method forms no matrix"
         return Route([PLAIN_NEWTON, INTERIOR], reason)
@@ -84,7 +89,8 @@ def route(model: Model, name: str = "auto") -> Route:
         return Route([INTERIOR], reason)
     if model.m > model.n and (short := len(structure_of(model.rows).core)) > model.n:
         # Their multipliers are not unique, so Newton's steps wander among them.
-        reason = f"its {short:,} short rows outnumber its coordinates, which suits the interior-point method"
+        reason = f"its {short:,} short rows outnumber its coordinates"
+        reason += ", which suits the interior-point method"
         return Route([INTERIOR], reason)
     return Route(newton, _few_rows(model))
 

@@ -10,6 +10,7 @@ from cvxkl._presolve.conditioning import Whitening
 from cvxkl._presolve.definitions import Definitions
 from cvxkl._presolve.empty_rows import EmptyRows
 from cvxkl._presolve.forcing import ForcingRows
+from cvxkl._presolve.fusing import Fusing
 from cvxkl._presolve.splits import fold
 from cvxkl._presolve.squaring import Squaring
 from cvxkl._solvers.interior_point.method import interior_steps
@@ -43,3 +44,7 @@ PLAIN_NEWTON = Algorithm("newton", _newton, too_large, 1000, None, _REDUCTIONS, 
 INTERIOR = replace(PLAIN_NEWTON, name="interior", iterate=_interior, robust=True)
 # Asked for by name, Newton's method gets a new start from the central path when it needs one.
 NEWTON = replace(PLAIN_NEWTON, iterate=_safeguarded, robust=True)
+# Only Newton's method can take trades between periods without their rows.
+FUSED_NEWTON = replace(
+    PLAIN_NEWTON, reductions=(EmptyRows.apply, ForcingRows.apply, Fusing.apply, Whitening.apply)
+)

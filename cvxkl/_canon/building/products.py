@@ -16,7 +16,7 @@ from cvxkl._model.product_block import ProductBlock
 # With fewer entries or features than these, the product is as cheap multiplied out.
 _FEWEST_ENTRIES, _FEWEST_FEATURES = 100_000, 2
 # A loop over fewer states is as cheap as a dense block for each.
-_FEWEST_STATES = 8
+FEWEST_STATES = 8
 
 # A piece, after the first row of its group.
 Placed = tuple[int, Piece]
@@ -69,7 +69,7 @@ def _block(products: list[tuple[int, Product]]) -> ProductBlock | None:
 def _looped(shape: tuple[int, int], pieces: list[Placed]) -> list[tuple[Placed, Product]]:
     """The dense pieces that each read one state of a table, as products with all of it."""
     dense = [(first, one) for first, one in pieces if isinstance(one, Dense)]
-    if len(dense) < _FEWEST_STATES or sum(one.stored for _, one in dense) < _FEWEST_ENTRIES:
+    if len(dense) < FEWEST_STATES or sum(one.stored for _, one in dense) < _FEWEST_ENTRIES:
         return []
     m, n = shape
     others = m - sum(len(piece.rows) for _, piece in dense)
@@ -81,7 +81,7 @@ def _looped(shape: tuple[int, int], pieces: list[Placed]) -> list[tuple[Placed, 
     for (records, stride), members in alike.items():
         table = table_of(np.array([head for *_, head in members]), records, stride, n)
         # Beside more than a row for each record, the system is factored, and wants dense blocks.
-        if table is None or table.states < _FEWEST_STATES or others > 1.5 * records + table.states:
+        if table is None or table.states < FEWEST_STATES or others > 1.5 * records + table.states:
             continue
         for (first, piece, _), state in zip(members, table.chosen):
             places = state + table.states * np.arange(len(piece.rows))

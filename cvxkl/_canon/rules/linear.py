@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxkl._canon.building.products import FEWEST_STATES
 from cvxkl._canon.forms import affine, tables
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.forms.pieces import Entries
@@ -100,6 +101,9 @@ def _matmul(walker: Walker, node: Any) -> Affine:
 
     # A matrix variable: the same product for each of its columns (or rows).
     copies = form.size // width
+    if not (on_left or op.is_sparse(matrix)) and copies < FEWEST_STATES <= width / 4:
+        runs = walker.positions.of((copies, width))
+        return affine.stack([form.take(run).premultiply(matrix) for run in runs])
     wide = isinstance(matrix, np.ndarray) and 2 * height <= width
     if wide and form.size >= _LARGE_TABLE and form.linear:
         factored = tables.product(matrix, form, on_left, walker.builder.n)

@@ -17,6 +17,8 @@ from cvxkl._solvers.linear_system.partition import Partitions, band_seconds
 _TALL = 8
 # A row with more entries than this on the band's columns counts as dense.
 _LONGEST = 24
+# The core's blocks are inverted outright, so they must be small.
+_WIDEST_BLOCK = 24
 
 
 def tall_blocks(dense: list[Block]) -> list[Block]:
@@ -62,7 +64,10 @@ class ColumnBand:
             dense &= ~covered[-1][1]
         dense[rows.nonlinear] = True
         self.partition = Partitions(self.rest, [], dense, rows.nonlinear).cheapest(project=False)
-        self._arrange(covered)
+        if 0 < self.partition.widest_block <= _WIDEST_BLOCK:
+            self._arrange(covered)
+        else:
+            self.partition.seconds = np.inf
 
     def _arrange(self, covered: list[tuple[slice, Array]]) -> None:
         """Lay out the band, and add what it costs to the partition."""

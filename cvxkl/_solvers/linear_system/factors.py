@@ -110,7 +110,7 @@ class BandFactor:
         # LAPACK takes one column at a time. Small diagonal blocks are cheaper to invert outright.
         columns = rhs.size // len(rhs)
         small = min(_SMALL_BLOCK + 0.7 * columns, _LARGE_BLOCK)
-        if self._structure and self._structure.widest_block <= small:
+        if self._structure and self._structure.partition.widest_block <= small:
             return self._inverses[transposed] @ rhs
         if rhs.ndim == 2:
             return self._by_lapack(rhs, transposed) if columns else rhs
@@ -128,7 +128,7 @@ class BandFactor:
     def _diagonals(self) -> Array:
         """`inv(L)`: entry `(k, i)` is that of row `i`, `k` places to the left of the diagonal."""
         assert self._structure is not None
-        factor, widest = self._factor, self._structure.widest_block
+        factor, widest = self._factor, self._structure.partition.widest_block
         # The last row stays zero, for the places outside a block.
         diagonals = np.zeros((widest + 1, factor.shape[1]))
         diagonals[0] = self._kept / factor[0]

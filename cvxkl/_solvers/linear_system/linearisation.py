@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from cvxkl._model.arrays import Array
+from cvxkl._model.chains import ChainPart
 from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._model.rows import Rows
 
@@ -24,6 +25,8 @@ class Linearisation:
     gradients: Array | None = None
     rank_one: list[Array] = field(default_factory=list)
     coupling: Array | None = None
+    # Coordinates of one group move as one, and each has the whole group's inverse curvature.
+    groups: Array | None = None
 
     @classmethod
     def at(
@@ -51,7 +54,11 @@ class Linearisation:
                 rank_one.append(np.zeros(model.n))
                 rank_one[-1][part.columns] = vector
         gradients = model.nonlinear_gradients(x) if len(model.nonlinear) else None
-        return cls(model.rows, inverse_curvature, gradients, rank_one)
+        if not isinstance(chains := model.entropic, ChainPart):
+            return cls(model.rows, inverse_curvature, gradients, rank_one)
+        groups = np.append(chains.groups(x[chains.columns], y), np.arange(chains.size, model.n))
+        inverse_curvature = 1.0 / np.bincount(groups, 1.0 / inverse_curvature)[groups]
+        return cls(model.rows, inverse_curvature, gradients, rank_one, groups=groups)
 
     def forward(self, dx: Array) -> Array:
         """`J dx`."""
@@ -69,7 +76,8 @@ class Linearisation:
 
     def inverse_hessian_times(self, rx: Array) -> Array:
         """`D rx`."""
-        dx = self.inverse_curvature * rx
+        pooled = rx if self.groups is None else np.bincount(self.groups, rx)[self.groups]
+        dx = self.inverse_curvature * pooled
         for vector in self.rank_one:
             dx += vector * (vector @ rx)
         return dx

@@ -6,6 +6,7 @@ Unlike a general sparse factorisation, a band has a cost that is known before it
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -48,6 +49,10 @@ class Partition:
     seconds: float
     bytes: float
 
+    @cached_property
+    def widest_block(self) -> int:
+        return _widest(self.block_starts)
+
 
 class Partitions:
     """The rows are the sum of sparse `entries` and dense `blocks`."""
@@ -63,7 +68,7 @@ class Partitions:
         if dense.all():
             # There is no choice, and on very many weights the passes of a search would show.
             (m, n), none = entries.shape, np.arange(0)
-            seconds = _direct_seconds(0, m, m, n)
+            seconds = direct_seconds(0, m, m, n)
             return Partition(none, none, 0, none, dense, ~dense, seconds, 24.0 * m * m)
         lengths, nothing = entries.row_lengths(), np.zeros(entries.shape[1], bool)
         best = self._costed(np.zeros(len(dense), bool), nothing, False)
@@ -100,8 +105,8 @@ class Partitions:
         as_sparse = _SPARSE * short.row_lengths(meetings[short.column])
         in_panel = dense | (~in_core & (as_sparse > n * (2 * _PASS + border * _FLOP)))
         sparse = float(as_sparse.sum(where=~in_panel))
-        seconds = sparse + _direct_seconds(size, border, int(np.count_nonzero(in_panel)), n)
-        widest = int((np.arange(size) - starts).max(initial=0)) + 1
+        seconds = sparse + direct_seconds(size, border, int(np.count_nonzero(in_panel)), n)
+        widest = max(_widest(starts), 1)
         band = size * (
             3 * bandwidth**2 * _FLOP
             + bool(bandwidth) * (min(border, widest) + 8) * (_BAND_ROW + 10 * bandwidth * _FLOP)
@@ -166,7 +171,7 @@ class Partitions:
         thin = m - size - int(np.count_nonzero(projected))
         border, others = m - size + len(direct.long_columns), thin + len(direct.long_columns)
         seconds = _PROJECTION + _BLOCK_PAIR * len(blocks) ** 2 + _SPARSE * pairs
-        seconds += _direct_seconds(size, others, thin, n) + _border_seconds(0, border)
+        seconds += direct_seconds(size, others, thin, n) + _border_seconds(0, border)
         seconds += (others + height) * (
             width * _PASS + entries * _FLOP + 0.2 * _SPARSE * len(listed.row)
         )
@@ -179,6 +184,10 @@ class Partitions:
             seconds=seconds,
             bytes=8 * stored,
         )
+
+
+def _widest(block_starts: Array) -> int:
+    return int((np.arange(1, len(block_starts) + 1) - block_starts).max(initial=0))
 
 
 def _in_families(short: Array) -> Array:
@@ -197,7 +206,7 @@ def _border_seconds(core: int, border: int) -> float:
     return (core + border) * border * (_PASS + border * _FLOP)
 
 
-def _direct_seconds(core: int, border: int, panel: int, n: int) -> float:
+def direct_seconds(core: int, border: int, panel: int, n: int) -> float:
     return _border_seconds(core, border) + panel * n * (2 * _PASS + panel * _FLOP)
 
 

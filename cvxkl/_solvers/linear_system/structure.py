@@ -42,7 +42,7 @@ def _cheapest(rows: Rows) -> "Structure":
     widths = [count(block.columns) for block in tall]
     if tall and band_seconds(tall, sum(widths), max(widths), len(nonlinear)) < best.seconds:
         band = ColumnBand(rows, tall)
-        if len(band.partition.core) and band.partition.seconds < best.seconds:
+        if band.partition.seconds < best.seconds:
             return Structure(band.rest, [], nonlinear, band.partition, band)
     return Structure(entries, blocks, nonlinear, best)
 
@@ -248,11 +248,6 @@ class Structure:
         return sp.csc_array((values, places, starts), shape)
 
     @cached_property
-    def widest_block(self) -> int:
-        starts = self.partition.block_starts
-        return int((np.arange(len(starts)) - starts).max()) + 1
-
-    @cached_property
     def block_inverse(self) -> tuple[sp.csr_array, sp.csc_array]:
         """The triangles of the core's blocks, and their transpose. They hold places in a band."""
         starts, size = self.partition.block_starts, len(self.core)
@@ -266,7 +261,7 @@ class Structure:
     def block_columns(self) -> Array:
         """For each row of the core, the places in a band of its entries within its block."""
         rows = np.arange(len(self.core))[:, None]
-        left = rows - self.partition.block_starts[:, None] - np.arange(self.widest_block)
+        left = rows - self.partition.block_starts[:, None] - np.arange(self.partition.widest_block)
         return np.where(left >= 0, left * len(rows) + rows, -1)
 
 

@@ -1,11 +1,12 @@
 """The step's system `J D J' + R`: one dense matrix, a core with a dense border, or no matrix."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from cvxkl._model.arrays import TINY, Array
+from cvxkl._model.chains import ChainPart
 from cvxkl._model.model import Model
 from cvxkl._model.product_block import ProductBlock
 from cvxkl._model.rows import Rows
@@ -14,6 +15,7 @@ from cvxkl._solvers.linear_system.conjugate_gradients import ConjugateGradients,
 from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor, interruptible
 from cvxkl._solvers.linear_system.gram import cross_product, gram
 from cvxkl._solvers.linear_system.linearisation import Linearisation
+from cvxkl._solvers.linear_system.partition import direct_seconds
 from cvxkl._solvers.linear_system.projection import Projection
 from cvxkl._solvers.linear_system.reduced import Reduced, reduced_of
 from cvxkl._solvers.linear_system.structure import Structure, structure_of
@@ -46,14 +48,20 @@ class System:
 
 
 class DenseSystem(System):
-    def __init__(self, structure: Structure, lin: Linearisation, dtype: Any = float) -> None:
-        self.lin, self.floor = lin, _FLOOR[dtype]
-        self.matrix = gram(structure, lin, lin.inverse_curvature, 0, dtype)[1]
-        if structure.sparse_height:
-            self.matrix = self.matrix.take(structure.position, 0).take(structure.position, 1)
+    """`matrix` is `J D J'` without the vectors of `rank_one`, formed in this precision."""
+
+    def __init__(self, lin: Linearisation, matrix: Array, dtype: Any = float) -> None:
+        self.lin, self.matrix, self.floor = lin, matrix, _FLOOR[dtype]
         for column in map(lin.forward, lin.rank_one):
             self.matrix += column[:, None] * column
         self.diagonal = self.matrix.diagonal()
+
+    @classmethod
+    def of(cls, structure: Structure, lin: Linearisation, dtype: Any = float) -> Self:
+        matrix = gram(structure, lin, lin.inverse_curvature, 0, dtype)[1]
+        if structure.sparse_height:
+            matrix = matrix.take(structure.position, 0).take(structure.position, 1)
+        return cls(lin, matrix, dtype)
 
     def factor(self, regularisation: Array) -> None:
         self._factor = DenseFactor(self.matrix.copy(), regularisation + self.floor * self.diagonal)
@@ -315,15 +323,21 @@ def build(lin: Linearisation, accuracy: float = _EXACT) -> System:
         return TwoBandSystem(structure, lin, structure.column_band)
     if structure.projection:
         return ProjectedSystem(structure, lin, structure.projection)
-    return (BorderedSystem if len(structure.core) else DenseSystem)(structure, lin)
+    return (BorderedSystem if len(structure.core) else DenseSystem.of)(structure, lin)
 
 
 def is_dense(model: Model) -> bool:
-    return not (iterative(model.rows) or len(structure_of(model.rows).core))
+    return not (
+        isinstance(model.entropic, ChainPart)
+        or iterative(model.rows)
+        or len(structure_of(model.rows).core)
+    )
 
 
 def step_seconds(model: Model) -> float:
     """About how long it takes to form and factor the system once."""
+    if isinstance(model.entropic, ChainPart):
+        return direct_seconds(0, model.m, model.m, model.n)
     return (iterative(model.rows) or structure_of(model.rows).partition).seconds
 
 

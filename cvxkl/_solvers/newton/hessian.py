@@ -6,8 +6,10 @@ Only the direction of a step rests on them. Gradients and the check are always e
 import numpy as np
 
 from cvxkl._model.arrays import Array
+from cvxkl._model.chains import ChainPart
 from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._solvers.linear_system import systems
+from cvxkl._solvers.linear_system.chained import chained_gram
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.newton.dual_point import DualPoint
@@ -47,8 +49,10 @@ class Hessian:
             return _sampled(model, point.x, point.y, proximals)
         lin = Linearisation.at(model, point.x, point.y, proximals)
         lin.rows = self.working.rows
+        if isinstance(model.entropic, ChainPart):
+            return systems.DenseSystem(lin, chained_gram(lin, model.entropic))
         if self.estimated:
-            system = systems.DenseSystem(structure_of(model.rows), lin, np.float32)
+            system = systems.DenseSystem.of(structure_of(model.rows), lin, np.float32)
             if np.isfinite(system.matrix).all():
                 return system
         return systems.build(lin, min(max(error, _FINEST), _COARSEST))

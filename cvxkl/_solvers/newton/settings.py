@@ -24,7 +24,7 @@ class NewtonSettings:
         return max(self.proximal_share * min(error, 1.0), self.least_proximal_share)
 
 
-CURVED = NewtonSettings(patience=6, first_damping=1e-2, proximal_share=1e-2)
-# Coordinates with no curvature take a few steps to find their bounds and kinks.
+CURVED = NewtonSettings(patience=10, first_damping=1e-2, proximal_share=1e-2)
+# Coordinates with no curvature have first to find their bounds and kinks.
 WITH_SLACKS = NewtonSettings(patience=10, first_damping=1.0, proximal_share=3e-3)
 CROSSOVER = NewtonSettings(patience=3, first_damping=1e-4, proximal_share=1e-3)
