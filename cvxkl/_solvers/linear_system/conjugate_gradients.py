@@ -16,8 +16,20 @@ _MOST_DIRECTIONS = 500
 _SHIFT = 1e-11
 
 
-def sparse_solver(matrix: Any, diagonal: Array) -> Operator:
-    """Solves with a symmetric COO matrix, given this diagonal. An infinite entry drops its row."""
+class Preconditioner:
+    """A symmetric COO matrix, factored anew only when other rows are dropped."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix, self.diagonal, self._dropped = matrix, matrix.diagonal(), np.zeros(0, bool)
+
+    def solver(self, diagonal: Array) -> Operator:
+        """With about this diagonal. An infinite entry drops its row."""
+        if not np.array_equal(dropped := np.isinf(diagonal), self._dropped):
+            self._dropped, self._solver = dropped, _sparse_solver(self._matrix, diagonal)
+        return self._solver
+
+
+def _sparse_solver(matrix: Any, diagonal: Array) -> Operator:
     scale, off = diagonal**-0.5, matrix.row != matrix.col
     rows, columns, places = matrix.row[off], matrix.col[off], np.arange(len(diagonal))
     values = matrix.data[off] * scale[rows] * scale[columns]

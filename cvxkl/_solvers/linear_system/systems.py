@@ -11,7 +11,7 @@ from cvxkl._model.model import Model
 from cvxkl._model.product_block import ProductBlock
 from cvxkl._model.rows import Rows
 from cvxkl._solvers.linear_system.column_band import ColumnBand
-from cvxkl._solvers.linear_system.conjugate_gradients import ConjugateGradients, sparse_solver
+from cvxkl._solvers.linear_system.conjugate_gradients import ConjugateGradients, Preconditioner
 from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor, interruptible
 from cvxkl._solvers.linear_system.gram import cross_product, gram
 from cvxkl._solvers.linear_system.linearisation import Linearisation
@@ -245,12 +245,20 @@ class IterativeSystem(System):
     The preconditioner is the matrix of the products alone, which has a small block for each state.
     """
 
-    def __init__(self, reduced: Reduced, lin: Linearisation, accuracy: float) -> None:
+    def __init__(
+        self,
+        reduced: Reduced,
+        lin: Linearisation,
+        accuracy: float,
+        earlier: Preconditioner | None = None,
+    ) -> None:
+        """The preconditioner of an `earlier` system will do if the weights have barely moved."""
         self.lin, self._reduced, self._accuracy = lin, reduced, accuracy
         self._border, weights = replace(lin, rows=reduced.rows), lin.inverse_curvature
+        self.preconditioner = earlier or Preconditioner(reduced.gram(weights))
         # On a large table, fresh memory for each product would cost more than the product.
-        self._gram, self._buffer = reduced.gram(weights), np.empty(len(weights))
-        own = self._gram.diagonal() + reduced.others.magnitudes(weights, power=2)
+        self._buffer = np.empty(len(weights))
+        own = self.preconditioner.diagonal + reduced.others.magnitudes(weights, power=2)
         if lin.gradients is not None:
             own[reduced.rows.nonlinear] += lin.gradients**2 @ weights
         self.diagonal = np.empty(lin.rows.shape[0])
@@ -262,7 +270,7 @@ class IterativeSystem(System):
         total = np.maximum(self.diagonal + added, TINY)
         self._core_inverse = 1.0 / total[reduced.core]
         self._added = np.where(added < np.inf, added, 0.0)[reduced.border]
-        precondition = sparse_solver(self._gram, total[reduced.border])
+        precondition = self.preconditioner.solver(total[reduced.border])
         self._method = ConjugateGradients(precondition, len(reduced.border))
 
     def _eliminated(self, rx: Array, ry: Array | float) -> tuple[Array, Array]:
@@ -313,11 +321,13 @@ def iterative(rows: Rows, exact: bool = False) -> Reduced | None:
     return None if reduced and exact and reduced.direct_bytes <= MOST_BYTES else reduced
 
 
-def build(lin: Linearisation, accuracy: float = _EXACT) -> System:
+def build(
+    lin: Linearisation, accuracy: float = _EXACT, earlier: Preconditioner | None = None
+) -> System:
     """A solution may leave this share of the residual."""
     reduced = iterative(lin.rows, exact=accuracy <= _EXACT)
     if reduced and not any(reduced.core_rows.diagonal(np.abs(one)).any() for one in lin.rank_one):
-        return IterativeSystem(reduced, lin, accuracy)
+        return IterativeSystem(reduced, lin, accuracy, earlier)
     structure = structure_of(lin.rows)
     if structure.column_band:
         return TwoBandSystem(structure, lin, structure.column_band)

@@ -10,6 +10,7 @@ from cvxkl._model.chains import ChainPart
 from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._solvers.linear_system import systems
 from cvxkl._solvers.linear_system.chained import chained_gram
+from cvxkl._solvers.linear_system.conjugate_gradients import Preconditioner
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.newton.dual_point import DualPoint
@@ -20,6 +21,8 @@ _SINGLE_FROM, _WEIGHTS_PER_ROW, _SAMPLE_FROM = 8_000, 100, 30_000
 _CANDIDATES, _DRAWS = 100_000, 8_000
 # Above this error a step is inexact anyway, so a sampled matrix will do.
 _FAR = 0.04
+# Below this error the weights move too little to need a new preconditioner.
+_SETTLING = 0.15
 # An iterative solution is as accurate as the iterate is, within these bounds.
 _FINEST, _COARSEST = 1e-5, 0.05
 
@@ -40,6 +43,7 @@ class Hessian:
         self.working = WorkingSet(model)
         # The last matrix, if it is still good for the next step.
         self.kept: systems.DenseSystem | None = None
+        self._preconditioner: Preconditioner | None = None
 
     def at(self, point: DualPoint, proximals: ProximalTerms | None, error: float) -> systems.System:
         model = point.model
@@ -55,11 +59,14 @@ class Hessian:
             system = systems.DenseSystem.of(structure_of(model.rows), lin, np.float32)
             if np.isfinite(system.matrix).all():
                 return system
-        return systems.build(lin, min(max(error, _FINEST), _COARSEST))
+        built = systems.build(lin, min(max(error, _FINEST), _COARSEST), self._preconditioner)
+        if isinstance(built, systems.IterativeSystem) and error < _SETTLING:
+            self._preconditioner = built.preconditioner
+        return built
 
     def distrust(self, error: float) -> None:
         """A step has lagged. Use every weight from now on, and near the end full precision."""
-        self.kept, self._sampled = None, False
+        self.kept, self._preconditioner, self._sampled = None, None, False
         self.estimated &= error > _FAR
 
     def update(
