@@ -56,7 +56,9 @@ class Canonicalisation:
             map(walker.curvature.holds_for, self._copies)
         )
         self.columns, self.user_size = walker.columns, walker.builder.user_size
-        self.integers = np.unique(np.concatenate([np.arange(0), *walker.integers]))
+        self.integers = (
+            np.unique(np.concatenate(walker.integers)) if walker.integers else np.arange(0)
+        )
         self.tape, self.slots = constants.tape, assembly.slots
         self.parameters = {leaf.id: (leaf, node) for leaf, node in constants.parameters.items()}
         self._model, self._tightest = assembly.model, assembly.stated_bounds

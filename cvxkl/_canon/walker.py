@@ -23,7 +23,7 @@ Rule = Callable[["Walker", Any], Affine]
 class Walker:
     def __init__(self, variables: list[Any], rule: Rule) -> None:
         self.builder, self.curvature = ModelBuilder(), Curvature()
-        self.constants = Constants()
+        self.constants, self.is_constant = Constants(), self.curvature.is_constant
         self.positions = self.constants.positions
         self.columns: dict[int, slice] = {}
         # The coordinates that must be whole numbers.
@@ -66,7 +66,7 @@ class Walker:
         shape = node.shape if shape is None else shape
         size, form = math.prod(shape), self._forms.get(node)
         if form is None:
-            if node.is_constant():
+            if self.is_constant(node):
                 return Affine(size, [], self.constants.flat(node, shape))
             form = self._forms[node] = self._rule(self, node)
         if size == form.size:

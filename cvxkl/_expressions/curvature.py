@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import cvxpy as cp
+
 from cvxkl._expressions.evaluation import walk
 from cvxkl._expressions.nodes import COMPARISONS, kind
 from cvxkl._expressions.quoting import quote
@@ -13,7 +15,7 @@ _AFFINE = (True, True)
 
 
 class Curvature:
-    """As `is_convex` and `is_concave`, but several times faster, and it can be told of a proof.
+    """As `is_convex`, `is_concave` and `is_constant`, but faster, and it can be told of a proof.
 
     CVXPY's own test of a quadratic form costs many times more than the factorisation that we
     need anyway.
@@ -21,6 +23,7 @@ class Curvature:
 
     def __init__(self) -> None:
         self._known: dict[Any, Shape] = {}
+        self._constant: dict[Any, bool] = {}
         # Quadratic forms whose matrix is known to be positive (1) or negative (-1) semidefinite.
         self.proven: dict[Any, float] = {}
 
@@ -34,8 +37,16 @@ class Curvature:
     def is_affine(self, node: Any) -> bool:
         return self.of(node) == _AFFINE
 
+    def is_constant(self, node: Any) -> bool:
+        if not node.args or type(node).is_constant is not cp.Expression.is_constant:
+            return node.is_constant()
+        known = self._constant.get(node)
+        if known is None:
+            known = self._constant[node] = 0 in node.shape or all(map(self.is_constant, node.args))
+        return known
+
     def _compose(self, node: Any) -> Shape:
-        if node.is_constant():
+        if self.is_constant(node):
             return _AFFINE
         if not hasattr(node, "is_atom_convex"):
             return node.is_convex(), node.is_concave()

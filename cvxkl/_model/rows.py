@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxkl._model.arrays import Array, Index, Number, as_slice, count, is_scalar, overlap
 
 _CHUNK_ENTRIES = 1 << 17  # a chunk stays in cache
-_KEEP_MAGNITUDES = 1 << 17
+_KEEP_MAGNITUDES = 1 << 19
 
 T = TypeVar("T")
 

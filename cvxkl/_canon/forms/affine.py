@@ -189,7 +189,7 @@ class Singles:
     centre: Value
 
     def keep(self, mask: Array) -> "Singles":
-        if np.asarray(mask).all():
+        if np.count_nonzero(mask) == np.size(mask):
             return self
         columns = as_indices(self.columns)
         kept = np.flatnonzero(np.broadcast_to(mask, len(columns)))

@@ -40,8 +40,8 @@ def _entr(walker: Walker, node: Any) -> Affine:
 
 def _relative_entropy(walker: Walker, node: Any) -> Affine:
     weights, prior = node.args
-    if not prior.is_constant():
-        if weights.is_constant():
+    if not walker.is_constant(prior):
+        if walker.is_constant(weights):
             return _reverse_entropy(walker, node)
         raise decline(node, "it has variables in both arguments")
     argument = walker.read_linear(weights, node.shape)
@@ -142,7 +142,7 @@ def _power_of_kink(walker: Walker, base: Any, exponent: float) -> Affine | None:
 
 
 def _quad_over_lin(walker: Walker, node: Any) -> Affine:
-    if not node.args[1].is_constant():
+    if not walker.is_constant(node.args[1]):
         raise decline(node, "it divides by a variable")
     divisor = walker.constants.flat(node.args[1], ())
     if not decide(lambda value: bool(value > 0), divisor):

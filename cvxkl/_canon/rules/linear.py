@@ -28,14 +28,14 @@ def _add(walker: Walker, node: Any) -> Affine:
 
 
 def _multiply(walker: Walker, node: Any) -> Affine:
-    factor, other = node.args if node.args[0].is_constant() else node.args[::-1]
-    if not factor.is_constant():
+    factor, other = node.args if walker.is_constant(node.args[0]) else node.args[::-1]
+    if not walker.is_constant(factor):
         raise decline(node, "it multiplies two variables")
     return walker.read(other, node.shape).scale(walker.constants.flat(factor, node.shape))
 
 
 def _divide(walker: Walker, node: Any) -> Affine:
-    if not node.args[1].is_constant():
+    if not walker.is_constant(node.args[1]):
         raise decline(node, "it divides by a variable")
     factor = op.divide(1.0, walker.constants.flat(node.args[1], node.shape))
     return walker.read(node.args[0], node.shape).scale(factor)
@@ -80,9 +80,9 @@ def _matmul(walker: Walker, node: Any) -> Affine:
         return _multiply(walker, node)
     if max(left.ndim, right.ndim) > 2:
         return by_probing(walker, node)
-    on_left = left.is_constant()
+    on_left = walker.is_constant(left)
     factor, other = (left, right) if on_left else (right, left)
-    if not factor.is_constant():
+    if not walker.is_constant(factor):
         raise decline(node, "it multiplies two variables")
     matrix = walker.constants.value(factor)
     if factor.ndim == 1:
@@ -148,7 +148,7 @@ def by_probing(walker: Walker, node: Any) -> Affine:
     """The general route: recover an affine atom's matrix by evaluating it on unit vectors."""
     values, forms = [], {}
     for i, argument in enumerate(node.args):
-        if argument.is_constant():
+        if walker.is_constant(argument):
             values.append(frozen(node, op.dense(walker.constants.value(argument))))
         else:
             values.append(np.zeros(argument.shape))

@@ -19,7 +19,7 @@ _MOST_DENSE_SIDE = 8000
 
 def quad_form(walker: Walker, node: Any) -> Affine:
     vector, middle = node.args
-    if not middle.is_constant():
+    if not walker.is_constant(middle):
         raise decline(node, "its matrix is a variable")
     form, matrix = walker.read_linear(vector), walker.constants.value(middle)
     sign, diagonal = _curvature(node, matrix), _diagonal(walker, middle, form.size)

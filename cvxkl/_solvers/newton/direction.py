@@ -68,13 +68,15 @@ def _projected_newton(sub: Subproblem, matrix: Array) -> Array:
     step = np.zeros(len(y))
     new, predicted, finished = y, activity, False
     for _ in range(_DENSE_ROUNDS):
-        resting, over = (new == 0) & signed, predicted > ceiling
+        side = np.sign(new) * signed
+        resting, over = (side == 0) & signed, predicted > ceiling
         entering = resting & (over | (predicted < floor))
-        if finished and not np.count_nonzero(entering):
+        if np.count_nonzero(entering):
+            side[entering] = 2.0 * over[entering] - 1.0
+        elif finished:
             break
-        upward, active = (new > 0) | (entering & over), ~resting | entering
-        side = np.where(upward, 1.0, -1.0) * signed
-        gradient = np.where(active, predicted - np.where(upward, high, low), 0.0)
+        active = resting == entering
+        gradient = predicted - np.where(side > 0, high, low)
         while True:
             chosen, d = active.nonzero()[0], np.zeros(len(y))
             d[chosen] = solve_definite(matrix.take(chosen, 0).take(chosen, 1), gradient[chosen])
@@ -86,7 +88,7 @@ def _projected_newton(sub: Subproblem, matrix: Array) -> Array:
         if finished:
             step = step + d
         else:
-            d, stopped = _shortened(matrix, gradient, new, d, side, crossing)
+            d, stopped = _shortened(matrix, np.where(active, gradient, 0.0), new, d, side, crossing)
             step = np.where(stopped, -y, step + d)
         new, predicted = y + step, activity - matrix @ step
     return step
