@@ -19,6 +19,8 @@ _TALL = 8
 _LONGEST = 24
 # The core's blocks are inverted outright, so they must be small.
 _WIDEST_BLOCK = 24
+# The seconds for a pair of sparse entries in a step, with its share of the analysis.
+_PAIR = 1e-8
 
 
 def tall_blocks(dense: list[Block]) -> list[Block]:
@@ -26,9 +28,12 @@ def tall_blocks(dense: list[Block]) -> list[Block]:
 
 
 class ColumnBand:
-    """`rows` are the rows on the band's `columns`, and `partition` is that of the `rest`."""
+    """`rows` are the rows on the band's `columns`, and `partition` is that of the `rest`.
 
-    def __init__(self, rows: Rows, tall: list[Block]) -> None:
+    The analysis is given up, at an infinite cost, once a step is sure to take `most_seconds`.
+    """
+
+    def __init__(self, rows: Rows, tall: list[Block], most_seconds: float) -> None:
         (m, n), banded = rows.shape, np.zeros(rows.shape[1], bool)
         for block in tall:
             banded[block.columns] = True
@@ -64,13 +69,11 @@ class ColumnBand:
             dense &= ~covered[-1][1]
         dense[rows.nonlinear] = True
         self.partition = Partitions(self.rest, [], dense, rows.nonlinear).cheapest(project=False)
-        if 0 < self.partition.widest_block <= _WIDEST_BLOCK:
-            self._arrange(covered)
-        else:
-            self.partition.seconds = np.inf
+        small = 0 < self.partition.widest_block <= _WIDEST_BLOCK
+        self.partition.seconds += self._arrange(covered, most_seconds) if small else np.inf
 
-    def _arrange(self, covered: list[tuple[slice, Array]]) -> None:
-        """Lay out the band, and add what it costs to the partition."""
+    def _arrange(self, covered: list[tuple[slice, Array]], most_seconds: float) -> float:
+        """Lay out the band, and return the seconds that it adds to a step."""
         partition, (m, width) = self.partition, self.rows.shape
         core, starts, border = partition.core, partition.block_starts, m - len(partition.core)
         sizes, position = np.bincount(starts)[starts], np.full(m, -1)
@@ -84,6 +87,8 @@ class ColumnBand:
                 listed[own] = False
         row, column, value = self.rows.take(np.flatnonzero(listed)).triplets()
         row = position[listed][row]
+        if (pairing := _PAIR * np.sum(np.bincount(starts[row]) ** 2.0)) > most_seconds:
+            return np.inf
         order = row.argsort(kind="stable")
         by_row = Triplets((width, len(core)), column[order], row[order], value[order])
         sparse = Block(np.arange(len(core)), slice(0, width), by_row.matrix().T)
@@ -96,8 +101,8 @@ class ColumnBand:
         spans, lower = [count(tile.columns) for tile in self._tiles], below >= above
         self._bandwidth = max([int((below - above).max(initial=1)), *spans])
         self._from_core = sources[lower], values[lower], (above * self._bandwidth + below)[lower]
-        partition.seconds += band_seconds(self._tiles, width, self._bandwidth, border)
         partition.bytes += 24.0 * width * (self._bandwidth + border)
+        return pairing + band_seconds(self._tiles, width, self._bandwidth, border)
 
     def matrix(self, inverse: Array) -> Array:
         """`A' inv(K) A` as LAPACK's band. `inverse` has each row's entries within its own block."""

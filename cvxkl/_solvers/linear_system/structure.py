@@ -40,8 +40,9 @@ def _cheapest(rows: Rows) -> "Structure":
     best = Partitions(entries, blocks, dense, nonlinear).cheapest()
     tall = tall_blocks(blocks) if m > _SMALL_SYSTEM else []
     widths = [count(block.columns) for block in tall]
-    if tall and band_seconds(tall, sum(widths), max(widths), len(nonlinear)) < best.seconds:
-        band = ColumnBand(rows, tall)
+    # The band's analysis takes a few steps' time, so it must promise a clear gain.
+    if tall and 1.5 * band_seconds(tall, sum(widths), max(widths), len(nonlinear)) < best.seconds:
+        band = ColumnBand(rows, tall, best.seconds)
         if band.partition.seconds < best.seconds:
             return Structure(band.rest, [], nonlinear, band.partition, band)
     return Structure(entries, blocks, nonlinear, best)
