@@ -249,8 +249,8 @@ class Rows:
         dense = np.zeros((self.shape[0], count(columns)))
         for block in self.blocks:
             where, own = block.locate(columns)
-            piece = block.take(own) if block.factored else block.matrix[:, own]
-            dense[block.rows, where] += piece if block.dense else piece.toarray()
+            piece = block.take(own)
+            dense[block.place, where] += piece if block.dense else piece.toarray()
         return dense
 
 

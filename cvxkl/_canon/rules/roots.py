@@ -6,6 +6,7 @@ from scipy.linalg import lapack
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced, Value, decide, record
 from cvxkl._model.arrays import Array
+from cvxkl._model.cholesky import cholesky
 
 # Negative eigenvalues up to this share of the largest are taken for zero: single precision.
 _ROUNDING = 1e-7
@@ -36,21 +37,14 @@ _units = op.elementwise(
 
 
 def _factor(matrix: Array) -> Array | None:
-    factor = _cholesky(matrix)
-    return _pivoted_cholesky(matrix) if factor is None else factor
+    lower = cholesky(_symmetric(matrix))
+    return _pivoted_cholesky(matrix) if lower is None else lower.T
 
 
 def _symmetric(matrix: Array) -> Array:
     mean = matrix + matrix.T
     mean *= 0.5
     return mean
-
-
-def _cholesky(matrix: Array) -> Array | None:
-    # LAPACK works in place on column-major data, which the transpose of this copy is.
-    symmetric = np.ascontiguousarray(_symmetric(matrix)).T
-    lower, failed = lapack.dpotrf(symmetric, lower=True, overwrite_a=True, clean=True)
-    return None if failed else lower.T
 
 
 def _pivoted_cholesky(matrix: Array) -> Array | None:

@@ -8,12 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from cvxkl._model.arrays import TINY, Array, Number
+from cvxkl._model.arrays import TINY, Array, Number, least
+from cvxkl._model.cholesky import cholesky, suits_scipy
 from cvxkl._model.rows import with_data
 from cvxkl._solvers.linear_system.structure import Structure
 
 # About a tenth of a second of multiplications.
 _LONG_CALL = 2e9
+# A row whose entries are at most this many times its diagonal makes a safe pivot.
+_GROWTH = 1e3
 # Blocks are inverted up to the first width for one column, and up to the second for any number.
 _SMALL_BLOCK, _LARGE_BLOCK = 6, 60
 
@@ -49,30 +52,60 @@ class DenseFactor:
 
 def _factorised(matrix: Array, diagonal: Array) -> Callable[[Array], Array]:
     size = len(diagonal)
-    if diagonal.min() > 0:
+    if least(diagonal) > 0:
         matrix.flat[:: size + 1] = diagonal
-        root, failed = interruptible(size**3 / 6, lambda: lapack.dpotrf(matrix.T, True, False))
-        if not failed:
-            return lambda rhs: lapack.dpotrs(root, rhs, True)[0]
+        if (lower := interruptible(size**3 / 6, lambda: cholesky(matrix))) is not None:
+            return lambda rhs: blas.dtrsv(lower.T, _forward(lower, rhs))
     # Pivots are chosen by their size, so the rows must be in one unit.
     scale = np.maximum(np.abs(diagonal), TINY) ** -0.5
     matrix *= scale
     matrix *= scale[:, None]
     matrix.flat[:: size + 1] = np.where(diagonal < 0, -1.0, 1.0)
-    lu, pivots, _ = interruptible(size**3 / 3, lambda: lapack.dgetrf(matrix.T, overwrite_a=True))
-    return lambda rhs: scale * lapack.dgetrs(lu, pivots, scale * rhs)[0]
+    solve = (None if suits_scipy(size) else _mostly_definite(matrix)) or _by_lu(matrix)
+    return lambda rhs: scale * solve(scale * rhs)
+
+
+def _forward(lower: Array, rhs: Array) -> Array:
+    return blas.dtrsv(lower.T, rhs, trans=1)
+
+
+def _by_lu(matrix: Array) -> Callable[[Array], Array]:
+    flops = len(matrix) ** 3 / 3
+    lu, pivots, _ = interruptible(flops, lambda: lapack.dgetrf(matrix.T, overwrite_a=True))
+    return lambda rhs: lapack.dgetrs(lu, pivots, rhs)[0]
+
+
+def _mostly_definite(matrix: Array) -> Callable[[Array], Array] | None:
+    """Cholesky's factor on the rows that need no pivoting, if that leaves few for LU."""
+    negative = matrix.diagonal() < 0
+    apart = negative | (np.abs(matrix[negative]) > _GROWTH).any(axis=0)
+    first, last = np.flatnonzero(~apart), np.flatnonzero(apart)
+    if not (len(first) and len(last) and suits_scipy(len(last))):
+        return None
+    if (lower := cholesky(matrix.take(first, 0).take(first, 1))) is None:
+        return None
+    edge = np.array([_forward(lower, row[first]) for row in matrix[last]])
+    solve_last = _by_lu(matrix[last[:, None], last] - edge @ edge.T)
+
+    def solve(rhs: Array) -> Array:
+        solution, inner = np.empty(len(rhs)), _forward(lower, rhs[first])
+        solution[last] = solve_last(rhs[last] - edge @ inner)
+        solution[first] = blas.dtrsv(lower.T, inner - solution[last] @ edge)
+        return solution
+
+    return solve
 
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
     """In one call, for the many small systems of an active-set method."""
-    if 0 < len(rhs) ** 3 < _LONG_CALL:
+    if 0 < len(rhs) ** 3 < _LONG_CALL and suits_scipy(len(rhs)):
         _, solution, failed = lapack.dposv(matrix.T, rhs, True)
         if not failed:
             return solution
     return DenseFactor(matrix.copy(), 0.0).solve(rhs)
 
 
-def _cholesky(band: Array) -> Array:
+def _band_cholesky(band: Array) -> Array:
     """In place. The factor is NaN if the band is not definite."""
     if len(band) == 2:
         # The general routine calls BLAS twice for each row.
@@ -87,9 +120,9 @@ def _cholesky(band: Array) -> Array:
 
 
 class BandFactor:
-    """The Cholesky factor `L` of a band. A core's `structure` knows of its diagonal blocks."""
+    """The Cholesky factor `L` of the core."""
 
-    def __init__(self, band: Array, added: Array, structure: Structure | None = None) -> None:
+    def __init__(self, structure: Structure, band: Array, added: Array) -> None:
         self._structure, self._width = structure, len(band) - 1
         if not self._width:
             self._inverse = np.maximum(band[0] + added, TINY) ** -0.5
@@ -101,7 +134,7 @@ class BandFactor:
             padded = np.concatenate([kept, np.zeros(self._width, bool)])
             band *= np.ndarray(band.shape, bool, padded, strides=(1, 1)) & kept
         band[0] += np.where(kept, np.maximum(added, TINY), 1.0)
-        self._factor = _cholesky(band)
+        self._factor = _band_cholesky(band)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """`inv(L) @ rhs`, or its transpose's, for a vector or for columns."""
@@ -110,7 +143,7 @@ class BandFactor:
         # LAPACK takes one column at a time. Small diagonal blocks are cheaper to invert outright.
         columns = rhs.size // len(rhs)
         small = min(_SMALL_BLOCK + 0.7 * columns, _LARGE_BLOCK)
-        if self._structure and self._structure.partition.widest_block <= small:
+        if self._structure.partition.widest_block <= small:
             return self._inverses[transposed] @ rhs
         if rhs.ndim == 2:
             return self._by_lapack(rhs, transposed) if columns else rhs
@@ -120,14 +153,12 @@ class BandFactor:
         """The core's inverse, with only the entries within each row's own block."""
         if not self._width:
             return self._inverse[:, None] ** 2
-        assert self._structure is not None
         columns = self._diagonals.take(self._structure.block_columns)
         return self.solve(columns, transposed=True)
 
     @cached_property
     def _diagonals(self) -> Array:
         """`inv(L)`: entry `(k, i)` is that of row `i`, `k` places to the left of the diagonal."""
-        assert self._structure is not None
         factor, widest = self._factor, self._structure.partition.widest_block
         # The last row stays zero, for the places outside a block.
         diagonals = np.zeros((widest + 1, factor.shape[1]))
@@ -141,7 +172,6 @@ class BandFactor:
     @cached_property
     def _inverses(self) -> list[Any]:
         """`inv(L)` and its transpose, as sparse matrices."""
-        assert self._structure is not None
         patterns = self._structure.block_inverse
         entries = self._diagonals.take(patterns[0].data)
         return [with_data(pattern, entries) for pattern in patterns]

@@ -20,8 +20,8 @@ from cvxkl._solvers.linear_system.entries import Triplets
 _FLOP, _PASS, _SPARSE, _BAND_ROW = 5e-11, 3e-9, 3e-9, 8e-9
 # The seconds of Python in a projection, and for each pair of its dense blocks.
 _PROJECTION, _BLOCK_PAIR = 5e-4, 2e-5
-# And in a band of columns, with its share of the analysis.
-_COLUMN_BAND = 7e-4
+# And in a primal system, with its share of the analysis, and for each of its blocks.
+_PRIMAL, _PRIMAL_BLOCK = 6e-4, 8e-5
 # The lengths up to which rows are tried in the core, the likeliest first.
 _ROW_LENGTHS = (4, 8, 40, 250, np.inf)
 # A column is long if it is in more of the core's rows than this, or than its longest row is long.
@@ -48,6 +48,10 @@ class Partition:
     # The estimated time and memory to form and factor the system once.
     seconds: float
     bytes: float
+
+    @property
+    def flops(self) -> float:
+        return self.seconds / _FLOP
 
     @cached_property
     def widest_block(self) -> int:
@@ -195,11 +199,17 @@ def _in_families(short: Array) -> Array:
     return short & (np.bincount(run, short)[run] >= _FAMILY)
 
 
-def band_seconds(tiles: list[Block], columns: int, bandwidth: int, border: int) -> float:
-    """To form and factor a band on the columns, from these dense blocks."""
+def primal_seconds(tiles: list[Block], entries: int, border: int) -> float:
+    """To form and factor a matrix on the columns of these dense blocks, with so many entries."""
+    widest = max(count(tile.columns) for tile in tiles)
     forming = sum(tile.matrix.size * (_PASS + count(tile.columns) * _FLOP) for tile in tiles)
-    each = 2 * _PASS + (2 * bandwidth + 8 * border) * _FLOP
-    return _COLUMN_BAND + _BLOCK_PAIR * len(tiles) + forming + columns * bandwidth * each
+    each = _PASS + (widest + border) * _FLOP
+    return _PRIMAL + _PRIMAL_BLOCK * len(tiles) + forming + entries * each
+
+
+def pairing_seconds(lengths: Array) -> float:
+    """For each pair of sparse entries in groups of these lengths, with a share of the analysis."""
+    return 3 * _SPARSE * float(np.sum(lengths**2.0))
 
 
 def _border_seconds(core: int, border: int) -> float:

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
 from cvxkl._model.rows import Block, Rows, take_columns
-from cvxkl._solvers.linear_system.column_band import ColumnBand, tall_blocks
 from cvxkl._solvers.linear_system.entries import Triplets, ranges, starts_of
-from cvxkl._solvers.linear_system.partition import Partition, Partitions, band_seconds
+from cvxkl._solvers.linear_system.partition import Partition, Partitions, primal_seconds
+from cvxkl._solvers.linear_system.primal_blocks import PrimalBlocks, tall_blocks
 from cvxkl._solvers.linear_system.projection import Projection
 
 # Up to this many rows, sparse ones beside dense factors are cheaper as dense rows too.
@@ -39,19 +39,19 @@ def _cheapest(rows: Rows) -> "Structure":
     entries = Triplets.of(rows, [block for block in rows.blocks if block not in blocks])
     best = Partitions(entries, blocks, dense, nonlinear).cheapest()
     tall = tall_blocks(blocks) if m > _SMALL_SYSTEM else []
-    widths = [count(block.columns) for block in tall]
-    # The band's analysis takes a few steps' time, so it must promise a clear gain.
-    if tall and 1.5 * band_seconds(tall, sum(widths), max(widths), len(nonlinear)) < best.seconds:
-        band = ColumnBand(rows, tall, best.seconds)
-        if band.partition.seconds < best.seconds:
-            return Structure(band.rest, [], nonlinear, band.partition, band)
+    least = sum(count(block.columns) ** 2 for block in tall)
+    # The analysis of a primal system takes a few steps' time, so it must promise a clear gain.
+    if tall and 1.5 * primal_seconds(tall, least, len(nonlinear)) < best.seconds:
+        primal = PrimalBlocks(rows, tall, best.seconds)
+        if primal.partition.seconds < best.seconds:
+            return Structure(primal.rest, [], nonlinear, primal.partition, primal)
     return Structure(entries, blocks, nonlinear, best)
 
 
 class Structure:
     """The rows in the system's order: the core, then the sparse, panel and projected border.
 
-    They are the sum of sparse `entries`, dense `blocks`, and what a `column_band` holds.
+    They are the sum of sparse `entries`, dense `blocks`, and what the `primal` blocks hold.
     """
 
     def __init__(
@@ -60,11 +60,11 @@ class Structure:
         blocks: list[Block],
         nonlinear: Array,
         chosen: Partition,
-        column_band: ColumnBand | None = None,
+        primal: PrimalBlocks | None = None,
     ) -> None:
         m, n = self.shape = entries.shape
         self.nonlinear, self._blocks, self.partition = nonlinear, blocks, chosen
-        self.column_band = column_band
+        self.primal = primal
         self.core, self.long_columns = chosen.core, chosen.long_columns
         sparse_border = ~chosen.in_panel & ~chosen.projected
         sparse_border[self.core] = False
@@ -183,11 +183,11 @@ class Structure:
         )
 
     @cached_property
-    def border_on_band(self) -> Array:
-        """A row for each coordinate of the column band, and a column for each row of the border."""
-        assert self.column_band is not None
+    def border_on_primal(self) -> Array:
+        """A row for each kept coordinate, and a column for each row of the border."""
+        assert self.primal is not None
         rows = np.sort(self.border)
-        return self.column_band.rows.take(rows).to_dense()[rows.searchsorted(self.border)].T
+        return self.primal.rows.take(rows).to_dense()[rows.searchsorted(self.border)].T
 
     @cached_property
     def _is_long(self) -> Array:

@@ -10,12 +10,12 @@ from cvxkl._model.chains import ChainPart
 from cvxkl._model.model import Model
 from cvxkl._model.product_block import ProductBlock
 from cvxkl._model.rows import Rows
-from cvxkl._solvers.linear_system.column_band import ColumnBand
 from cvxkl._solvers.linear_system.conjugate_gradients import ConjugateGradients, Preconditioner
 from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor, interruptible
 from cvxkl._solvers.linear_system.gram import cross_product, gram
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 from cvxkl._solvers.linear_system.partition import direct_seconds
+from cvxkl._solvers.linear_system.primal_blocks import PrimalBlocks
 from cvxkl._solvers.linear_system.projection import Projection
 from cvxkl._solvers.linear_system.reduced import Reduced, reduced_of
 from cvxkl._solvers.linear_system.structure import Structure, structure_of
@@ -87,8 +87,8 @@ class BorderedSystem(System):
         self.structure, self.lin, long = structure, lin, structure.long_columns
         self._weights = weights = lin.inverse_curvature.copy()
         self._curvature = np.append(1.0 / weights[long], np.ones(len(lin.rank_one)))
-        self._banded = structure.column_band.columns if structure.column_band else long[:0]
-        weights[long] = weights[self._banded] = 0.0
+        self._kept_columns = structure.primal.columns if structure.primal else long[:0]
+        weights[long] = weights[self._kept_columns] = 0.0
         self._band, self._columns = gram(structure, lin, weights, len(self._curvature))
         size, height = len(structure.core), len(structure.border)
         extra = np.empty((len(structure.order), len(self._curvature)))
@@ -116,7 +116,7 @@ class BorderedSystem(System):
         # A search for the rows that bind often changes only those of the border.
         if not np.array_equal(added[:size], self._added_to_core):
             self._added_to_core = added[:size]
-            self._core = BandFactor(self._band, added[:size], self.structure)
+            self._core = BandFactor(self.structure, self._band, added[:size])
             self._reduced = self._core.solve(self._columns[:size])
             self._schur = self._complement()
         added = np.concatenate([added[size:height], -self._curvature, added[height:]])
@@ -137,14 +137,20 @@ class BorderedSystem(System):
         inner = self._core.solve(rhs[:size])
         along = [vector @ rx for vector in lin.rank_one]
         own = np.concatenate(
-            [rhs[size : size + height], rx[long], along, rhs[size + height :], rx[self._banded]]
+            [
+                rhs[size : size + height],
+                rx[long],
+                along,
+                rhs[size + height :],
+                rx[self._kept_columns],
+            ]
         )
         outer = self._solve_border(own - self._to_border(inner))
         inner = self._core.solve(inner - self._to_core(outer), transposed=True)
         dy = np.concatenate([inner, outer[:height], outer[width:]])[structure.position]
         dx = self._weights * (rx - lin.backward(dy))
         dx[long] = -outer[height : height + len(long)]
-        dx[self._banded] = -outer[len(outer) - len(self._banded) :]
+        dx[self._kept_columns] = -outer[len(outer) - len(self._kept_columns) :]
         for vector, amount in zip(lin.rank_one, outer[height + len(long) :]):
             dx -= amount * vector
         return dx, dy
@@ -179,7 +185,7 @@ class ProjectedSystem(BorderedSystem):
         edge = projection.times(moves)
         edge[:, height:] += self._extra[structure.height :]
         corner = interruptible(
-            structure.partition.seconds * 2e10,
+            structure.partition.flops,
             lambda: projection.complement(weights, self._core.block_inverses()),
         )
         return np.block([[super()._complement(), edge.T], [edge, corner]])
@@ -194,48 +200,52 @@ class ProjectedSystem(BorderedSystem):
         return self._reduced @ outer[:width] + self._core.solve(projection.core @ moves)
 
 
-class TwoBandSystem(BorderedSystem):
-    """After the core, the coordinates of a `ColumnBand` are eliminated, and then the border."""
+class PrimalSystem(BorderedSystem):
+    """After the core, the coordinates of some `PrimalBlocks` go, and then the border."""
 
-    def __init__(self, structure: Structure, lin: Linearisation, band: ColumnBand) -> None:
+    def __init__(self, structure: Structure, lin: Linearisation, primal: PrimalBlocks) -> None:
         super().__init__(structure, lin)
-        self._column_band, self._inverse_curvature = band, lin.inverse_curvature[band.columns]
-        self._on_band = band.rows.magnitudes(self._inverse_curvature, power=2)
+        weights = lin.inverse_curvature[primal.columns]
+        self._primal, self._roots = primal, np.sqrt(weights)
+        self._on_primal = primal.rows.magnitudes(weights, power=2)
 
     @property
     def diagonal(self) -> Array:  # type: ignore[override]
-        return super().diagonal + self._on_band
+        return super().diagonal + self._on_primal
 
     def factor(self, regularisation: Array) -> None:
         core, regularisation = self.structure.core, regularisation.copy()
-        regularisation[core] += _STATIC * self._on_band[core]
+        regularisation[core] += _STATIC * self._on_primal[core]
         super().factor(regularisation)
 
     def _complement(self) -> Array:
-        structure, band, gradients = self.structure, self._column_band, self.lin.gradients
-        edge = -band.core_rows.transposed_matrix_times(self._core.solve(self._reduced, True))
-        edge[:, : len(structure.border)] += structure.border_on_band
+        structure, primal, gradients = self.structure, self._primal, self.lin.gradients
+        edge = -primal.core_rows.transposed_matrix_times(self._core.solve(self._reduced, True))
+        edge[:, : len(structure.border)] += structure.border_on_primal
         if gradients is not None:
             places = structure.position[structure.nonlinear] - len(structure.core)
-            edge[:, places] += gradients[:, band.columns].T
-        matrix = band.matrix(self._core.block_inverses())
-        self._second = BandFactor(matrix, 1.0 / self._inverse_curvature)
-        self._edge = self._second.solve(edge)
+            edge[:, places] += gradients[:, primal.columns].T
+        self._blocks = interruptible(
+            structure.partition.flops,
+            lambda: primal.factor(self._core.block_inverses(), self._roots),
+        )
+        self._edge = self._blocks.solve(edge * self._roots[:, None])
         return super()._complement() + self._edge.T @ self._edge
 
     def _solve_border(self, rhs: Array) -> Array:
         width = self._edge.shape[1]
-        inner = self._second.solve(rhs[width:])
+        inner = self._blocks.solve(rhs[width:] * self._roots)
         outer = self._border.solve(rhs[:width] + inner @ self._edge)
-        return np.append(outer, self._second.solve(self._edge @ outer - inner, transposed=True))
+        moves = self._blocks.solve_transposed(self._edge @ outer - inner)
+        return np.append(outer, moves * self._roots)
 
     def _to_border(self, inner: Array) -> Array:
-        moves = self._column_band.core_rows.transposed_times(self._core.solve(inner, True))
+        moves = self._primal.core_rows.transposed_times(self._core.solve(inner, True))
         return np.append(inner @ self._reduced, moves)
 
     def _to_core(self, outer: Array) -> Array:
         width = self._edge.shape[1]
-        changes = self._column_band.core_rows.times(outer[width:])
+        changes = self._primal.core_rows.times(outer[width:])
         return self._reduced @ outer[:width] + self._core.solve(changes)
 
 
@@ -329,8 +339,8 @@ def build(
     if reduced and not any(reduced.core_rows.diagonal(np.abs(one)).any() for one in lin.rank_one):
         return IterativeSystem(reduced, lin, accuracy, earlier)
     structure = structure_of(lin.rows)
-    if structure.column_band:
-        return TwoBandSystem(structure, lin, structure.column_band)
+    if structure.primal:
+        return PrimalSystem(structure, lin, structure.primal)
     if structure.projection:
         return ProjectedSystem(structure, lin, structure.projection)
     return (BorderedSystem if len(structure.core) else DenseSystem.of)(structure, lin)

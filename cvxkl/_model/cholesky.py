@@ -1,0 +1,39 @@
+"""Dense factorisations that keep to one pool of threads.
+
+NumPy and SciPy each bring a BLAS with threads of its own, which spin for a while after a call. A
+step that wakes both pools can take several times as long, so SciPy gets only the matrices that it
+factors on one thread, and those so large that the wait does not matter.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cvxkl._model.arrays import Array
+
+_SMALL, _LARGE = 100, 2000
+
+
+def suits_scipy(size: int) -> bool:
+    return not _SMALL <= size < _LARGE
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The lower factor, from the lower triangle. None if the matrix is not positive definite."""
+    if suits_scipy(len(matrix)):
+        upper, failed = lapack.dpotrf(matrix.T)
+        return None if failed else upper.T
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def lower_inverse(lower: Array) -> Array:
+    """The inverse of a lower triangle, by halves."""
+    if suits_scipy(len(lower)):
+        return lapack.dtrtri(lower.T)[0].T
+    half, inverse = len(lower) // 2, np.zeros(lower.shape)
+    inverse[:half, :half] = first = lower_inverse(lower[:half, :half])
+    inverse[half:, half:] = second = lower_inverse(lower[half:, half:])
+    np.negative(second @ (lower[half:, :half] @ first), out=inverse[half:, :half])
+    return inverse
