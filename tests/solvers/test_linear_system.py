@@ -11,6 +11,7 @@ from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.linear_system.systems import (
     BorderedSystem,
     DenseSystem,
+    PrimalSystem,
     ProjectedSystem,
     build,
 )
@@ -27,6 +28,11 @@ def thresholds(names):
     return sp.hstack([sp.eye(names), sp.eye(names), np.ones((names, 1))])
 
 
+def firm(names, accounts):
+    """A row for each name, on its weight in every account."""
+    return sp.hstack([sp.eye(names)] * accounts + [sp.eye(names)])
+
+
 # The system, the sparse rows, and the height and width of each of some dense blocks side by side.
 SHAPES = {
     "dense rows": (DenseSystem, sp.csc_array((0, 50)), [(8, 50)]),
@@ -35,6 +41,9 @@ SHAPES = {
     "a banded core": (BorderedSystem, trades(80, 5), [(3, 80)] * 5),
     "a long column": (BorderedSystem, thresholds(300), [(6, 300)]),
     "many rows in each period": (ProjectedSystem, trades(200, 6), [(50, 200)] * 6),
+    "more rows than names in each period": (PrimalSystem, trades(40, 4), [(150, 40)] * 4),
+    "and more than a hundred names": (PrimalSystem, trades(110, 3), [(300, 110)] * 3),
+    "and rows across all accounts": (PrimalSystem, firm(40, 4), [(150, 40)] * 4),
 }
 
 
@@ -102,6 +111,15 @@ def test_the_short_rows_form_a_narrow_core(shape, core, bandwidth, long_columns)
     assert structure.partition.bandwidth == bandwidth
     assert list(structure.long_columns) == long_columns
     assert structure_of(rows) is structure
+
+
+def test_a_stray_short_row_does_not_join_the_blocks_of_the_core():
+    groups = np.zeros((3, 400))
+    groups[0, :40], groups[1, 40:43], groups[2, 43:100] = 1, 1, 1
+    sparse = sp.vstack([trades(100, 4), sp.hstack([sp.coo_array(groups), sp.coo_array((3, 300))])])
+    sparse = sp.csc_array(sparse)
+    sparse.eliminate_zeros()
+    assert structure_of(Rows.of(sparse, np.arange(0))).partition.widest_block == 3
 
 
 def test_a_repeated_row_does_not_make_the_system_singular():

@@ -10,6 +10,10 @@ from cvxkl._model.chains import ChainPart
 from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._model.rows import Rows
 
+# Each diagonal entry gains this share of itself, which is about its rounding. That keeps the
+# system regular when rows are redundant.
+FLOOR = {float: 1e-14, np.float32: 1e-6}
+
 
 @dataclass
 class Linearisation:
@@ -81,3 +85,19 @@ class Linearisation:
         for vector in self.rank_one:
             dx += vector * (vector @ rx)
         return dx
+
+
+class System:
+    """Solves the equations of a `Linearisation`."""
+
+    lin: Linearisation
+    # Of `J D J'`.
+    diagonal: Array
+
+    def factor(self, regularisation: Array) -> None:
+        """Take this as the diagonal of `R`. Where it is infinite, the row is left out."""
+        raise NotImplementedError
+
+    def solve(self, rx: Array, ry: Array) -> tuple[Array, Array]:
+        """`dx` and `dy`."""
+        raise NotImplementedError
