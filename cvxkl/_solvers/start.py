@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from cvxkl._model.arrays import Array, mean
+from cvxkl._model.arrays import Array, is_scalar, least, mean
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart
 
@@ -13,10 +13,10 @@ _REFITS = 4
 
 
 def cold_start(model: Model) -> Array:
-    """Zero, but for the price of the budget, and of an entropy that is only limited."""
+    """Zero, but for the prices of budgets, and of an entropy that is only limited."""
     y, part = np.zeros(model.m), model.entropic
     if not model.budget:
-        return y
+        return _sum_prices(model, part) if part else y
     index, value = model.budget
     if not part:
         y[index] = _budget_price(model) / value
@@ -26,6 +26,24 @@ def cold_start(model: Model) -> Array:
         elif len(part.entropy.rows) and not part.curved(y).any():
             y, price = _ball_prices(model, part, mass)
             y[index] = price / value
+    return y if np.isfinite(y).all() else np.zeros(model.m)
+
+
+def _sum_prices(model: Model, part: EntropicPart) -> Array:
+    """One step of generalised iterative scaling on the rows that fix a sum of weights.
+
+    It is exact for the budgets of periods, accounts or legs, which share no weight. Without it
+    every weight may start on its floor, where the dual has no curvature.
+    """
+    y, x, rows, own = np.zeros(model.m), np.zeros(model.n), model.rows, part.columns
+    sums, weight = model.equality & (model.high > 0), part.entropy.cost
+    if not (np.count_nonzero(sums) and least(weight) > 0 and is_scalar(part.entropy.centre, 0.0)):
+        return y
+    x[own] = np.exp(-model.cost[own] / weight - 1.0) * part.alive
+    totals = rows.times(x)
+    sums &= (totals > 0) & (totals >= (1 - 1e-9) * rows.magnitudes(x))
+    x[own] *= rows.transposed_times(np.where(sums, 1.0 / model.high, 0.0))[own] / weight
+    y[sums] = (np.log(totals / model.high) * totals / (model.high * rows.times(x)))[sums]
     return y if np.isfinite(y).all() else np.zeros(model.m)
 
 
