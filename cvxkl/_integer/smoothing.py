@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from cvxkl._integer.hull import Hull, Region
 from cvxkl._model.arrays import EPS, TINY, Array
-from cvxkl._solvers.linear_system.factors import solve_definite
+from cvxkl._solvers.newton.subproblem import Subproblem, projected_newton
 from cvxkl._solvers.proximal import proximal_terms
 
 # An option with less than this share of its name adds nothing to the Hessian.
@@ -22,8 +21,7 @@ _NEGLIGIBLE = 1e-10
 # The steps end once one would gain less than this share of the temperature.
 _SETTLED = 1e-2
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-14
-_MOST_TRIALS, _MOST_PASSES = 30, 10
-_LENGTHS = 0.25 ** np.arange(6)
+_MOST_TRIALS = 30
 _MOST_DENSE_ROWS, _DENSE_SHARE = 300, 0.2
 
 
@@ -122,32 +120,15 @@ class SmoothedDual:
         return 0.0, point
 
     def _direction(self, point: SmoothedPoint, residual: Array, damping: Array) -> Array:
-        """Maximise the quadratic model, and stop each multiplier that comes to zero there."""
-        rows = np.flatnonzero((point.y != 0) | (residual != 0) | self.model.equality)
-        y, gradient, hessian = point.y[rows], residual[rows], self._hessian(point, rows)
+        """The step on the rows that have a multiplier or a residual."""
+        model = self.model
+        rows = np.flatnonzero((point.y != 0) | (residual != 0) | model.equality)
+        hessian = self._hessian(point, rows)
         diagonal = damping[rows] + 1e-13 * hessian.diagonal()
-        hessian = hessian + (
-            sp.diags_array(diagonal) if sp.issparse(hessian) else np.diag(diagonal)
-        )
-        signs = np.where(self.model.equality[rows], 0.0, np.sign(np.where(y == 0, gradient, y)))
-        step, free = np.zeros(len(rows)), np.arange(len(rows))
-        for _ in range(_MOST_PASSES):
-            rhs, block = (gradient - hessian @ step)[free], hessian[free][:, free]
-            move = _solve(block, rhs)
-            room = np.where(signs[free] * move < 0, np.abs((y + step)[free] / move), np.inf)
-            # Going past the first stop, and holding each multiplier at its own, often gains more.
-            first = min(room.min(initial=1.0), 1.0)
-            lengths = np.append(first, _LENGTHS[first < _LENGTHS])
-            moves = move[:, None] * np.minimum(room[:, None], lengths)
-            best = np.argmax(rhs @ moves - 0.5 * (moves * (block @ moves)).sum(axis=0))
-            step[free] += moves[:, best]
-            stopped = room <= lengths[best]
-            step[free[stopped]], free = -y[free[stopped]], free[~stopped]
-            if first == 1:
-                break
-        full = np.zeros(self.model.m)
-        full[rows] = step
-        return full
+        hessian = hessian + (sp.diags_array if sp.issparse(hessian) else np.diag)(diagonal)
+        fields = model.low, model.high, model.equality, point.activity, point.y, np.zeros(model.m)
+        step = projected_newton(Subproblem(*(field[rows] for field in fields)), hessian)
+        return np.bincount(rows, step, model.m)
 
     def _hessian(self, point: SmoothedPoint, rows: Array) -> Any:
         """Minus the Hessian: weights move within their intervals, and names between options."""
@@ -200,15 +181,3 @@ class SmoothedDual:
             return lines
         places = np.tile(rows, len(intervals)), len(rows) * np.arange(len(intervals) + 1)
         return lines + sp.csr_array((entries.ravel(), *places), shape=lines.shape)
-
-
-def _solve(matrix: Any, vector: Array) -> Array:
-    if not sp.issparse(matrix):
-        return solve_definite(matrix, vector)
-    order = np.argsort(np.diff(matrix.indptr), kind="stable")
-    try:
-        # With the short rows first, and no pivoting, the long ones cause no fill.
-        factors = splu(sp.csc_array(matrix[order][:, order]), "NATURAL", diag_pivot_thresh=0.0)
-    except RuntimeError:
-        return np.full(len(vector), np.nan)
-    return factors.solve(vector[order])[np.argsort(order)]
