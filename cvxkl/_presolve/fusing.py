@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from cvxkl._model.arrays import Array, as_indices, as_slice, is_scalar, least
-from cvxkl._model.chains import ChainPart, Trade
+from cvxkl._model.fused import FusedPart, Trade
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.rows import Block, Rows
@@ -38,7 +38,7 @@ class Links:
 
 
 def links_of(model: Model) -> Links | None:
-    """None unless every weight is in a chain, and the terms on them are those of a `ChainPart`."""
+    """None unless trades link all the weights, and the terms on those are those of a `FusedPart`."""
     part = model.entropic
     if part is None or not part.separable or len(model.parts) < 2 or part.others:
         return None
@@ -90,7 +90,7 @@ def _links(rows: Rows, ties: Array, role: Array) -> Links | None:
         chosen.append(step)
         weights.append(later[step])
     table, links = np.array(weights), np.array(chosen, int)
-    # The chains must be of one length, share nothing, and leave no weight and no trade out.
+    # The names must have as many periods each, share nothing, and leave no weight or trade out.
     if not (chosen and links.size == len(good) and n - table.size - links.size <= _MOST_ROWS):
         return None
     trades = np.unique(trade[links])
@@ -115,7 +115,7 @@ class Fusing(Reduction):
         own = as_slice(np.searchsorted(as_indices(first.columns), weights))
         terms: list[Any] = [term.restricted(own) for term in first.terms] + self._trades()
         terms = [replace(term, rows=self.rows.searchsorted(term.rows)) for term in terms]
-        self.part = ChainPart(slice(0, size), lower[:size], upper[:size], *terms)
+        self.part = FusedPart(slice(0, size), lower[:size], upper[:size], *terms)
         parts = [self.part, *kept_parts(original, others, self.rows, size)]
         rows = original.rows.cached(Fusing._rows, self, others, key=links.rows.tobytes())
         low, high = original.low[self.rows], original.high[self.rows]

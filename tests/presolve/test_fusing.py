@@ -81,7 +81,7 @@ WITH_ROWS = {
         [cp.norm1(b - 1.01 * a) <= 0.05 for a, b in zip(p.weights, p.weights[1:])],
     ),
     "a flow": lambda p: (0, [cp.norm1(trade - 1e-4) <= 0.09 for trade in p.trades]),
-    "chains of two lengths": lambda p: (0, turnover(p)[:3]),
+    "plans of two lengths": lambda p: (0, turnover(p)[:3]),
     "a cycle": lambda p: (0, [*turnover(p), cp.norm1(p.weights[-1] - p.weights[0]) <= 0.15]),
 }
 

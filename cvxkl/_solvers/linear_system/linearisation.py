@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.chains import ChainPart
+from cvxkl._model.fused import FusedPart
 from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._model.rows import Rows
 
@@ -58,9 +58,9 @@ class Linearisation:
                 rank_one.append(np.zeros(model.n))
                 rank_one[-1][part.columns] = vector
         gradients = model.nonlinear_gradients(x) if len(model.nonlinear) else None
-        if not isinstance(chains := model.entropic, ChainPart):
+        if not isinstance(fused := model.entropic, FusedPart):
             return cls(model.rows, inverse_curvature, gradients, rank_one)
-        groups = np.append(chains.groups(x[chains.columns], y), np.arange(chains.size, model.n))
+        groups = np.append(fused.groups(x[fused.columns], y), np.arange(fused.size, model.n))
         inverse_curvature = 1.0 / np.bincount(groups, 1.0 / inverse_curvature)[groups]
         return cls(model.rows, inverse_curvature, gradients, rank_one, groups=groups)
 

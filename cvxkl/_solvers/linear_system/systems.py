@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxkl._model.chains import ChainPart
+from cvxkl._model.fused import FusedPart
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 from cvxkl._solvers.linear_system.bordered import BorderedSystem, PrimalSystem, ProjectedSystem
@@ -45,7 +45,7 @@ def build(
 
 def is_dense(model: Model) -> bool:
     return not (
-        isinstance(model.entropic, ChainPart)
+        isinstance(model.entropic, FusedPart)
         or iterative(model.rows)
         or len(structure_of(model.rows).core)
     )
@@ -53,7 +53,7 @@ def is_dense(model: Model) -> bool:
 
 def step_seconds(model: Model) -> float:
     """About how long it takes to form and factor the system once."""
-    if isinstance(model.entropic, ChainPart):
+    if isinstance(model.entropic, FusedPart):
         return direct_seconds(0, model.m, model.m, model.n)
     return (iterative(model.rows) or structure_of(model.rows).partition).seconds
 

@@ -6,11 +6,11 @@ Only the direction of a step rests on them. Gradients and the check are always e
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.chains import ChainPart
+from cvxkl._model.fused import FusedPart
 from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._solvers.linear_system import systems
-from cvxkl._solvers.linear_system.chained import chained_gram
 from cvxkl._solvers.linear_system.conjugate_gradients import Preconditioner
+from cvxkl._solvers.linear_system.fused_gram import fused_gram
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.newton.dual_point import DualPoint
@@ -53,8 +53,8 @@ class Hessian:
             return _sampled(model, point.x, point.y, proximals)
         lin = Linearisation.at(model, point.x, point.y, proximals)
         lin.rows = self.working.rows
-        if isinstance(model.entropic, ChainPart):
-            return systems.DenseSystem(lin, chained_gram(lin, model.entropic))
+        if isinstance(model.entropic, FusedPart):
+            return systems.DenseSystem(lin, fused_gram(lin, model.entropic))
         if self.estimated:
             system = systems.DenseSystem.of(structure_of(model.rows), lin, np.float32)
             if np.isfinite(system.matrix).all():

@@ -7,7 +7,7 @@ zero still raises the dual, so it needs only the rows that bind and the worst of
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.chains import ChainPart
+from cvxkl._model.fused import FusedPart
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 from cvxkl._solvers.linear_system.systems import iterative
@@ -19,7 +19,7 @@ _NEWCOMERS = 30
 
 
 def few_may_bind(model: Model) -> bool:
-    if iterative(model.rows) or isinstance(model.entropic, ChainPart):
+    if iterative(model.rows) or isinstance(model.entropic, FusedPart):
         return False
     always = int(np.count_nonzero(model.equality)) + len(model.nonlinear)
     return model.m >= _MANY_ROWS and always + 2 * _NEWCOMERS <= min(

@@ -5,12 +5,12 @@ from itertools import pairwise
 import numpy as np
 
 from cvxkl._model.arrays import Array
-from cvxkl._model.chains import ChainPart
+from cvxkl._model.fused import FusedPart
 from cvxkl._model.rows import Block, Rows
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 
 
-def chained_gram(lin: Linearisation, part: ChainPart) -> Array:
+def fused_gram(lin: Linearisation, part: FusedPart) -> Array:
     """Between two periods `D` is diagonal, and each period has rows of its own."""
     groups = lin.groups
     assert groups is not None

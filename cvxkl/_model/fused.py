@@ -1,6 +1,6 @@
 """Weights over several periods, with kinks on each name's trades from one period to the next.
 
-Given the multipliers, each name is a fused lasso along its own chain of periods. Dynamic
+Given the multipliers, each name is a fused lasso over its periods. Dynamic
 programming solves that exactly, so the trades need neither coordinates nor rows.
 """
 
@@ -43,7 +43,7 @@ class Trade(Term):
         return gradients
 
 
-class ChainPart(EntropicPart):
+class FusedPart(EntropicPart):
     """The coordinates run through the names, period by period.
 
     The entropy has no shift, and the other smooth terms are squares. Kinks other than trades
