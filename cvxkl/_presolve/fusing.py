@@ -38,7 +38,7 @@ class Links:
 
 
 def links_of(model: Model) -> Links | None:
-    """None unless trades link all the weights, and the terms on those are those of a `FusedPart`."""
+    """None unless trades link all the weights, whose terms are those of a `FusedPart`."""
     part = model.entropic
     if part is None or not part.separable or len(model.parts) < 2 or part.others:
         return None

@@ -87,12 +87,17 @@ def route(model: Model, name: str = "auto") -> Route:
     if _many_slacks(model) and (slacks := _many_slacks(_without_helpers(model))):
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
         return Route([INTERIOR], reason)
-    if model.m > model.n and (short := len(structure_of(model.rows).core)) > model.n:
+    if (short := _short_rows(model)) > model.n:
         # Their multipliers are not unique, so Newton's steps wander among them.
-        reason = f"its {short:,} short rows outnumber its coordinates"
-        reason += ", which suits the interior-point method"
-        return Route([INTERIOR], reason)
+        return Route([INTERIOR], f"its {short:,} short rows outnumber its coordinates")
     return Route(newton, _few_rows(model))
+
+
+def _short_rows(model: Model) -> int:
+    """How many there are, or 0 if all the rows together are fewer than the coordinates."""
+    if model.m <= model.n or (structure := structure_of(model.rows)).primal:
+        return 0
+    return len(structure.core)
 
 
 def _without_helpers(model: Model) -> Model:

@@ -17,8 +17,8 @@ from cvxkl._model.slots import Slot
 
 # Up to this many entries, a copy is cheaper than the calls for a product of its own.
 _STACKED = 1 << 17
-# A narrow matrix with fewer entries than this joins the sparse ones.
-_FEW_ENTRIES = 1 << 9
+# Narrow matrices stay dense from this many rows and columns, if they lie in few enough places.
+_MANY_ROWS, _MOST_TALL = 16, 32
 
 # Notes that a value fills a slot of the model, and returns the value.
 Note = Callable[[Slot, Value], Value]
@@ -32,13 +32,14 @@ def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note)
         return [_stacked(np.arange(m), slice(0, n), pieces, note)] if m else []
     factored, pieces = gather(shape, pieces)
     blocks: list[Value] = [*factored]
+    narrow = _narrow([piece for _, piece in pieces if isinstance(piece, Dense)], m, n)
     light: list[Piece] = []
     thin: dict[tuple[int, int], list[tuple[int, Dense]]] = defaultdict(list)
     for first, piece in pieces:
         if isinstance(piece, Sparse) and piece.stored > 1e5:
             rows = first + np.arange(piece.base.shape[0])
             blocks.append(Block(rows, piece.columns, piece.matrix))
-        elif not isinstance(piece, Dense) or _is_slight(piece, m, n):
+        elif not isinstance(piece, Dense) or piece in narrow:
             light.append(_entries(first, piece))
         elif not isinstance(piece.columns, slice):
             thin[int(piece.columns.min()), int(piece.columns.max()) + 1].append((first, piece))
@@ -52,10 +53,18 @@ def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note)
     return [*blocks, _sparse(shape, light, note)] if light else blocks
 
 
-def _is_slight(piece: Dense, m: int, n: int) -> bool:
-    large = len(piece.rows) > 3 and piece.stored >= _FEW_ENTRIES
-    narrow = count(piece.columns) <= 0.05 * min(n, 20 * m + 1e4)
-    return narrow and not (large and isinstance(piece.columns, slice))
+def _narrow(pieces: list[Dense], m: int, n: int) -> set[Dense]:
+    """The matrices on so few of the columns that they are better kept as sparse entries."""
+    narrow = {piece for piece in pieces if count(piece.columns) <= 0.05 * min(n, 20 * m + 1e4)}
+    # A sparse product pairs up each column's entries, which is slow on a matrix of scenarios.
+    tall = {
+        piece: (piece.columns.start, piece.columns.stop)
+        for piece in narrow
+        if isinstance(piece.columns, slice)
+        and max(count(piece.columns) / 8, _MANY_ROWS) <= len(piece.rows)
+        and count(piece.columns) >= _MANY_ROWS
+    }
+    return narrow - set(tall) if len(set(tall.values())) <= _MOST_TALL else narrow
 
 
 def _entries(first: int, piece: Piece) -> Entries:
