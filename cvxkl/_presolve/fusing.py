@@ -17,8 +17,10 @@ from cvxkl._model.terms import Term
 from cvxkl._presolve.reduction import Reduction, kept_parts
 from cvxkl._presolve.short_rows import short_rows
 
-# Fewer trades than this are as cheap as rows. The work on each name grows as the periods squared.
-_FEWEST, _MOST_PERIODS = 16, 24
+# Fewer trades than this are as cheap as rows.
+_FEWEST = 16
+# The calls in a step, and the work on each name, grow as the square of the periods.
+_MOST_PERIODS, _NAMES_PER_PERIOD = 24, 3
 # The rows that are left, which must be the fewer, are kept as dense matrices.
 _MOST_ROWS, _MOST_ENTRIES = 400, 1e8
 
@@ -86,7 +88,8 @@ def _links(rows: Rows, ties: Array, role: Array) -> Links | None:
     onward, opens = np.full(n, -1), role == 0
     onward[earlier[good]], opens[later[good]] = good, False
     weights, chosen = [np.flatnonzero(opens)], []
-    while len(weights) <= _MOST_PERIODS and least(step := onward[weights[-1]]) >= 0:
+    most_periods = min(_MOST_PERIODS, len(weights[0]) // _NAMES_PER_PERIOD)
+    while len(weights) < most_periods and least(step := onward[weights[-1]]) >= 0:
         chosen.append(step)
         weights.append(later[step])
     table, links = np.array(weights), np.array(chosen, int)

@@ -16,7 +16,7 @@ from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
 # `optimal_inaccurate` is the same check with this many times the tolerance.
 _INACCURATE = 1e3
-# A successor starts where the last algorithm gave up, if that had come this close.
+# A successor starts where the last one gave up, if that was robust or came this close.
 _WORTH_CONTINUING = 0.1
 # After this many attempts at a proof, only every fourth is made.
 _EAGER_PROOFS = 12
@@ -108,7 +108,7 @@ class _Run:
                 outcome = outcomes[-1] = self._unbounded(algorithm) or outcome
             if outcome.settled or outcome.out_of_time:
                 break
-            if algorithm.patience and outcome.error < _WORTH_CONTINUING:
+            if algorithm.robust or (algorithm.patience and outcome.error < _WORTH_CONTINUING):
                 start = Start(outcome.x, outcome.y)
             elif not algorithm.patience:
                 start = None

@@ -62,7 +62,8 @@ def route(model: Model, name: str = "auto") -> Route:
     if links := links_of(model):
         left = model.m - links.rows.size
         reason = f"its trades between periods have a closed form, which leaves {left:,} rows"
-        return Route([FUSED_NEWTON, INTERIOR], reason)
+        # A weak entropy needs the central path, and its tiny weights then need the closed form.
+        return Route([FUSED_NEWTON, INTERIOR, FUSED_NEWTON], reason)
     if iterative(model.rows):
         reason = "its rows are products with a table, on which Newton's method forms no matrix"
         return Route([PLAIN_NEWTON, INTERIOR], reason)
@@ -86,10 +87,10 @@ def route(model: Model, name: str = "auto") -> Route:
         return Route([NEWTON], reason, conic_first=True)
     if _many_slacks(model) and (slacks := _many_slacks(_without_helpers(model))):
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
-        return Route([INTERIOR], reason)
+        return Route(newton[::-1], reason)
     if (short := _short_rows(model)) > model.n:
         # Their multipliers are not unique, so Newton's steps wander among them.
-        return Route([INTERIOR], f"its {short:,} short rows outnumber its coordinates")
+        return Route(newton[::-1], f"its {short:,} short rows outnumber its coordinates")
     return Route(newton, _few_rows(model))
 
 

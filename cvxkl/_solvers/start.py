@@ -39,9 +39,10 @@ def _sum_prices(model: Model, part: EntropicPart) -> Array:
     sums, weight = model.equality & (model.high > 0), part.entropy.cost
     if not (np.count_nonzero(sums) and least(weight) > 0 and is_scalar(part.entropy.centre, 0.0)):
         return y
-    x[own] = np.exp(-model.cost[own] / weight - 1.0) * part.alive
-    totals = rows.times(x)
-    sums &= (totals > 0) & (totals >= (1 - 1e-9) * rows.magnitudes(x))
+    x[own] = part.alive
+    sums &= rows.times(x) >= (1 - 1e-9) * rows.magnitudes(x)
+    x[own] *= np.exp(-model.cost[own] / weight - 1.0)
+    sums &= (totals := rows.times(x)) > 0
     x[own] *= rows.transposed_times(np.where(sums, 1.0 / model.high, 0.0))[own] / weight
     y[sums] = (np.log(totals / model.high) * totals / (model.high * rows.times(x)))[sums]
     return y if np.isfinite(y).all() else np.zeros(model.m)
