@@ -14,6 +14,7 @@ from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 from cvxkl._presolve.fusing import links_of
 from cvxkl._presolve.reduction import Chain
+from cvxkl._presolve.short_rows import LONGEST, row_lengths
 from cvxkl._solvers.first_order.dykstra import DYKSTRA
 from cvxkl._solvers.first_order.ipf import IPF, scalable
 from cvxkl._solvers.first_order.proxgrad import PROXGRAD
@@ -88,17 +89,14 @@ def route(model: Model, name: str = "auto") -> Route:
     if _many_slacks(model) and (slacks := _many_slacks(_without_helpers(model))):
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
         return Route(newton[::-1], reason)
-    if (short := _short_rows(model)) > model.n:
+    if model.m > model.n and (short := _short_rows(model)) > max(model.entropic.size, _FEW_SLACKS):
         # Their multipliers are not unique, so Newton's steps wander among them.
-        return Route(newton[::-1], f"its {short:,} short rows outnumber its coordinates")
+        return Route(newton[::-1], f"its {short:,} short rows outnumber its weights")
     return Route(newton, _few_rows(model))
 
 
 def _short_rows(model: Model) -> int:
-    """How many there are, or 0 if all the rows together are fewer than the coordinates."""
-    if model.m <= model.n or (structure := structure_of(model.rows)).primal:
-        return 0
-    return len(structure.core)
+    return int(np.count_nonzero(row_lengths(model.rows) <= LONGEST))
 
 
 def _without_helpers(model: Model) -> Model:

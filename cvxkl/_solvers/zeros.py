@@ -69,9 +69,12 @@ def _unopposed(model: Model, x: Array, y: Array) -> Array:
 
 
 def ties(model: Model) -> Array:
-    """Rows such as `w[1] - w[0] - trade == 0`, whose weights may be tiny but are never zero."""
+    """Rows such as `w[1] - w[0] - trade == 0` or `<= 0`, whose weights may be tiny but not zero."""
     weights = np.zeros(model.n)
-    if not (model.entropic and (at_zero := model.equality & (model.high == 0)).any()):
+    at_zero = (model.high == 0) | (model.low == 0)
+    at_zero[model.nonlinear] = False
+    if not (model.entropic and at_zero.any()):
         return np.zeros(model.m, bool)
     weights[model.entropic.columns] = 1.0
-    return at_zero & (model.rows.magnitudes(weights) > 0)
+    counts = model.rows.magnitudes(weights, power=0)
+    return at_zero & np.where(model.equality, counts > 0, counts == 2)

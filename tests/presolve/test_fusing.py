@@ -12,7 +12,7 @@ from cvxkl._canon.cache import recognise
 from cvxkl._presolve.fusing import Fusing
 from models.analysis import index
 from models.random_trees import assert_certificate
-from support import assert_kkt, assert_matches_clarabel, solve_natively
+from support import assert_kkt, assert_matches_clarabel, solve_natively, solve_tightly
 
 N, PERIODS = 40, 4
 LAYOUTS = {
@@ -139,3 +139,12 @@ def test_a_re_solve_follows_a_parameter():
     expected = solve_natively(fresh.problem(0, turnover(fresh, 0.07)), algorithm="interior")
     assert value == pytest.approx(expected, rel=1e-8)
     assert_allclose([w.value for w in p.weights], [w.value for w in fresh.weights], rtol=1e-6)
+
+
+@pytest.mark.parametrize("strength", [10, 30, 100])
+def test_a_plan_with_a_weak_entropy_settles(strength):
+    p, alpha = plan(), strength * np.random.default_rng(0).normal(size=(PERIODS, N))
+    cost, _ = FUSED["fees"](p)
+    problem = p.problem(cost - sum(a @ w for a, w in zip(alpha, p.weights)), [])
+    expected = solve_tightly(problem, enough=("optimal", "optimal_inaccurate"))
+    assert solve_natively(problem) == pytest.approx(expected, rel=1e-6)

@@ -105,3 +105,30 @@ def test_no_fallback_starts_once_the_time_is_spent():
         problem.solve(method="cvxkl", time_limit=0)
     assert problem.status == "user_limit"
     assert problem.solver_stats.solver_name.startswith("CVXKL_")
+
+
+def largest_trades(shift, seed=4):
+    """Four periods under a penalty on the largest trade. A large shift makes some weights tiny."""
+    rng = np.random.default_rng(seed)
+    b, X = rng.dirichlet(np.full(40, 3.0)), rng.normal(size=(40, 3))
+    weights = [cp.Variable(40) for _ in range(4)]
+    cost = sum(cvxkl.kl(w, b) + cp.norm_inf(w - v) for v, w in zip([b, *weights], weights))
+    rules = [cp.sum(w) == 1 for w in weights] + [X.T @ (w - b) >= shift for w in weights]
+    return cp.Problem(cp.Minimize(cost), rules)
+
+
+@pytest.mark.parametrize("shift", [0.3, 1.0])
+def test_a_penalty_on_the_largest_trade_between_periods(shift):
+    problem = largest_trades(shift)
+    assert cvxkl.explain(problem).algorithm == "interior"
+    solve_natively(problem)
+    assert_kkt(problem)
+
+
+def test_an_impossible_row_with_no_entries_is_proved_infeasible_at_once():
+    given = largest_trades(0.3)
+    impossible = np.zeros(40) @ given.variables()[0] <= -0.1
+    problem = cp.Problem(given.objective, [*given.constraints, impossible])
+    solve(problem, "infeasible")
+    assert problem.solver_stats.num_iters == 0
+    assert_certificate(problem)

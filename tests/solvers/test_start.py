@@ -31,3 +31,15 @@ def test_newton_finds_the_least_mean_in_a_kl_ball(radius, unit, non_members):
     solve_natively(problem)
     assert problem.solver_stats.solver_name == "CVXKL_NEWTON"
     np.testing.assert_allclose(w.value, exact, rtol=1e-6)
+
+
+def test_several_budgets_need_no_step():
+    rng = np.random.default_rng(0)
+    prior, alpha, totals = rng.dirichlet(np.ones(50)), rng.normal(size=(3, 50)), [1.3, 0.3, 2.0]
+    w = cp.Variable((3, 50))
+    cost = sum((t + 1) * cvxkl.kl(w[t], prior) - alpha[t] @ w[t] for t in range(3))
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(w, axis=1) == totals])
+    solve_natively(problem, algorithm="newton")
+    assert problem.solver_stats.num_iters == 0
+    tilted = softmax(np.log(prior) + alpha / np.c_[1:4], axis=1)
+    np.testing.assert_allclose(w.value, tilted * np.c_[totals], rtol=1e-9)

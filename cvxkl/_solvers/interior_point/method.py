@@ -40,7 +40,7 @@ def interior_steps(model: Model, tol: float) -> Iterator[Iterate]:
 
 def _follow(path: "CentralPath", tol: float, window: int) -> Iterator[Iterate]:
     due, lengths = SETTINGS.first_crossover, []
-    yield path.iterate()
+    yield path.iterate(path.unmet_constants())
     while True:
         path.factor()
         predictor = path.predictor()
@@ -102,6 +102,12 @@ class CentralPath:
 
     def iterate(self, rays: tuple[Array, ...] = ()) -> Iterate:
         return Iterate(self.at.x, self.at.y, self.error, rays=rays)
+
+    def unmet_constants(self) -> tuple[Array, ...]:
+        """A ray on the rows that add up to nothing and do not hold. No step can mend those."""
+        activity = self.residuals.activity
+        ray = self.model.residual(activity, np.zeros(len(activity))) * (activity == 0)
+        return (ray,) if ray.any() else ()
 
     def factor(self) -> None:
         scales, at = self.scales, self.at
