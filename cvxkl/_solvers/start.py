@@ -16,7 +16,9 @@ def cold_start(model: Model) -> Array:
     """Zero, but for the prices of budgets, and of an entropy that is only limited."""
     y, part = np.zeros(model.m), model.entropic
     if not model.budget:
-        return _sum_prices(model, part) if part else y
+        # The totals of a table's records are met at every step, and need no start.
+        table = any(block.factored for block in model.rows.blocks)
+        return _sum_prices(model, part) if part and not table else y
     index, value = model.budget
     if not part:
         y[index] = _budget_price(model) / value
