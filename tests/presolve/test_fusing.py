@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import cvxkl
 from cvxkl._canon.cache import recognise
+from cvxkl._model.certificate import certify
 from cvxkl._presolve.fusing import Fusing
 from models.analysis import index
 from models.random_trees import assert_certificate
@@ -125,8 +126,18 @@ def test_too_little_turnover_is_proved_infeasible():
     p = plan()
     problem = p.problem(0, turnover(p, 0.005))
     solve_natively(problem, "infeasible")
-    assert_fused(problem)
     assert_certificate(problem)
+
+
+def test_a_ray_of_the_fused_model_proves_the_whole_one_infeasible():
+    p = plan()
+    model = recognise(p.problem(0, turnover(p, 0.005))).model
+    fusing, dearest = Fusing.apply(model), np.abs(p.m.X[:, 0]).max()
+    # The last exposure is out of reach even if every trade moves it as far as any name can.
+    ray = np.zeros(fusing.model.m)
+    ray[2 * PERIODS - 1], ray[fusing.model.nonlinear] = -1.0, 1.01 * dearest
+    with np.errstate(all="ignore"):
+        assert certify(model, fusing.invert_ray(ray), 1e-9)
 
 
 def test_a_re_solve_follows_a_parameter():
