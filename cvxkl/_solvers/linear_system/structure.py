@@ -1,7 +1,6 @@
 """What is worked out once for a model's rows, and used to form `J D J'` at every step."""
 
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -174,13 +173,12 @@ class Structure:
     @cached_property
     def _disjoint(self) -> bool:
         """Whether each dense block has a rectangle of the panel to itself."""
-        taken: list[Any] = [(places, block.columns) for block, places in self._placed_blocks]
-        if len(taken) > 20 or not all(isinstance(rows, slice) for rows, _ in taken):
-            return False
-        return not any(
-            all(a.start < b.stop and b.start < a.stop for a, b in zip(one, other))
-            for one, other in combinations(taken, 2)
-        )
+        reached = np.zeros(self.shape[0], int)
+        for block in sorted(self._blocks, key=lambda block: block.columns.start):
+            if reached[block.rows].max() > block.columns.start:
+                return False
+            reached[block.rows] = block.columns.stop
+        return True
 
     @cached_property
     def border_on_primal(self) -> Array:
