@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Self, cast
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
@@ -17,21 +16,19 @@ class Start:
     y: Array
 
 
-@dataclass
+# An array that costs as much as a step may be given as a function, to be called if it is read.
+Lazy = Array | Callable[[], Array]
+
+
 class Iterate:
-    x: Array
-    y: Array
-    residual: float
-    # The algorithm asks for the optimality check. If that fails, it is resumed.
-    ready: bool = False
-    # Directions in which the dual seems to grow without bound.
-    rays: tuple[Array, ...] = ()
-
-
-class LazyIterate(Iterate):
-    """An iterate whose `x` may be set to a function, which is called only if `x` is read."""
-
-    _x: Array | Callable[[], Array]
+    def __init__(
+        self, x: Lazy, y: Lazy, residual: float, ready: bool = False, rays: tuple[Array, ...] = ()
+    ) -> None:
+        self._x, self._y, self.residual = x, y, residual
+        # The algorithm asks for the optimality check. If that fails, it is resumed.
+        self.ready = ready
+        # Directions in which the dual seems to grow without bound.
+        self.rays = rays
 
     @property
     def x(self) -> Array:
@@ -39,13 +36,11 @@ class LazyIterate(Iterate):
             self._x = self._x()
         return self._x
 
-    @x.setter
-    def x(self, x: Array | Callable[[], Array]) -> None:
-        self._x = x
-
-    @classmethod
-    def of(cls, x: Array | Callable[[], Array], y: Array, residual: float, **fields: Any) -> Self:
-        return cls(cast(Array, x), y, residual, **fields)
+    @property
+    def y(self) -> Array:
+        if callable(self._y):
+            self._y = self._y()
+        return self._y
 
 
 def _no_time(model: Model) -> float:

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from cvxkl._model.arrays import Array, is_scalar, least, mean
 from cvxkl._model.model import Model
@@ -23,11 +23,13 @@ def cold_start(model: Model) -> Array:
     if not part:
         y[index] = _budget_price(model) / value
     elif (mass := model.high[index] / value - mean(part.entropy.centre) * part.size) > 0:
-        if isinstance(weight := part.entropy.cost, float) and weight > 0:
-            y[index] = weight * (_log_total(model, weight) - math.log(mass) - 1) / value
-        elif len(part.entropy.rows) and not part.curved(y).any():
-            y, price = _ball_prices(model, part, mass)
-            y[index] = price / value
+        weight = part.entropy.cost
+        limited = len(part.entropy.rows) and not part.curved(y).any()
+        if limited:
+            y = _ball_prices(model, part, mass)
+        if limited or (isinstance(weight, float) and weight > 0):
+            excess = _log_total(model, y) - math.log(mass)
+            y[index] = mean(part.entropy.weight(y)) * excess / value
     return y if np.isfinite(y).all() else np.zeros(model.m)
 
 
@@ -50,8 +52,8 @@ def _sum_prices(model: Model, part: EntropicPart) -> Array:
     return y if np.isfinite(y).all() else np.zeros(model.m)
 
 
-def _ball_prices(model: Model, part: EntropicPart, mass: float) -> tuple[Array, float]:
-    """Multipliers that tilt the weights to the edge of their KL ball, and the budget's price.
+def _ball_prices(model: Model, part: EntropicPart, mass: float) -> Array:
+    """Multipliers that tilt the weights to the edge of their KL ball.
 
     With no multiplier the weights have no curvature, and the dual has no gradient. This one is
     exact to second order, where the divergence is half the variance of the tilt.
@@ -63,10 +65,7 @@ def _ball_prices(model: Model, part: EntropicPart, mass: float) -> tuple[Array, 
     prior = mass * softmax(model.score(y, 0.0)[own] / weight + excluded)
     x[own] = part.entropy.centre + prior
     radius, moves = (model.high - model.activity(x))[balls].sum(), prior / weight
-    y *= np.sqrt(moves @ (cost - moves @ cost / moves.sum()) ** 2 / (2 * radius))
-    weight = part.entropy.weight(y)
-    log_total = logsumexp(model.score(y)[own] / weight + excluded)
-    return y, mean(weight) * (log_total - math.log(mass) - 1)
+    return y * np.sqrt(moves @ (cost - moves @ cost / moves.sum()) ** 2 / (2 * radius))
 
 
 def _budget_price(model: Model) -> float:
@@ -92,12 +91,13 @@ def _budget_price(model: Model) -> float:
     return float(price) if math.isfinite(price) else 0.0
 
 
-def _log_total(model: Model, entropy_weight: float) -> float:
-    """The logarithm of the sum of `exp(-cost / entropy_weight)` over the weights."""
+def _log_total(model: Model, y: Array) -> float:
+    """The logarithm of the sum of the weights at `y`, were the entropy their only term."""
     totals = []
     for _, piece in model.pieces:
         if part := piece.entropic:
-            terms = part.living(piece.cost[part.columns]) * (-1 / entropy_weight)
+            cost = -piece.score(y) if np.count_nonzero(y) else piece.cost
+            terms = part.living(cost[part.columns] * (-1 / part.entropy.weight(y)))
             terms -= (top := float(terms.max()))
             totals.append(top + math.log(np.exp(terms, out=terms).sum()))
-    return float(np.logaddexp.reduce(totals))
+    return float(np.logaddexp.reduce(totals)) - 1

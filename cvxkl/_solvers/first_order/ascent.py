@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from cvxkl._model.arrays import EPS, TINY, Array, inner
 from cvxkl._model.model import Model
 from cvxkl._solvers.first_order.redundancy import contradictions, slide
-from cvxkl._solvers.protocol import LazyIterate
+from cvxkl._solvers.protocol import Iterate
 
 _MEMORY = 20
 _LEAP_TRIALS = 40
@@ -20,7 +20,7 @@ _FLATTEST = 1e-7
 _LEAST_EXPLAINED = 1e-3
 
 
-class Visit(LazyIterate):
+class Visit(Iterate):
     """An iterate with its dual value."""
 
     value = math.nan

@@ -162,9 +162,10 @@ class _Scaling:
             steps[self.complete] += steps[span][-1]
             steps[span] -= steps[span][-1]
         y = y + steps[self.place] / self.rate
-        visit = Visit(np.empty(0), y, error, rays=self.disagreement)
-        self.disagreement = ()
-        visit.x = lambda: self._scaled(base, scalings, everywhere, np.empty(len(base)))
+        visit = Visit(
+            lambda: self._scaled(base, scalings, everywhere, np.empty(len(base))), y, error
+        )
+        visit.rays, self.disagreement = self.disagreement, ()
         priced = y * self.model.high
         visit.value = -self.entropy_weight * mass - float(priced.sum())
         visit.noise = 50 * EPS * (self.entropy_weight * mass + float(np.abs(priced).sum()))

@@ -7,7 +7,7 @@ import numpy as np
 from cvxkl._model.arrays import TINY, Array, Number, inner, most
 from cvxkl._model.model import Model
 from cvxkl._solvers.newton.dual_point import DualPoint
-from cvxkl._solvers.protocol import Iterate, LazyIterate
+from cvxkl._solvers.protocol import Iterate
 from cvxkl._solvers.scaling import Scales
 from cvxkl._solvers.zeros import rounded
 
@@ -59,4 +59,4 @@ class RowSizes:
         scales = self._scales if error <= tol else None
         if scales and (copy := rounded(self._model, scales, point.x, point.y)):
             yield Iterate(*copy, error, ready=True)
-        yield LazyIterate.of(point.lend, point.y, error, ready=error <= tol, rays=rays)
+        yield Iterate(point.lend, point.y, error, ready=error <= tol, rays=rays)

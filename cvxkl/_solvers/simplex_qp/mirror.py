@@ -2,7 +2,9 @@
 
 from collections import deque
 from collections.abc import Generator, Iterator
+from functools import reduce
 from itertools import islice
+from operator import and_, or_
 
 import numpy as np
 
@@ -102,32 +104,19 @@ class _MirrorDescent:
                 best = point.x, point.value
             supports.append(point.x > 0)
             if settles and len(supports) == _WINDOW:
-                ever, always = np.any(supports, axis=0).sum(), np.all(supports, axis=0).sum()
+                ever, always = (np.count_nonzero(reduce(how, supports)) for how in (or_, and_))
                 if ever - always <= _CHURN * ever:
                     break
         return best
 
     def _iterate(self, u: Array, gap: float) -> Iterate:
-        return _LazyIterate(self.simplex, u, self._residual(gap))
+        simplex = self.simplex
+        return Iterate(lambda: simplex.point(u), lambda: simplex.lift(u)[1], self._residual(gap))
 
     def _residual(self, gap: float) -> float:
         """The Frank-Wolfe gap, relative to the first one."""
         self.first_gap = self.first_gap or gap
         return max(gap, 0.0) / max(self.first_gap, TINY)
-
-
-class _LazyIterate(Iterate):
-    """Its `x` and `y` cost as much as a step, so they are computed only if someone looks."""
-
-    def __init__(self, simplex: Simplex, u: Array, residual: float) -> None:
-        self._simplex, self._u, self.residual = simplex, u, residual
-
-    def __getattr__(self, name: str) -> Array:
-        if name not in ("x", "y"):
-            raise AttributeError(name)
-        with np.errstate(all="ignore"):
-            self.x, self.y = self._simplex.lift(self._u)
-        return getattr(self, name)
 
 
 MIRROR = Algorithm("mirror", iterate, objection, max_iters=20_000)

@@ -29,7 +29,7 @@ class Ties:
     def __init__(self, rows: Rows, tied: Array, equality: Array) -> None:
         self._rows, self.columns = rows, np.flatnonzero(tied)
         entries = _sparse_columns(rows, self.columns)
-        touched = np.bincount(entries.indices, minlength=rows.shape[0]) > 0
+        self._touched = touched = np.bincount(entries.indices, minlength=rows.shape[0]) > 0
         self.rows, self.other_rows = np.flatnonzero(touched), np.flatnonzero(~touched)
         if len(self.rows) < len(self.columns):
             raise NotASimplexError("some weights have no floor, as in w >= 0")
@@ -63,19 +63,23 @@ class Ties:
 
     def are_dense(self, width: int) -> bool:
         """Whether these rows are best held as a dense matrix on `width` other coordinates."""
+        return self._other_entries >= 0.2 * len(self.rows) * width
+
+    @cached_property
+    def _other_entries(self) -> int:
         stored = -self._square.nnz
         for block in self._rows.blocks:
-            own = np.isin(block.rows, self.rows)
+            own = self._touched[block.rows]
             if block.dense:
                 stored += own.sum() * block.matrix.shape[1]
             else:
-                stored += (block.matrix != 0).sum(axis=1)[own].sum()
-        return bool(stored >= 0.2 * len(self.rows) * width)
+                stored += np.count_nonzero(own[block.matrix.indices] * block.matrix.data)
+        return int(stored)
 
     def _submatrix(self, columns: Array) -> Any:
         index, pieces = as_slice(columns), []
         for block in self._rows.blocks:
-            (where, own), kept = block.locate(index), np.flatnonzero(np.isin(block.rows, self.rows))
+            (where, own), kept = block.locate(index), np.flatnonzero(self._touched[block.rows])
             if len(kept) and where.stop > where.start:
                 piece = block.matrix[:, own][as_slice(kept)]
                 if block.dense or piece.nnz:
@@ -92,18 +96,9 @@ class Ties:
 
 
 def _sparse_columns(rows: Rows, columns: Array) -> Any:
-    shape = rows.shape[0], len(columns)
-    if shape[0] * shape[1] <= 1e4:
-        return sp.csc_array(rows.to_dense(columns))
-    total = sp.csc_array(shape)
-    for block in rows.blocks:
-        where, own = block.locate(as_slice(columns))
-        if where.stop > where.start:
-            piece = sp.coo_array(block.matrix[:, own])
-            places = block.rows[piece.row], piece.col + where.start
-            total = total + sp.csc_array((piece.data, places), shape=shape)
-    total.eliminate_zeros()
-    return total
+    matrix = rows.restricted(as_slice(columns)).to_sparse().copy()
+    matrix.eliminate_zeros()
+    return matrix
 
 
 class Simplex:
