@@ -122,15 +122,14 @@ def _many_slacks(model: Model) -> int:
 
 
 def _without_entropy(model: Model) -> Route:
-    slower = _suits_conic(model)
-    if (slower or not _is_separable(model)) and not MIRROR.objection(model):
+    if (not _is_separable(model) or _suits_conic(model)) and not MIRROR.objection(model):
         if beats_conic(model):
             return Route([MIRROR], "it is a quadratic on the simplex")
-        return Route(
-            [MIRROR], f"a conic solver is faster on {slower or 'this quadratic'}", conic_first=True
-        )
+        reason = f"a conic solver is faster on {_suits_conic(model) or 'this quadratic'}"
+        return Route([MIRROR], reason, conic_first=True)
     if too_large := NEWTON.objection(model):
         return Route([], too_large)
+    slower = _suits_conic(model)
     reason = f"a conic solver is faster on {slower}" if slower else _few_rows(model)
     return Route([PLAIN_NEWTON, INTERIOR], reason, conic_first=bool(slower))
 
