@@ -254,6 +254,11 @@ class Rows:
         return dense
 
 
+def is_small(m: int, n: int) -> bool:
+    """Whether one dense product is cheaper than the calls for several blocks."""
+    return m <= 200 and m * n <= _CHUNK_ENTRIES
+
+
 def _powered(values: Array, power: int) -> Array:
     """The magnitudes to a power, with zeros left as zeros. It may be `values` itself."""
     if power == 0:

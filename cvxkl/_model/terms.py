@@ -48,6 +48,10 @@ class Term:
             return cost + float(y[self.rows[0]]) * self._row_weight
         return cost + y[self.rows] @ self.row_weights if len(self.rows) else cost
 
+    @property
+    def has_weight(self) -> bool:
+        return bool(np.count_nonzero(self.cost) or np.count_nonzero(self.row_weights))
+
     def restricted(self, kept: Index) -> Self:
         twin = copy(self)
         twin.centre, twin.cost = pick(self.centre, kept), pick(self.cost, kept)

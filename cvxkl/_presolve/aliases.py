@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, as_indices, as_slice
+from cvxkl._model.arrays import Array, as_indices
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
+from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Term
-from cvxkl._presolve.reduction import Reduction, without_residue
-from cvxkl._presolve.short_rows import as_sparse, short_rows
-from cvxkl._presolve.storage import stored
+from cvxkl._presolve.reduction import Reduction, kept_parts, without_residue
+from cvxkl._presolve.short_rows import short_rows
+from cvxkl._presolve.storage import entries_in, rewritten
 
 # Fewer aliases than this, or than this share of the coordinates, do not repay a copy of the rows.
 _FEWEST, _LEAST_SHARE = 8, 0.02
@@ -40,7 +40,7 @@ class Aliases:
         return self.origin + values / self.rate
 
 
-def _find(model: Model) -> tuple[sp.csc_array, Aliases] | None:
+def _find(model: Model) -> Aliases | None:
     fewest = max(_FEWEST, _LEAST_SHARE * model.n)
     if len(model.parts) < 2 or type(model.parts[1]) is not Part or model.parts[1].size < fewest:
         return None
@@ -61,11 +61,11 @@ def _find(model: Model) -> tuple[sp.csc_array, Aliases] | None:
     if len(good) < fewest:
         return None
     fields = (rows, name, alias, on_name, on_alias, model.high[rows] / on_name)
-    return as_sparse(model.rows), Aliases(*(field[good] for field in fields))
+    return Aliases(*(field[good] for field in fields))
 
 
 class Substitution(Reduction):
-    def __init__(self, original: Model, matrix: sp.csc_array, aliases: Aliases) -> None:
+    def __init__(self, original: Model, aliases: Aliases) -> None:
         self.original, self.aliases = original, aliases
         self.rows = np.delete(np.arange(original.m), aliases.rows)
         self.columns = np.delete(np.arange(original.n), aliases.alias)
@@ -75,47 +75,48 @@ class Substitution(Reduction):
             np.searchsorted(as_indices(part.columns), columns)
             for part, columns in zip(original.parts, (aliases.name, aliases.alias))
         )
-        self.model = self._reduce(matrix[self.rows])
+        self.model = self._reduce()
 
     @classmethod
     def apply(cls, model: Model) -> Self | None:
         found = _find(model)
-        change = found and cls(model, *found)
+        change = found and cls(model, found)
         # The proof that bounds cross needs the aliases' rows.
         return change if change and (change.model.lower <= change.model.upper).all() else None
 
     def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
         return x[self.columns], y[self.rows]
 
-    def _reduce(self, kept: sp.csc_array) -> Model:
+    def _reduce(self) -> Model:
         original, aliases, columns, names = self.original, self.aliases, self.columns, self.names
-        size, on_aliases = len(names), kept[:, aliases.alias]
-        onto = sp.csc_array((aliases.rate, (np.arange(size), names)), (size, len(columns)))
-        matrix = sp.csc_array(kept[:, columns] + on_aliases @ onto)
-        shift = on_aliases @ (aliases.rate * aliases.origin)
-        cost = original.cost[columns] + original.cost[aliases.alias] @ onto
+        cost = original.cost[columns]
+        cost[names] += original.cost[aliases.alias] * aliases.rate
+        origin = np.bincount(aliases.alias, aliases.rate * aliases.origin, original.n)
+        low, high = (np.array([original.low, original.high]) + original.rows.times(origin))[
+            :, self.rows
+        ]
 
         lower, upper = original.lower[columns], original.upper[columns]
         ends = [aliases.to_name(side[aliases.alias]) for side in (original.lower, original.upper)]
         lower[names] = np.maximum(lower[names], np.where(aliases.rate > 0, *ends))
         upper[names] = np.minimum(upper[names], np.where(aliases.rate < 0, *ends))
 
-        parts, stay = [], np.ones(original.n, bool)
-        stay[aliases.alias] = False
-        for part in original.parts:
-            own = np.flatnonzero(stay[part.columns])
-            terms = [self._renumbered(term.restricted(own)) for term in part.terms]
-            if part is original.parts[0]:
-                terms += [each for term in original.parts[1].terms for each in self._moved(term)]
-            if len(own):
-                where = as_slice(np.searchsorted(columns, as_indices(part.columns)[own]))
-                parts.append(type(part)(where, lower[where], upper[where], *terms))
-        rows = stored(matrix, np.searchsorted(self.rows, original.nonlinear))
-        low, high = original.low[self.rows] + shift, original.high[self.rows] + shift
+        first, *others = kept_parts(original, columns, self.rows, columns)
+        moved = [each for term in original.parts[1].terms for each in self._moved(term)]
+        own = first.columns
+        parts = [type(first)(own, lower[own], upper[own], *first.terms, *moved), *others]
+        key = tuple(each.tobytes() for each in (aliases.rows, aliases.alias, aliases.rate))
+        rows = original.rows.cached(Substitution._rows, self, key=key)
         return Model(cost, 0.0, lower, upper, parts, rows, low, high)
 
-    def _renumbered(self, term: Term) -> Term:
-        return replace(term, rows=np.searchsorted(self.rows, term.rows))
+    def _rows(self) -> Rows:
+        rows, aliases, (m, n) = self.original.rows, self.aliases, self.original.rows.shape
+        place = np.full(n, -1)
+        place[aliases.alias] = np.arange(len(aliases.alias))
+        row, column, value = entries_in(rows, place >= 0)
+        added = row, aliases.name[place[column]], value * aliases.rate[place[column]]
+        kept = self.rows, self.columns, rows.nonlinear
+        return rewritten(rows, place >= 0, added, *kept, np.ones(m))
 
     def _moved(self, term: Term) -> list[Term]:
         """A term of the aliases, as terms of the weights."""
@@ -134,9 +135,11 @@ class Substitution(Reduction):
             )
             centre[where] = self.aliases.to_name(np.asarray(term.centre))
             cost[where], row_weights[:, where] = stretch * term.cost, stretch * term.row_weights
-            if stretch.any():
-                moved.append(replace(kind, centre=centre, cost=cost, row_weights=row_weights))
-        return list(map(self._renumbered, moved))
+            rows = self.rows.searchsorted(term.rows)
+            moved.append(
+                replace(kind, centre=centre, cost=cost, rows=rows, row_weights=row_weights)
+            )
+        return [each for each in moved if each.has_weight]
 
     def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
         x = self._point(x)

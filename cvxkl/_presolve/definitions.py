@@ -44,7 +44,7 @@ class Definitions(Reduction):
             cost=original.cost[self.columns] + original.cost[defined] @ self.spread,
             lower=original.lower[self.columns],
             upper=original.upper[self.columns],
-            parts=kept_parts(original, self.columns, self.kept),
+            parts=kept_parts(original, self.columns, self.kept, self.columns),
             rows=matrix,
             low=low[self.kept] - shift,
             high=high[self.kept] - shift,

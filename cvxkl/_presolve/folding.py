@@ -1,165 +1,221 @@
-"""Replace helper variables that spell out a kink in a weight by the kink itself.
+"""Replace the helper variables that spell out a kink by one signed coordinate under that kink.
 
-The helpers and the rows that define them go, and the system shrinks from N rows to a few.
+The model is then the one that `abs` would have given, so the coordinate's row can go in its turn:
+by substitution if it renames a weight, and by fusing if it is a trade between periods.
 """
 
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, as_indices, as_slice
+from cvxkl._model.arrays import Array, as_slice
 from cvxkl._model.capacity import beat_sparse_rows
 from cvxkl._model.model import Model
+from cvxkl._model.parts import NormPart, Part
 from cvxkl._model.rows import Rows
-from cvxkl._model.terms import Absolute, Term
-from cvxkl._presolve.reduction import Reduction
-from cvxkl._presolve.short_rows import as_sparse
-from cvxkl._presolve.storage import stored
+from cvxkl._model.terms import Absolute, NegativePart, PositivePart, Term
+from cvxkl._presolve.reduction import Reduction, kept_parts
+from cvxkl._presolve.storage import entries_in, rewritten
 
 FEWEST = 8
 
 
 @dataclass
 class Kinks:
-    """Helpers that follow `trade = x[name] - centre`, for `least <= x[name] <= most`.
+    """Helpers that follow a *trade*: what the rest of a row adds up to, less a `centre`.
 
-    `x[up]` gains `rise * pos(trade)` and `x[down]` gains `fall * neg(trade)`; they may be one
-    helper. `x[up]` starts from `base`. Each kink has one or two `rows`, which state it.
+    Every field has a row for each kink. A helper is `rise * pos(trade) + fall * neg(trade)`, and
+    the first has a `base` too. One that is listed twice has neither in its second place. One that
+    is under a power has `rise == fall`, so that the power can go to the trade.
     """
 
+    # The two rows that state a kink, which may be one. The second has the rest times `ratio`.
     rows: Array
-    name: Array
+    ratio: Array
     centre: Array
-    up: Array
-    down: Array
+    # A limit on the size of the trade, beside the helpers' own bounds.
+    cap: Array
+    helpers: Array
+    base: Array
     rise: Array
     fall: Array
-    base: Array
-    least: Array
-    most: Array
 
-    def share(self, y: Array, weights: Array, score: Array, needed: Array) -> None:
-        """Give each kink's rows the price that its weight needs, within what its helpers allow."""
+    def multipliers(self, trade: Array, price: Array, surplus: Array, costs: Array) -> Array:
+        """Those of both rows, given the trade's price, what a bound takes of that, and `costs`.
+
+        The `costs` are the helpers' marginal ones, in the objective and in all other rows.
+        """
         raise NotImplementedError
 
     def keep(self, chosen: Array) -> Self:
         return replace(self, **{f.name: getattr(self, f.name)[chosen] for f in fields(self)})
 
-    def effects(self, matrix: sp.csc_array) -> tuple[sp.csc_array, sp.csc_array]:
-        """What a unit above each centre, and one below, add to the rows through the helpers."""
-        above, below = sp.diags_array(self.rise), sp.diags_array(self.fall)
-        return matrix[:, self.up] @ above, matrix[:, self.down] @ below
+    def sides(self, slopes: Array, degree: float = 1.0) -> Array:
+        """From the weights of a power of each coordinate, those above each kink and below it."""
+        own = slopes[..., self.helpers]
+        return np.array([(own * rate**degree).sum(axis=-1) for rate in (self.rise, self.fall)])
+
+    def effects(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """Pairs of a row and a kink not its own, with what a unit above and one below add there."""
+        n, size, helpers = rows.shape[1], len(self.rows), self.helpers.ravel()
+        owner = np.full(n, -1)
+        owner[self.helpers] = np.arange(size)[:, None]
+        row, column, value = entries_in(rows, owner >= 0)
+        other = (row != self.rows[owner[column], 0]) & (row != self.rows[owner[column], 1])
+        row, column, value = row[other], column[other], value[other]
+        pairs, place = np.unique(row * size + owner[column], return_inverse=True)
+        rates = (np.bincount(helpers, rate.ravel(), n)[column] for rate in (self.rise, self.fall))
+        sides = np.array([np.bincount(place, value * rate, len(pairs)) for rate in rates], float)
+        return pairs // size, pairs % size, sides
 
     def foldable(self, model: Model) -> Self | None:
         """Those for which going both ways at once helps no row and no cost, if they are enough."""
-        if len(self.name) < FEWEST:
+        kinks = self.keep(_unshared(self.helpers) & _unshared(self.rows))
+        if len(kinks.rows) < FEWEST:
             return None
-        good = model.cost[self.up] * self.rise + model.cost[self.down] * self.fall >= 0
-        churn = sp.coo_array(sum(self.effects(as_sparse(model.rows))))
-        matters = churn.data != 0
-        for own in self.rows.T:
-            matters &= churn.row != own[churn.col]
-        harmless = np.isinf(np.where(churn.data > 0, model.low[churn.row], model.high[churn.row]))
-        good[churn.col[matters & ~harmless]] = False
-        limits = len(np.union1d(model.nonlinear, churn.row[matters & good[churn.col]]))
-        return (
-            self.keep(good) if good.sum() >= FEWEST and beat_sparse_rows(limits, model.n) else None
-        )
+        good, stating = kinks.sides(model.cost).sum(axis=0) >= 0, np.zeros(model.m, bool)
+        stating[kinks.rows] = True
+        row, kink, sides = kinks.effects(model.rows)
+        churn = sides.sum(axis=0)
+        harmless = np.isinf(np.where(churn > 0, model.low[row], model.high[row])) | (churn == 0)
+        good[kink[stating[row] | ~harmless]] = False
+        limits = len(np.union1d(model.nonlinear, row[(churn != 0) & good[kink]]))
+        if np.count_nonzero(good) < FEWEST or not beat_sparse_rows(limits, model.n):
+            return None
+        return kinks.keep(np.flatnonzero(good)[np.argsort(kinks.helpers[good, 0])])
+
+
+def _unshared(table: Array) -> Array:
+    """Which rows of a table have no entry that another row has."""
+    if not table.size:
+        return np.zeros(0, bool)
+    owner, shared = np.empty(table.max() + 1, int), np.zeros(table.max() + 1, bool)
+    owner[table] = places = np.arange(len(table))[:, None]
+    shared[table[owner[table] != places]] = True
+    return shared[table].sum(axis=1) == 0
+
+
+def _tilted(sides: Array) -> tuple[Array, Array]:
+    """The least linear slope that leaves neither side of a convex kink falling, and those sides."""
+    tilt = np.minimum(sides[0], 0.0) - np.minimum(sides[1], 0.0)
+    return tilt, np.maximum([sides[0] - tilt, sides[1] + tilt], 0.0)
 
 
 class _Layout:
     """All that depends on the rows and the slopes alone, which a re-solve can use again."""
 
     def __init__(self, rows: Rows, kinks: Kinks) -> None:
-        (m, n), size = rows.shape, len(kinks.name)
-        self.rows = np.delete(np.arange(m), kinks.rows.ravel())
-        self.columns = np.delete(np.arange(n), np.append(kinks.up, kinks.down))
-        self.names = np.searchsorted(self.columns, kinks.name)
-        kept = as_sparse(rows)[self.rows]
-        above, below = kinks.effects(kept)
-        churn, self.tilt = sp.csr_array(0.5 * (above + below)), 0.5 * (above - below)
-        self.on_base = kept[:, kinks.up]
-        # Limits bound from above, so a row that churn lowers is negated.
-        self.signs = np.where(churn @ np.ones(size) < 0, -1.0, 1.0)
+        (m, n), ties, trades = rows.shape, kinks.rows[:, 0], kinks.helpers[:, 0]
+        stays, helper = np.ones(m, bool), np.zeros(n, bool)
+        stays[kinks.rows[:, 1]], helper[kinks.helpers] = False, True
+        stays[ties] = True
+        self.rows, self.others = np.flatnonzero(stays), np.flatnonzero(~helper)
+        # Each trade takes the column of its first helper.
+        self.columns = np.sort(np.append(self.others, trades))
+        self.ties, self.trades = self.rows.searchsorted(ties), self.columns.searchsorted(trades)
 
-        shape = size, len(self.columns)
-        self.onto = sp.csc_array((np.ones(size), (np.arange(size), self.names)), shape)
-        matrix = kept[:, self.columns] + self.tilt @ self.onto
-        matrix = sp.csc_array(sp.diags_array(self.signs) @ matrix)
-        self.loaded = np.flatnonzero(abs(churn) @ np.ones(size))
-        self.row_weights = abs(churn[self.loaded] @ self.onto).toarray()
-        limits = np.union1d(self.loaded, np.searchsorted(self.rows, rows.nonlinear))
-        self.matrix = stored(matrix, limits)
+        row, kink, sides = kinks.effects(rows)
+        # Limits bound from above, so a row that churn lowers is negated.
+        signs = np.where(np.bincount(row, sides.sum(axis=0), m) < 0, -1.0, 1.0)
+        tilt, sides = _tilted(sides * signs[row])
+        bent = sides.any(axis=0)
+        self.limits, place = np.unique(row[bent], return_inverse=True)
+        self.row_weights = np.zeros((2, len(self.limits), len(ties)))
+        self.row_weights[:, place, kink[bent]] = sides[:, bent]
+
+        values = np.append(tilt * signs[row], np.full(len(ties), -1.0))
+        added = np.append(row, ties), np.append(trades[kink], trades), values
+        nonlinear = np.union1d(self.limits, rows.nonlinear)
+        self.matrix = rewritten(rows, helper, added, self.rows, self.columns, nonlinear, signs)
+        self.signs = signs[self.rows]
 
 
 class Folding(Reduction):
     def __init__(self, original: Model, kinks: Kinks) -> None:
         self.original, self.kinks = original, kinks
-        fixed = kinks.rows, kinks.name, kinks.up, kinks.down, kinks.rise, kinks.fall
-        key = tuple(each.tobytes() for each in fixed)
-        layout = original.rows.cached(_Layout, original.rows, kinks, key=key)
-        self.rows, self.columns, self.signs = layout.rows, layout.columns, layout.signs
-        self.model = self._reduce(layout)
+        key = tuple(each.tobytes() for each in (kinks.rows, kinks.helpers, kinks.rise, kinks.fall))
+        self.layout = layout = original.rows.cached(_Layout, original.rows, kinks, key=key)
+        self.base = np.bincount(kinks.helpers[:, 0], kinks.base, original.n)
+        # How far above and below the kink each helper reaches its cap.
+        room = (original.upper - self.base)[kinks.helpers]
+        self.reach = [np.where(rate > 0, room / rate, np.inf) for rate in (kinks.rise, kinks.fall)]
+        self.most, least = (np.minimum(side.min(axis=1), kinks.cap) for side in self.reach)
+        self.least, trades = -least, as_slice(layout.trades)
 
-    def _reduce(self, layout: _Layout) -> Model:
-        original, kinks, columns, onto = self.original, self.kinks, self.columns, layout.onto
-        shift = layout.tilt @ kinks.centre - layout.on_base @ kinks.base
-        ends = np.array([original.low[self.rows], original.high[self.rows]]) + shift
-        low, high = np.sort(ends * self.signs, axis=0)
-        lower, upper = original.lower[columns], original.upper[columns]
-        upper[layout.names] = np.minimum(upper[layout.names], kinks.most)
-        lower[layout.names] = np.maximum(lower[layout.names], kinks.least)
+        tilt, costs = _tilted(kinks.sides(original.cost))
+        cost, lower, upper = (
+            each[layout.columns] for each in (original.cost, original.lower, original.upper)
+        )
+        cost[trades], lower[trades], upper[trades] = tilt, self.least, self.most
+        ends = np.array([original.low, original.high]) - original.rows.times(self.base)
+        low, high = np.sort(ends[:, layout.rows] * layout.signs, axis=0)
+        low[layout.ties] = high[layout.ties] = kinks.centre
+        parts = kept_parts(original, layout.others, layout.rows, layout.columns)
+        place = int(bool(parts) and not isinstance(parts[0], NormPart))
+        parts.insert(place, Part(trades, self.least, self.most, *self._terms(costs)))
+        self.model = Model(cost, 0.0, lower, upper, parts, layout.matrix, low, high)
 
-        rise = 0.5 * original.cost[kinks.up] * kinks.rise
-        fall = 0.5 * original.cost[kinks.down] * kinks.fall
-        parts, stay = [], np.zeros(original.n, bool)
-        stay[columns] = True
-        for part in original.parts:
-            stays = stay[part.columns]
-            where = as_slice(np.searchsorted(columns, as_indices(part.columns)[stays]))
-            terms = [self._restricted(term, stays) for term in part.terms]
-            if part is original.parts[0]:
-                centre, cost = (kinks.centre @ onto)[where], ((rise + fall) @ onto)[where]
-                terms.append(Absolute(centre, cost, layout.loaded, layout.row_weights[:, where]))
-            if stays.any():
-                parts.append(type(part)(where, lower[where], upper[where], *terms))
-        cost = original.cost[columns] + (rise - fall) @ onto
-        return Model(cost, 0.0, lower, upper, parts, layout.matrix, low, high)
-
-    def _restricted(self, term: Term, stays: Array) -> Term:
-        rows = np.searchsorted(self.rows, term.rows)
-        return replace(term.restricted(np.flatnonzero(stays)), rows=rows)
+    def _terms(self, costs: Array) -> list[Term]:
+        """The kinks, and the helpers' powers, as terms of the trades."""
+        original, layout = self.original, self.layout
+        limits, loads = layout.rows.searchsorted(layout.limits), layout.row_weights
+        even = np.array_equal(*costs) and np.array_equal(*loads)
+        kinds = [Absolute] if even else [PositivePart, NegativePart]
+        terms: list[Term] = [
+            kind(0.0, cost, limits, load) for kind, cost, load in zip(kinds, costs, loads)
+        ]
+        for part in original.parts[1:]:
+            for term in part.smooth if type(part) is Part else ():
+                weights = np.zeros((1 + len(term.rows), original.n))
+                weights[0, part.columns], weights[1:, part.columns] = term.cost, term.row_weights
+                if weights[:, self.kinks.helpers].any():
+                    own = self.kinks.sides(weights, term.degree)[0]
+                    rows = layout.rows.searchsorted(term.rows)
+                    terms.append(
+                        replace(term, centre=0.0, cost=own[0], rows=rows, row_weights=own[1:])
+                    )
+        return [term for term in terms if term.has_weight]
 
     def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
-        return x[self.columns], y[self.rows] * self.signs
+        kinks, layout = self.kinks, self.layout
+        x, kept = x[layout.columns], y[layout.rows] * layout.signs
+        x[layout.trades] = 0.0
+        trade = self.model.rows.times(x)[layout.ties] - kinks.centre
+        x[layout.trades] = np.clip(trade, self.least, self.most)
+        kept[layout.ties] += kinks.ratio * y[kinks.rows[:, 1]]
+        return x, kept
 
-    def invert(self, x: Array, y: Array) -> tuple[Array, Array]:
-        kinks, original, kept = self.kinks, self.original, x
-        x = np.zeros(original.n)
-        x[kinks.up] = kinks.base
-        x[self.columns] = kept
-        trade = x[kinks.name] - kinks.centre
-        x[kinks.up] += kinks.rise * np.maximum(trade, 0.0)
-        x[kinks.down] -= kinks.fall * np.minimum(trade, 0.0)
-        # A helper is exactly on its cap when its weight is, although their difference rounds.
-        weights = x[kinks.name]
-        capped = np.append(kinks.up[weights >= kinks.most], kinks.down[weights <= kinks.least])
-        x[capped] = original.upper[capped]
-        np.clip(x, original.lower, original.upper, out=x)
-        return x, self._multipliers(x, y, 1.0)
+    def invert(self, x: Array, y: Array, objective: float = 1.0) -> tuple[Array, Array]:
+        original, kinks, layout = self.original, self.kinks, self.layout
+        trade, whole = x[layout.trades], np.zeros(original.n)
+        whole[layout.columns] = x
+        whole[kinks.helpers] = self.base[kinks.helpers]
+        for rate, reach, size in zip((kinks.rise, kinks.fall), self.reach, (trade, -trade)):
+            np.add.at(whole, kinks.helpers, rate * np.maximum(size, 0.0)[:, None])
+            # A helper is exactly on its cap when the trade is, although their ratio rounds.
+            capped = kinks.helpers[size[:, None] >= reach]
+            whole[capped] = original.upper[capped]
+        np.clip(whole, original.lower, original.upper, out=whole)
+        return whole, self._multipliers(whole, trade, y, objective)
 
     def invert_ray(self, ray: Array) -> Array:
-        x = np.zeros(self.original.n)
-        x[self.columns], ray = self._farthest(ray)
-        return self._multipliers(x, ray, 0.0)
+        return self.invert(*self._farthest(ray), objective=0.0)[1]
 
-    def _multipliers(self, x: Array, kept: Array, objective: float) -> Array:
-        name, original, part = self.kinks.name, self.original, self.original.parts[0]
+    def _multipliers(self, x: Array, trade: Array, kept: Array, objective: float) -> Array:
+        """Each trade has the price of its row, as far as the helpers' costs allow that."""
+        original, kinks, layout = self.original, self.kinks, self.layout
         y = np.zeros(original.m)
-        y[self.rows] = kept * self.signs
-        score, needed = original.score(y, objective), np.zeros(original.n)
-        needed[part.columns] = part.imbalance(x[part.columns], score[part.columns], y, objective)
-        self.kinks.share(y, x[name], score, needed[name])
+        y[layout.rows] = kept * layout.signs
+        y[kinks.rows] = 0.0
+        costs = -original.score(y, objective)
+        for part in (part for part in original.parts[1:] if part.smooth):
+            own = part.columns
+            costs[own] = -part.imbalance(x[own], -costs[own], y, objective)
+        to_buy, to_sell = kinks.sides(costs) * [[1.0], [-1.0]]
+        least = np.where(trade <= self.least, -np.inf, np.where(trade > 0, to_buy, to_sell))
+        most = np.where(trade >= self.most, np.inf, np.where(trade < 0, to_sell, to_buy))
+        price = np.clip(kept[layout.ties], least, most)
+        surplus = np.maximum(np.maximum(price - to_buy, to_sell - price), 0.0)
+        np.add.at(y, kinks.rows, kinks.multipliers(trade, price, surplus, costs[kinks.helpers]))
         return y

@@ -119,7 +119,7 @@ class Fusing(Reduction):
         terms: list[Any] = [term.restricted(own) for term in first.terms] + self._trades()
         terms = [replace(term, rows=self.rows.searchsorted(term.rows)) for term in terms]
         self.part = FusedPart(slice(0, size), lower[:size], upper[:size], *terms)
-        parts = [self.part, *kept_parts(original, others, self.rows, size)]
+        parts = [self.part, *kept_parts(original, others, self.rows, others, size)]
         rows = original.rows.cached(Fusing._rows, self, others, key=links.rows.tobytes())
         low, high = original.low[self.rows], original.high[self.rows]
         self.model = Model(original.cost[columns], 0.0, lower, upper, parts, rows, low, high)

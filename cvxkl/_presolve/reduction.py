@@ -45,14 +45,18 @@ class Chain(Reduction):
     def __init__(self, model: Model, reductions: Sequence[Apply]) -> None:
         self.model = model
         self.steps: list[Reduction] = []
-        for apply in reductions:
-            while step := apply(self.model):
-                if step.conflict is not None and self.conflict is None:
-                    self.conflict = self.invert_ray(step.conflict)
-                self.steps.append(step)
-                size, self.model = self.model.n, step.model
-                if self.model.n == size:
-                    break
+        with np.errstate(all="ignore"):
+            for apply in reductions:
+                self._repeat(apply)
+
+    def _repeat(self, apply: Apply) -> None:
+        while step := apply(self.model):
+            if step.conflict is not None and self.conflict is None:
+                self.conflict = self.invert_ray(step.conflict)
+            self.steps.append(step)
+            size, self.model = self.model.n, step.model
+            if self.model.n == size:
+                return
 
     def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
         for step in self.steps:
@@ -70,16 +74,25 @@ class Chain(Reduction):
         return ray
 
 
-def kept_parts(model: Model, columns: Array, rows: Array, start: int = 0) -> list[Part]:
-    """The parts on the sorted `columns`, numbered from `start`, in a model of the sorted `rows`."""
+def kept_parts(
+    model: Model, kept: Array, rows: Array, columns: Array, start: int = 0
+) -> list[Part]:
+    """The parts on the `kept` columns, in a model of `rows`, and of `columns` from `start` on.
+
+    All three are sorted. Terms that have no weight left are dropped.
+    """
     stays, parts = np.zeros(model.n, bool), []
-    stays[columns] = True
+    stays[kept] = True
     for part in model.parts:
         if len(own := np.flatnonzero(stays[part.columns])):
-            where = start + columns.searchsorted(as_indices(part.columns)[own])
-            parts.append(part.restricted(as_slice(own), as_slice(where)))
-            for term in parts[-1].terms:
+            before = as_indices(part.columns)[own]
+            where = as_slice(start + columns.searchsorted(before))
+            terms = [term.restricted(as_slice(own)) for term in part.terms]
+            for term in terms:
                 term.rows = rows.searchsorted(term.rows)
+            if type(part) is Part:
+                terms = [term for term in terms if term.has_weight]
+            parts.append(type(part)(where, model.lower[before], model.upper[before], *terms))
     return parts
 
 

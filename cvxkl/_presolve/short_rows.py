@@ -11,10 +11,6 @@ LONGEST = 8
 _SMALL_BLOCK = 1 << 17
 
 
-def as_sparse(rows: Rows) -> sp.csc_array:
-    return rows.cached(Rows.to_sparse, rows)
-
-
 def short_rows(
     rows: Rows, length: int, fewest: float, among: Array
 ) -> tuple[Array, Array, Array] | None:
@@ -25,10 +21,17 @@ def short_rows(
     found = np.flatnonzero((row_lengths(rows) == length) & among)
     if len(found) < fewest:
         return None
+    found = found[np.diff(listed_rows(rows).indptr)[found] == length]
+    return (found, *table_of(rows, found)) if len(found) else None
+
+
+def table_of(rows: Rows, short: Array) -> tuple[Array, Array]:
+    """The columns and the values of some short rows, in rising order, and then zeros."""
     listed = listed_rows(rows)
-    found = found[np.diff(listed.indptr)[found] == length]
-    entries = listed.indptr[found, None] + np.arange(length)
-    return found, listed.indices[entries], listed.data[entries]
+    starts, ends = listed.indptr[short, None], listed.indptr[short + 1, None]
+    entries = starts + np.arange((ends - starts).max(initial=1))
+    entries[entries >= ends] = listed.nnz
+    return np.append(listed.indices, 0)[entries], np.append(listed.data, 0.0)[entries]
 
 
 def row_lengths(rows: Rows) -> Array:

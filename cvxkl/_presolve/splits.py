@@ -4,122 +4,167 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import ROUNDING, Array
 from cvxkl._model.model import Model
-from cvxkl._model.parts import NormPart, Part
+from cvxkl._model.parts import Part
+from cvxkl._model.terms import Power, Square
 from cvxkl._presolve.folding import FEWEST, Folding, Kinks
-from cvxkl._presolve.short_rows import row_lengths, short_rows
+from cvxkl._presolve.short_rows import LONGEST, row_lengths, table_of
 
 
 @dataclass
 class BuysAndSells(Kinks):
-    """`coefficient * w + p * buy + q * sell = c`, with `buy, sell >= 0` and `p * q < 0`."""
+    """The first row is an equality with a buy and a sell, whose floors are zero.
 
-    coefficient: Array
+    The second, if there is one, adds them up: to cap their sum, or to define a third helper.
+    """
 
-    def share(self, y: Array, weights: Array, score: Array, needed: Array) -> None:
-        to_buy, to_sell = -score[self.up] * self.rise, score[self.down] * self.fall
-        least = np.where(weights > self.centre, to_buy, to_sell)
-        most = np.where(weights < self.centre, to_sell, to_buy)
-        most[weights >= self.most], least[weights <= self.least] = np.inf, -np.inf
-        y[self.rows[:, 0]] = np.clip(needed, least, most) / self.coefficient
+    # What the second row makes of a unit of trade either way, or infinity if there is none.
+    gross: Array
+
+    def multipliers(self, trade: Array, price: Array, surplus: Array, costs: Array) -> Array:
+        held = (np.abs(trade) >= self.cap) * surplus
+        return np.column_stack([price, (costs[:, 2] * self.rise[:, 2] + held) / self.gross])
 
 
 @dataclass
 class Epigraphs(Kinks):
-    """A helper above two lines in one weight. Each line is a row, or else the helper's floor."""
+    """A helper above two lines in the trade. Each is a row, or else the second is its floor."""
 
-    # What turns the price on the lower and the upper line into a multiplier; zero for a floor.
+    slopes: Array
+    # What turns the price on each line into a multiplier; zero for a floor.
     per_price: Array
 
-    def share(self, y: Array, weights: Array, score: Array, needed: Array) -> None:
-        price = np.maximum(-score[self.up], 0.0)
-        upper = np.clip((needed + price * self.fall) / (self.rise + self.fall), 0.0, price)
-        upper = np.where(weights == self.centre, upper, price * (weights > self.centre))
-        y[self.rows[:, 0]] += (price - upper) * self.per_price[:, 0]
-        y[self.rows[:, 1]] += upper * self.per_price[:, 1]
+    def multipliers(self, trade: Array, price: Array, surplus: Array, costs: Array) -> Array:
+        first, second = self.slopes.T
+        steepness = np.where(price > 0, self.rise[:, 0], self.fall[:, 0])
+        total = np.maximum(costs[:, 0], 0.0) + np.where(surplus > 0, surplus / steepness, 0.0)
+        share = np.clip((price - total * second) / (first - second), 0.0, total)
+        share = np.where(trade == 0, share, total * (trade * (first - second) > 0))
+        return np.column_stack([share, total - share]) * self.per_price
 
 
 def fold(model: Model) -> Folding | None:
-    helpers = [part for part in model.parts if type(part) is Part]
-    if min(model.m, sum(part.size for part in helpers)) < FEWEST:
+    if min(model.m, sum(part.size for part in model.parts if type(part) is Part)) < FEWEST:
         return None
-    plain, weights = np.zeros((2, model.n), bool)
-    for part in helpers:
-        used = sum(((term.cost != 0) | term.row_weights.any(axis=0) for term in part.terms), 0)
-        plain[part.columns] = used == 0
-    if not isinstance(first := model.parts[0], NormPart):
-        weights[first.columns] = ~plain[first.columns]
-    if np.count_nonzero(plain) < FEWEST:
+    plain, helper = _helpers(model)
+    if np.count_nonzero(helper & np.isfinite(model.lower) | plain) < FEWEST:
+        return None
+    if len(short := np.flatnonzero(row_lengths(model.rows) <= LONGEST)) < FEWEST:
         return None
     # A re-solve that moves only the limits of long rows has the same kinks.
     ends = np.array([model.low, model.high])
-    short = np.flatnonzero(row_lengths(model.rows) <= 3)
-    inputs = [weights, plain, model.cost, model.lower, model.upper, np.isinf(ends), ends[:, short]]
+    inputs = [plain, helper, model.cost, model.lower, model.upper, np.isinf(ends), ends[:, short]]
     key = tuple(each.tobytes() for each in inputs)
-    kinks = model.rows.cached(_kinks, model, weights, plain, key=key)
+    kinks = model.rows.cached(_kinks, model, short, plain, helper, key=key)
     return Folding(model, kinks) if kinks else None
 
 
-def _kinks(model: Model, weights: Array, plain: Array) -> Kinks | None:
-    return _pairs(model, weights, plain) or _epigraphs(model, weights, plain)
+def _helpers(model: Model) -> tuple[Array, Array]:
+    """The coordinates that have no term, and those that have none but powers of their size."""
+    plain, helper = np.zeros((2, model.n), bool)
+    for part in (part for part in model.parts if type(part) is Part):
+        plain[part.columns] = helper[part.columns] = True
+        for term in part.terms:
+            unused = (term.cost == 0) & ~term.row_weights.any(axis=0)
+            even = type(term) in (Square, Power) and part is not model.parts[0]
+            plain[part.columns] &= unused
+            helper[part.columns] &= unused | (even & (term.centre == 0))
+    return plain, helper
 
 
-def _pairs(model: Model, weights: Array, plain: Array) -> BuysAndSells | None:
-    found = short_rows(model.rows, 3, FEWEST, model.equality)
-    if found is None:
+def _kinks(model: Model, short: Array, plain: Array, helper: Array) -> Kinks | None:
+    one_sided = np.isinf(model.low[short]) != np.isinf(model.high[short])
+    return _pairs(model, short, plain, helper) or _epigraphs(model, short[one_sided], plain, helper)
+
+
+def _pairs(model: Model, short: Array, plain: Array, helper: Array) -> BuysAndSells | None:
+    rows, half = short[model.equality[short]], plain & (model.lower == 0) & (model.upper >= 0)
+    if len(rows) < FEWEST or np.count_nonzero(half) < FEWEST:
         return None
-    rows, columns, values = found
-    lead = (values * weights[columns]).sum(axis=1, keepdims=True)
-    order = np.argsort(np.where(weights[columns], -np.inf, values * np.sign(lead)), axis=1)
-    name, up, down = np.take_along_axis(columns, order, axis=1).T
-    a, p, q = np.take_along_axis(values, order, axis=1).T
-    plain = plain & (model.lower == 0) & (model.upper >= 0)
-    good = weights[name] & plain[up] & plain[down] & (p * a < 0) & (q * a > 0)
-    uses = np.bincount(columns[good].ravel(), minlength=model.n)
-    good &= (uses[up] == 1) & (uses[down] == 1)
-    centre, rise, fall = model.high[rows] / a, -a / p, a / q
-    reach = centre - model.upper[down] / fall, centre + model.upper[up] / rise
-    # Where the reach misses the weight's bounds, the proof of that needs the row.
-    good &= (reach[0] <= model.upper[name]) & (reach[1] >= model.lower[name])
-    pairs = BuysAndSells(
-        rows[:, None], name, centre, up, down, rise, fall, np.zeros(len(a)), *reach, a
-    )
-    return pairs.keep(_one_each(name, good)).foldable(model)
-
-
-def _epigraphs(model: Model, weights: Array, plain: Array) -> Epigraphs | None:
-    found = short_rows(model.rows, 2, FEWEST, ~model.equality)
-    if found is None:
+    columns, values = table_of(model.rows, rows)
+    buys, sells = half[columns] & (values < 0), half[columns] & (values > 0)
+    paired = (buys.sum(axis=1) == 1) & (sells.sum(axis=1) == 1)
+    if np.count_nonzero(paired) < FEWEST:
         return None
-    rows, columns, values = found
-    first = weights[columns[:, 0]]
-    (name, helper), (a, q) = (np.where(first, each.T, each.T[::-1]) for each in (columns, values))
-    ends = np.array([model.high[rows], model.low[rows]])
-    bound, other = np.where(q < 0, ends, ends[::-1])
-    usable = weights[name] & plain[helper] & np.isinf(model.upper[helper])
-    lines = np.flatnonzero(usable & np.isfinite(bound) & np.isinf(other))
-    slope, height = -a / q, bound / q
-    lines = lines[np.lexsort((slope[lines], helper[lines]))]
-    _, starts, counts = np.unique(helper[lines], return_index=True, return_counts=True)
+    buys, sells, rows = buys & paired[:, None], sells & paired[:, None], rows[paired]
+    buy, sell, rise, fall = columns[buys], columns[sells], -1 / values[buys], 1 / values[sells]
 
-    # The lower and the upper line of each helper. A lone line meets the helper's floor.
-    sides = lines[np.column_stack([starts, starts + counts - 1])]
-    name, helper, slope, height = name[sides], helper[sides[:, 0]], slope[sides], height[sides]
-    floor = model.lower[helper]
-    flat = (counts == 1)[:, None] & (slope * [1, -1] > 0)
-    slope, height = np.where(flat, 0.0, slope), np.where(flat, floor[:, None], height)
-    rise, fall = slope[:, 1], -slope[:, 0]
-    centre = (height[:, 0] - height[:, 1]) / (rise + fall)
-    base = np.where(counts == 1, floor, height[:, 1] + rise * centre)
-    good = (counts <= 2) & (name[:, 0] == name[:, 1]) & np.isfinite(centre)
-    rounding = 1e-15 * np.abs(height).sum(axis=1)
-    good &= np.isinf(floor) | ((floor <= base + rounding) & (rise >= 0) & (fall >= 0))
-    reach, per_price = np.full(len(helper), np.inf), np.where(flat, 0.0, -1 / q[sides])
-    fields = (name[:, 0], centre, helper, helper, rise, fall, base, -reach, reach, per_price)
-    return Epigraphs(rows[sides], *fields).keep(_one_each(name[:, 0], good)).foldable(model)
+    second = _second_rows(model, short, rows, buy)
+    columns, values = table_of(model.rows, second)
+    on_buy, on_sell = columns == buy[:, None], columns == sell[:, None]
+    others = (values != 0) & ~on_buy & ~on_sell
+    gross, on_third = (values * on_buy).sum(axis=1) * rise, (values * others).sum(axis=1)
+    adds_up = gross == (values * on_sell).sum(axis=1) * fall
+    third = (columns * others).max(axis=1)
+    least, most = np.sort([model.low[second] / gross, model.high[second] / gross], axis=0)
+    caps = adds_up & (on_third == 0) & (least <= 0) & (most >= 0)
+    defines = adds_up & (gross * on_third < 0) & (least == 0) & (most == 0)
+    defines &= helper[third] & (model.lower[third] <= 0) & (model.upper[third] >= 0)
+
+    rate, none = np.where(defines, -gross / on_third, 0.0), np.zeros(len(rows))
+    cap = np.where(caps, most, np.where(defines, model.upper[third] / rate, np.inf))
+    return BuysAndSells(
+        rows=np.column_stack([rows, np.where(caps | defines, second, rows)]),
+        ratio=none,
+        centre=model.high[rows],
+        cap=cap,
+        helpers=np.column_stack([buy, sell, np.where(defines, third, buy)]),
+        base=none,
+        rise=np.column_stack([rise, none, rate]),
+        fall=np.column_stack([none, fall, rate]),
+        gross=np.where(caps | defines, gross, np.inf),
+    ).foldable(model)
 
 
-def _one_each(name: Array, good: Array) -> Array:
-    """The first good kink of each weight."""
-    return np.flatnonzero(good)[np.unique(name[good], return_index=True)[1]]
+def _second_rows(model: Model, short: Array, first: Array, buy: Array) -> Array:
+    """For each buy, another row of up to three entries that it is in, or else its first."""
+    others = np.setdiff1d(short[row_lengths(model.rows)[short] <= 3], first, assume_unique=True)
+    columns, values = table_of(model.rows, others)
+    row_of = np.full(model.n, -1)
+    row_of[columns[values != 0]] = others[values.nonzero()[0]]
+    return np.where(row_of[buy] < 0, first, row_of[buy])
+
+
+def _epigraphs(model: Model, rows: Array, plain: Array, helper: Array) -> Epigraphs | None:
+    if len(rows) < FEWEST:
+        return None
+    columns, values = table_of(model.rows, rows)
+    capped = np.isfinite(model.high[rows])
+    line, place = (helper[columns] & (np.where(capped, values.T, -values.T).T < 0)).nonzero()
+    top = columns[line, place]
+    counts, weights = np.bincount(top)[top], np.zeros(model.n, bool)
+    # To make a hinge of one row pays only where that row can then be substituted away.
+    weights[model.parts[0].columns] = ~plain[model.parts[0].columns]
+    on_a_weight = (row_lengths(model.rows)[rows] == 2) & (weights[columns] * values).any(axis=1)
+    lines = np.flatnonzero((counts == 2) | ((counts == 1) & on_a_weight[line]))
+    if len(lines) < FEWEST:
+        return None
+    lines = lines[np.argsort(top[lines], kind="stable")]
+    top, starts, counts = np.unique(top[lines], return_index=True, return_counts=True)
+    lines, lone = lines[np.column_stack([starts, starts + counts - 1])], counts == 1
+    line, on_top = line[lines], values[line[lines], place[lines]]
+
+    # The trade is the rest of the first row, and the rest of the second is a multiple of it.
+    first, second = (values[own] * (columns[own] != top[:, None]) for own in line.T)
+    ratio = (first * second).sum(axis=1) / (first * first).sum(axis=1)
+    alike = np.abs(second - ratio[:, None] * first) <= ROUNDING * np.abs(second)
+    good = (alike & (columns[line[:, 0]] == columns[line[:, 1]])).all(axis=1)
+
+    floor, ceiling, per_price = model.lower[top], model.upper[top], -1 / on_top
+    heights = np.where(capped, model.high[rows], model.low[rows])[line] / on_top
+    ratio[lone], per_price[lone, 1], heights[lone, 1] = 0.0, 0.0, floor[lone]
+    slopes = per_price * np.column_stack([np.ones(len(top)), ratio])
+    centre = (heights[:, 1] - heights[:, 0]) / (slopes[:, 0] - slopes[:, 1])
+    base = np.where(lone, floor, heights[:, 0] + slopes[:, 0] * centre)
+    rise, fall = slopes.max(axis=1, keepdims=True), -slopes.min(axis=1, keepdims=True)
+    # Bounds on the helper carry over if it is least at the kink. So would powers, but half of
+    # one has a jump in curvature, on which the epigraph is the safer form.
+    even = (rise == fall)[:, 0] & (base == 0)
+    least_at_kink = (np.minimum(rise, fall)[:, 0] >= 0) & (plain[top] | even)
+    within = (floor <= base + ROUNDING * np.abs(heights).sum(axis=1)) & (base <= ceiling)
+    free = plain[top] & np.isinf(floor) & np.isinf(ceiling)
+    good &= np.isfinite(centre) & (free | (least_at_kink & within))
+    cap = np.full(len(top), np.inf)
+    found = rows[line], ratio, centre, cap, top[:, None], base, rise, fall, slopes, per_price
+    return Epigraphs(*found).keep(good).foldable(model)

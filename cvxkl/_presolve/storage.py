@@ -1,16 +1,65 @@
-"""Reductions work on one sparse matrix. This gives the result its dense parts back."""
+"""Storing the rows of a reduced model, with the dense parts kept or given back."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array
-from cvxkl._model.rows import Block, Rows
+from cvxkl._model.arrays import Array, count
+from cvxkl._model.rows import Block, Rows, is_small
 
 _DENSE_SHARE = 0.1
 # A smaller rectangle is as cheap entry by entry.
 _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 32
+
+
+def entries_in(rows: Rows, columns: Array) -> list[Array]:
+    """The triplets in the columns of a mask."""
+    listed = rows.triplets([block for block in rows.blocks if columns[block.columns].any()])
+    own = columns[listed[1]]
+    return [each[own] for each in listed]
+
+
+def rewritten(
+    rows: Rows,
+    replaced: Array,
+    added: tuple[Array, Array, Array],
+    kept: Array,
+    columns: Array,
+    nonlinear: Array,
+    signs: Array,
+) -> Rows:
+    """The `kept` rows on `columns`, times `signs`, with triplets `added` for the `replaced` ones.
+
+    All is given in the old numbering. Dense blocks on other columns stay as they are.
+    """
+    m, n = shape = len(kept), len(columns)
+    row_place, column_place = np.full(rows.shape[0], -1), np.full(rows.shape[1], -1)
+    row_place[kept], column_place[columns] = np.arange(m), np.arange(n)
+    blocks, others, nonlinear = [], [], row_place[nonlinear]
+    for block in rows.blocks:
+        places, start = row_place[block.rows], int(column_place[block.columns.start])
+        unchanged = (places >= 0).all() and (signs[block.rows] > 0).all()
+        if block.dense and unchanged and not replaced[block.columns].any():
+            blocks.append(Block(places, slice(start, start + count(block.columns)), block.matrix))
+        else:
+            others.append(block)
+    listed = rows.triplets(others)
+    stay = ~replaced[listed[1]]
+    row, column, value = (np.append(old[stay], new) for old, new in zip(listed, added))
+    stay = row_place[row] >= 0
+    row, column, value = (
+        row_place[row[stay]],
+        column_place[column[stay]],
+        (value * signs[row])[stay],
+    )
+    if is_small(m, n):
+        matrix = Rows(shape, nonlinear, *blocks).to_dense()
+        np.add.at(matrix.reshape(-1), row * n + column, value)
+        return Rows.of(matrix, nonlinear)
+    rest = sp.csc_array((value, (row, column)), shape)
+    rest.eliminate_zeros()
+    return Rows(shape, nonlinear, *blocks, *(stored(rest, nonlinear).blocks if rest.nnz else ()))
 
 
 def stored(matrix: Any, nonlinear: Array) -> Rows:

@@ -60,8 +60,9 @@ def route(model: Model, name: str = "auto") -> Route:
     if model.entropic is None:
         return _without_entropy(model)
 
-    if links := links_of(model):
-        left = model.m - links.rows.size
+    reduced = Chain(model, ELIMINATIONS).model
+    if links := links_of(reduced):
+        left = reduced.m - links.rows.size
         reason = f"its trades between periods have a closed form, which leaves {left:,} rows"
         # A weak entropy needs the central path, and its tiny weights then need the closed form.
         return Route([FUSED_NEWTON, INTERIOR, FUSED_NEWTON], reason)
@@ -86,10 +87,12 @@ def route(model: Model, name: str = "auto") -> Route:
     if _has_many_small_limits(model):
         reason = f"a conic solver is faster on {len(model.nonlinear):,} small nonlinear limits"
         return Route([NEWTON], reason, conic_first=True)
-    if _many_slacks(model) and (slacks := _many_slacks(_without_helpers(model))):
+    if slacks := _many_slacks(reduced):
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
         return Route(newton[::-1], reason)
-    if model.m > model.n and (short := _short_rows(model)) > max(model.entropic.size, _FEW_SLACKS):
+    if reduced.m > reduced.n and (short := _short_rows(reduced)) > max(
+        model.entropic.size, _FEW_SLACKS
+    ):
         # Their multipliers are not unique, so Newton's steps wander among them.
         return Route(newton[::-1], f"its {short:,} short rows outnumber its weights")
     return Route(newton, _few_rows(model))
@@ -97,11 +100,6 @@ def route(model: Model, name: str = "auto") -> Route:
 
 def _short_rows(model: Model) -> int:
     return int(np.count_nonzero(row_lengths(model.rows) <= LONGEST))
-
-
-def _without_helpers(model: Model) -> Model:
-    with np.errstate(all="ignore"):
-        return Chain(model, ELIMINATIONS).model
 
 
 def _many_slacks(model: Model) -> int:
@@ -144,7 +142,7 @@ def _suits_conic(model: Model) -> str | None:
     if any(part.others for part in model.parts):
         return None
     if not _is_separable(model):
-        model = _without_helpers(model)
+        model = Chain(model, ELIMINATIONS).model
     many = max(_DENSE_SHARE * model.n, _FEW_ROWS)
     if model.m >= many and len(structure_of(model.rows).border) >= many:
         return "a dense quadratic program"

@@ -37,14 +37,13 @@ def _safeguarded(model: Model, start: Start | None, tol: float) -> Iterator[Iter
 
 
 # These take the helper variables out of a model.
-ELIMINATIONS = (Squaring.apply, Substitution.apply, fold, Definitions.apply)
-_REDUCTIONS = (*ELIMINATIONS, EmptyRows.apply, ForcingRows.apply, Whitening.apply)
+ELIMINATIONS = (Squaring.apply, Substitution.apply, fold, Substitution.apply, Definitions.apply)
+_SIMPLIFICATIONS = (*ELIMINATIONS, EmptyRows.apply, ForcingRows.apply)
+_REDUCTIONS = (*_SIMPLIFICATIONS, Whitening.apply)
 # The fast path of `auto`, which hands over as soon as it stops contracting.
 PLAIN_NEWTON = Algorithm("newton", _newton, too_large, 1000, None, _REDUCTIONS, step_seconds)
 INTERIOR = replace(PLAIN_NEWTON, name="interior", iterate=_interior, robust=True)
 # Asked for by name, Newton's method gets a new start from the central path when it needs one.
 NEWTON = replace(PLAIN_NEWTON, iterate=_safeguarded, robust=True)
 # Only Newton's method can take trades between periods without their rows.
-FUSED_NEWTON = replace(
-    PLAIN_NEWTON, reductions=(EmptyRows.apply, ForcingRows.apply, Fusing.apply, Whitening.apply)
-)
+FUSED_NEWTON = replace(PLAIN_NEWTON, reductions=(*_SIMPLIFICATIONS, Fusing.apply, Whitening.apply))

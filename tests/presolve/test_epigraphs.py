@@ -6,6 +6,7 @@ import pytest
 
 import cvxkl
 from cvxkl._canon.cache import recognise
+from cvxkl._presolve.aliases import Substitution
 from cvxkl._presolve.reduction import Chain
 from cvxkl._presolve.splits import fold
 from models.random_trees import assert_certificate
@@ -32,7 +33,6 @@ SPELLINGS = {
 # These are not two lines, or gain by a helper that is larger than it has to be.
 LOOK_ALIKES = {
     "a floor above the kink": lambda d, u, v: ([cp.abs(d) <= u, u >= 0.002], cp.sum(u)),
-    "a cap": lambda d, u, v: ([cp.abs(d) <= u, u <= 0.012], cp.sum(u)),
     "three lines": lambda d, u, v: ([cp.abs(d) <= u, u >= 2 * d - 0.01], cp.sum(u)),
     "two names": lambda d, u, v: ([u >= d, u >= -d[::-1]], cp.sum(u)),
     "pushed up": lambda d, u, v: ([cp.abs(d) <= u, cp.sum(u[:12]) >= 0.1], cp.sum(u)),
@@ -61,7 +61,7 @@ def test_an_epigraph_gives_the_answer_of_the_norm(name, algorithm):
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_only_the_other_rows_reach_the_solver(name):
     model = recognise(trading(SPELLINGS[name], 0.14)[0]).model
-    assert Chain(model, [fold]).model.rows.shape == (3, N)
+    assert Chain(model, [fold, Substitution.apply]).model.rows.shape == (3, N)
 
 
 @pytest.mark.parametrize("name", SPELLINGS)

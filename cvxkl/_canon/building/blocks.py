@@ -12,7 +12,7 @@ from cvxkl._canon.forms.pieces import Dense, Entries, Piece, Sparse, join
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, record
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
-from cvxkl._model.rows import Block
+from cvxkl._model.rows import Block, is_small
 from cvxkl._model.slots import Slot
 
 # Up to this many entries, a copy is cheaper than the calls for a product of its own.
@@ -27,8 +27,7 @@ Note = Callable[[Slot, Value], Value]
 def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note) -> list[Value]:
     """The blocks that hold the pieces, each of which comes with its first row."""
     m, n = shape
-    if m <= 200 and m * n <= _STACKED:
-        # One dense product is cheaper than the calls for several.
+    if is_small(m, n):
         return [_stacked(np.arange(m), slice(0, n), pieces, note)] if m else []
     factored, pieces = gather(shape, pieces)
     blocks: list[Value] = [*factored]

@@ -12,6 +12,7 @@ import numpy as np
 from cvxkl._model.arrays import Array, is_scalar, least, mean
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart
+from cvxkl._presolve.aliases import Substitution
 from cvxkl._presolve.bands import Bands
 from cvxkl._presolve.conditioning import Whitening
 from cvxkl._presolve.forcing import ForcingRows
@@ -24,7 +25,7 @@ from cvxkl._solvers.start import cold_start
 
 Method = Callable[[Model, Start | None, float], Iterator[Iterate]]
 
-REDUCTIONS = (fold, ForcingRows.apply, Bands.apply, Whitening.apply)
+REDUCTIONS = (fold, Substitution.apply, ForcingRows.apply, Bands.apply, Whitening.apply)
 # An entropy is weak if the log weights would spread further than this from their mean.
 _COMFORTABLE = 30.0
 _COOLING = 4.0

@@ -1,0 +1,132 @@
+"""However helpers spell the size of a trade, the solver sees what `abs` would have given it."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cvxkl
+from cvxkl._canon.cache import recognise
+from cvxkl._presolve.reduction import Chain
+from cvxkl._solvers.second_order import ELIMINATIONS, FUSED_NEWTON
+from models.random_trees import assert_certificate
+from support import assert_kkt, solve_natively
+
+N = 20
+
+
+def directly(trade, units):
+    return cp.abs(trade), cp.pos(trade), []
+
+
+def buys_and_sells(trade, units):
+    buy, sell = (cp.Variable(trade.shape, nonneg=True) for _ in range(2))
+    return (buy + sell) / units, buy / units, [units * trade == buy - sell]
+
+
+def an_epigraph(trade, units):
+    size = cp.Variable(trade.shape, nonneg=True)
+    return size / units, (size / units + trade) / 2, [units * trade <= size, size / units >= -trade]
+
+
+def one_book(rng, held):
+    w = cp.Variable((1, N))
+    return [w], w, w - held
+
+
+def three_periods(rng, held):
+    w = cp.Variable((3, N))
+    return [w], w, cp.diff(cp.vstack([held, w]))
+
+
+def two_sleeves(rng, held):
+    sleeves = [cp.Variable((1, N)) for _ in range(2)]
+    total = 0.3 * sleeves[0] + 0.7 * sleeves[1]
+    return sleeves, total, total - held
+
+
+# Each gives a cost and some rules, from the size of each trade and of each purchase.
+USES = {
+    "fees": lambda size, bought: (0.1 * cp.sum(size), []),
+    "a tax on purchases": lambda size, bought: (0.2 * cp.sum(bought), []),
+    "turnover": lambda size, bought: (0.0, [-cp.sum(size, axis=1) >= -0.15]),
+    "one-way turnover": lambda size, bought: (0.0, [cp.sum(bought, axis=1) <= 0.08]),
+    "liquidity": lambda size, bought: (0.0, [size <= 0.012]),
+    "impact": lambda size, bought: (2 * cp.sum(cp.power(size, 1.5)), []),
+    "a limit on impact": lambda size, bought: (0.0, [cp.sum_squares(size) <= 2e-3]),
+}
+
+
+def model(structure, spell, uses, seed=0, units=1.0, exposure=0.05):
+    rng = np.random.default_rng(seed)
+    prior, held = rng.dirichlet(np.full(N, 10.0), 2)
+    books, total, trade = structure(rng, held[None])
+    size, bought, rules = spell(trade, units)
+    cost, style = 0.0, rng.normal(size=N)
+    for w in books:
+        alpha = rng.normal(0, 0.4, w.shape)
+        cost += cvxkl.kl(w, np.broadcast_to(prior, w.shape)) - cp.sum(cp.multiply(alpha, w))
+        rules.append(cp.sum(w, axis=1) == 1)
+    for name in uses:
+        own_cost, own_rules = USES[name](size, bought)
+        cost, rules = cost + own_cost, rules + own_rules
+    rules.append(total[0] @ style >= held @ style + exposure)
+    return cp.Problem(cp.Minimize(cost), rules), books
+
+
+STRUCTURES = pytest.mark.parametrize("structure", [one_book, three_periods, two_sleeves])
+SPELLINGS = pytest.mark.parametrize("spell", [buys_and_sells, an_epigraph])
+
+
+def some_uses(seed):
+    return np.random.default_rng(seed).choice(list(USES), 3, replace=False)
+
+
+@STRUCTURES
+@SPELLINGS
+@pytest.mark.parametrize("seed", range(6))
+def test_helpers_give_the_weights_of_abs_and_valid_duals(structure, spell, seed):
+    direct, expected = model(structure, directly, some_uses(seed), seed)
+    solve_natively(direct)
+    problem, books = model(structure, spell, some_uses(seed), seed, units=[1.0, 250.0][seed % 2])
+    solve_natively(problem, algorithm=["auto", "interior", "newton"][seed % 3])
+    assert_kkt(problem)
+    for w, other in zip(books, expected):
+        assert_allclose(w.value, other.value, rtol=1e-6)
+
+
+@STRUCTURES
+@SPELLINGS
+@pytest.mark.parametrize("use", USES)
+def test_no_more_rows_are_left_than_with_abs(structure, spell, use):
+    helped = Chain(recognise(model(structure, spell, [use])[0]).model, ELIMINATIONS).model
+    direct = recognise(model(structure, directly, [use])[0]).model
+    assert helped.m <= direct.m
+
+
+@SPELLINGS
+def test_a_plan_in_helpers_is_fused(spell):
+    problem, _ = model(three_periods, spell, ["fees", "turnover"])
+    assert Chain(recognise(problem).model, FUSED_NEWTON.reductions).model.rows.shape == (7, 3 * N)
+    solve_natively(problem)
+    assert problem.solver_stats.solver_name == "CVXKL_NEWTON"
+    assert_kkt(problem)
+
+
+@STRUCTURES
+@SPELLINGS
+@pytest.mark.parametrize("uses", [["turnover"], ["liquidity"], ["liquidity", "impact"]])
+def test_infeasibility_is_proved_in_the_rows_as_written(structure, spell, uses):
+    problem, _ = model(structure, spell, uses, exposure=0.7)
+    solve_natively(problem, status="infeasible")
+    assert_certificate(problem)
+
+
+def test_purchases_and_sales_may_have_impacts_of_their_own():
+    rng, w = np.random.default_rng(0), cp.Variable(N)
+    prior, held = rng.dirichlet(np.full(N, 10.0), 2)
+    buy, sell = (cp.Variable(N, nonneg=True) for _ in range(2))
+    cost = cvxkl.kl(w, prior) + cp.sum(buy**1.5) + 3 * cp.sum(sell**1.5) + 9 * cp.sum_squares(sell)
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w == held + buy - sell])
+    solve_natively(problem)
+    assert_kkt(problem)
