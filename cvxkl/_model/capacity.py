@@ -10,4 +10,4 @@ def fit_in_memory(limits: int, n: int) -> bool:
 
 def beat_sparse_rows(limits: int, n: int) -> bool:
     """Whether they cost less than a sparse row or two for each of the `n` coordinates."""
-    return limits <= MANY_NONLINEAR_ROWS and fit_in_memory(limits, n)
+    return limits <= min(100 + n / 50, MANY_NONLINEAR_ROWS) and fit_in_memory(limits, n)

@@ -39,6 +39,22 @@ def test_a_dead_band_on_each_name_needs_no_limit():
     solve_natively(problem)
 
 
+@pytest.mark.parametrize("sale", [cp.neg, lambda trade: cp.pos(-trade)])
+def test_a_purchase_plus_a_sale_is_the_size_of_the_trade(sale):
+    w, held, cost = tilt(40)
+    size = cp.pos(w - held) + sale(w - held)
+    problem = cp.Problem(cp.Minimize(cost + cp.sum(size**1.5)), [cp.sum(w) == 1, size <= 0.005])
+    assert recognise(problem).model.rows.shape == (1, 40)
+    assert_matches_clarabel(problem)
+
+
+@pytest.mark.parametrize("other", [lambda t: 2 * cp.neg(t), lambda t: cp.neg(t - 0.002), cp.pos])
+def test_two_other_hinges_are_not_the_size_of_the_trade(other):
+    w, held, cost = tilt(40)
+    rules = [cp.sum(w) == 1, cp.pos(w - held) + other(w - held) <= 0.005]
+    assert_matches_clarabel(cp.Problem(cp.Minimize(cost), rules), duals=None)
+
+
 def test_each_entry_of_a_stacked_constraint_is_read_by_its_kind():
     w, held, cost = tilt(20)
     whole = cp.reshape(cp.norm1(w - held) / 30, (1,), "C")

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from cvxkl._canon.building import bands
 from cvxkl._canon.building.builder import ModelBuilder
 from cvxkl._canon.building.multipliers import Dual, Multipliers
 from cvxkl._canon.forms.affine import Affine, Singles, add, singles
-from cvxkl._canon.forms.pieces import Dense
+from cvxkl._canon.forms.pieces import Dense, Piece
 from cvxkl._canon.rules.atoms import AbsAtom, Atom, HingeAtom, LengthAtom, SquareAtom, expand
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
@@ -137,6 +138,9 @@ def _nonlinear_rows(builder: ModelBuilder, form: Affine) -> tuple[Dual, slice, V
 def lone_atom(form: Affine) -> tuple[Any, Array, Value, Affine] | None:
     """Read a form as `weight * atom[entries] + rest`, with one atom entry in each row."""
     nonlinear = [piece for piece in form.pieces if piece.source is not None]
+    if len(nonlinear) == 2 and nonlinear[0].stored == form.size and _are_halves(*nonlinear):
+        half = nonlinear[0].source
+        nonlinear = [replace(nonlinear[0], source=AbsAtom(half.builder, half.argument))]
     if len(nonlinear) != 1 or nonlinear[0].stored != form.size:
         return None
     listed = nonlinear[0].entries()
@@ -148,6 +152,23 @@ def lone_atom(form: Affine) -> tuple[Any, Array, Value, Affine] | None:
         return None
     rest = Affine(form.size, [piece for piece in form.pieces if piece.source is None], form.offset)
     return listed.source, listed.columns[order], weight, rest
+
+
+def _are_halves(first: Piece, second: Piece) -> bool:
+    """Whether they weigh `pos(e)` and `neg(e)` alike, and so add up to `abs(e)`."""
+    if not (isinstance(first.source, HingeAtom) and isinstance(second.source, HingeAtom)):
+        return False
+    (sign, one), (opposite, other) = (
+        piece.source.argument.factored or (1.0, piece.source.argument) for piece in (first, second)
+    )
+    if not (isinstance(sign, float) and is_scalar(opposite, -sign)):
+        return False
+    pieces, others = [first, *one.pieces], [second, *other.pieces]
+    return (
+        bands.fingerprint(pieces) == bands.fingerprint(others)
+        and bands.same(pieces, others)
+        and bands.equal(one.offset, other.offset)
+    )
 
 
 def _unfold(
