@@ -3,14 +3,16 @@
 import math
 import operator
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
 
 from cvxkl._canon.building.assembly import Assembly
+from cvxkl._canon.building.blocks import padding
 from cvxkl._canon.building.multipliers import Multipliers, share_out
 from cvxkl._canon.edits import checksums
+from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.rules.atoms import expand
 from cvxkl._canon.rules.constraints import CanonConstraint, impose
 from cvxkl._canon.rules.table import read_atom
@@ -21,8 +23,11 @@ from cvxkl._expressions.evaluation import sense_of
 from cvxkl._expressions.quoting import blaming, decline
 from cvxkl._expressions.tape import Value, current
 from cvxkl._integer.bounds import with_fixed
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, as_indices
 from cvxkl._model.model import Model
+
+# More zeros than this cost the solver more than it takes to read the problem again.
+_MOST_PADDING = 25_000
 
 
 class Canonicalisation:
@@ -37,16 +42,9 @@ class Canonicalisation:
         self._copies = Counter(self.constraints)
         _require_distinct_ids(self.variables, "Variable")
         _require_distinct_ids(self._copies, "constraint")
-        walker = Walker(self.variables, read_atom)
-        with blaming(problem.objective.expr):
-            objective = expand(walker.read(problem.objective.expr).scale(self.sense))
-        # Whether the objective is stated through auxiliary coordinates.
-        self.indirect = walker.builder.n > walker.builder.user_size
-        walker.builder.constraints, self.imposed = len(self._copies), []
-        for constraint in self._copies:
-            with blaming(constraint):
-                self.imposed.append(impose(walker, constraint))
-        walker.read_domains()
+        walker, objective = self._walk(())
+        if by_column := self._read_by_column(walker):
+            walker, objective = self._walk(by_column)
         constants = walker.constants
         _require_distinct_ids(constants.parameters, "Parameter")
         assembly = Assembly(walker.builder, objective)
@@ -66,6 +64,32 @@ class Canonicalisation:
         self._constants = constants.editable
         # Checksums cost a pass over the data, which only a parametrised problem repays.
         self._checksums = checksums(self._constants, self.variables) if self.parameters else None
+
+    def _walk(self, by_column: Container[int]) -> tuple[Walker, Affine]:
+        walker = Walker(self.variables, read_atom, by_column)
+        with blaming(self.objective.expr):
+            objective = expand(walker.read(self.objective.expr).scale(self.sense))
+        # Whether the objective is stated through auxiliary coordinates.
+        self.indirect = walker.builder.n > walker.builder.user_size
+        walker.builder.constraints, self.imposed = len(self._copies), []
+        for constraint in self._copies:
+            with blaming(constraint):
+                self.imposed.append(impose(walker, constraint))
+        walker.read_domains()
+        return walker, objective
+
+    def _read_by_column(self, walker: Walker) -> set[int]:
+        """The matrix Variables whose columns, such as periods, are better laid out as runs."""
+        tables = [variable for variable in self.variables if variable.ndim == 2]
+        padded, found = padding(walker.builder) if tables and not walker.integers else [], set()
+        for table in tables:
+            own = as_indices(walker.columns[table.id])
+            mine = (
+                n for at, step, n in padded if own[0] <= at <= own[-1] and step == table.shape[1]
+            )
+            if sum(mine) > _MOST_PADDING:
+                found.add(table.id)
+        return found
 
     @property
     def model(self) -> Model:

@@ -1,7 +1,7 @@
 """The walk that turns expressions into forms. Each atom is handed to a rule."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import numpy as np
@@ -14,41 +14,48 @@ from cvxkl._expressions.curvature import Curvature
 from cvxkl._expressions.nodes import SIGNS, whole_entries
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import decide
-from cvxkl._model.arrays import Array, as_slice
+from cvxkl._model.arrays import Array, Index, as_indices, as_slice
 
 # The form of an atom, from those of its arguments, which it asks the walker for.
 Rule = Callable[["Walker", Any], Affine]
 
 
 class Walker:
-    def __init__(self, variables: list[Any], rule: Rule) -> None:
+    """A Variable's entries are laid out row by row, unless its id is among those `by_column`."""
+
+    def __init__(self, variables: list[Any], rule: Rule, by_column: Container[int] = ()) -> None:
         self.builder, self.curvature = ModelBuilder(), Curvature()
         self.constants, self.is_constant = Constants(), self.curvature.is_constant
         self.positions = self.constants.positions
-        self.columns: dict[int, slice] = {}
+        # For each Variable, the coordinates of its entries in row-major order.
+        self.columns: dict[int, Index] = {}
         # The coordinates that must be whole numbers.
         self.integers: list[Array] = []
         self._rule = rule
         self._forms: dict[Any, Affine] = {}
         for variable in variables:
-            self._declare(variable)
+            self._declare(variable, variable.id in by_column)
         self.builder.user_size = self.builder.n
 
-    def _declare(self, variable: Any) -> None:
+    def _declare(self, variable: Any, by_column: bool) -> None:
         builder = self.builder
-        self._forms[variable] = builder.coordinates(variable.size)
-        self.columns[variable.id] = columns = builder.last(variable.size)
+        form, run = builder.coordinates(variable.size), builder.last(variable.size)
+        columns: Index = run
+        if by_column:
+            order = self.positions.of(variable.shape[::-1]).T.ravel()
+            form, columns = form.take(order), run.start + order
+        self._forms[variable], self.columns[variable.id] = form, columns
         for name, setting in variable.attributes.items():
             if setting is None or setting is False or (np.isscalar(setting) and not setting):
                 continue
             if name in SIGNS:
-                builder.add_bound(1 if SIGNS[name] == "<=" else -1, columns, 0.0)
+                builder.add_bound(1 if SIGNS[name] == "<=" else -1, run, 0.0)
             elif name == "bounds":
                 for side, bound in zip((-1, 1), variable.bounds or ()):
                     if bound is not None:
                         builder.add_bound(side, columns, self._bound(bound, variable.shape))
             elif name in ("integer", "boolean"):
-                self.integers.append(own := columns.start + whole_entries(variable, name))
+                self.integers.append(own := as_indices(columns)[whole_entries(variable, name)])
                 if name == "boolean" and len(own):
                     builder.add_bound(-1, as_slice(own), 0.0)
                     builder.add_bound(1, as_slice(own), 1.0)

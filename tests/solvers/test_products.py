@@ -116,6 +116,7 @@ def test_soft_and_bounded_totals_agree_with_the_product_multiplied_out(
     assert systems.iterative(rows_of(problem))
     solve_natively(problem, algorithm=algorithm)
     monkeypatch.setattr(linear, "_LARGE_TABLE", np.inf)
+    monkeypatch.setattr(products, "_FEWEST_ENTRIES", np.inf)
     listed, _ = table(MODELS[name])
     assert not systems.iterative(rows_of(listed))
     solve_natively(listed)

@@ -10,7 +10,7 @@ from cvxkl._analysis.sensitivities.optimum import Motion, Optimum
 from cvxkl._canon import derivatives
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.derivatives import ByNode, ByParameter, TracedDual
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, as_indices
 from cvxkl._model.check import check
 from cvxkl._model.slots import Slot
 
@@ -58,7 +58,7 @@ class SolutionMap:
         """By columns or by rows, whichever are fewer. Both are counted in column-major order."""
         shape = self.dual.shape if self.dual else (self.canon.model.n,)
         if self.dual is None:
-            outputs = self.canon.columns[of.id].start + _column_major(of.shape)
+            outputs = as_indices(self.canon.columns[of.id])[_column_major(of.shape)]
         else:
             outputs = _column_major(shape)
         matrix = np.zeros((len(outputs), wrt.size))

@@ -77,7 +77,7 @@ class Assembly:
 
         nonlinear = _rows_of([one for layer in self._layers for one in layer.row_weights])
         in_rows = [item for item in linear if item[0] != _OBJECTIVE]
-        blocks = lay_out((builder.m, builder.n), in_rows, self._slot)
+        blocks = lay_out(builder, in_rows, self._slot)
         rows = record(Rows, (builder.m, builder.n), nonlinear, *blocks)
         parts = self._parts(lower, upper)
         auxiliary = builder.n > builder.user_size

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._canon.building.products import gather
+from cvxkl._canon.building.builder import ModelBuilder
+from cvxkl._canon.building.products import SCENARIOS, gather
 from cvxkl._canon.forms.pieces import Dense, Entries, Piece, Sparse, join
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, record
@@ -18,18 +19,18 @@ from cvxkl._model.slots import Slot
 # Up to this many entries, a copy is cheaper than the calls for a product of its own.
 _STACKED = 1 << 17
 # Narrow matrices stay dense from this many rows and columns, if they lie in few enough places.
-_MANY_ROWS, _MOST_TALL = 16, 32
+_MANY_ROWS, _MOST_TALL = 16, 64
 
 # Notes that a value fills a slot of the model, and returns the value.
 Note = Callable[[Slot, Value], Value]
 
 
-def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note) -> list[Value]:
+def lay_out(builder: ModelBuilder, pieces: list[tuple[int, Piece]], note: Note) -> list[Value]:
     """The blocks that hold the pieces, each of which comes with its first row."""
-    m, n = shape
+    m, n = shape = builder.m, builder.n
     if is_small(m, n):
         return [_stacked(np.arange(m), slice(0, n), pieces, note)] if m else []
-    factored, pieces = gather(shape, pieces)
+    factored, pieces = gather(builder, pieces)
     blocks: list[Value] = [*factored]
     narrow = _narrow([piece for _, piece in pieces if isinstance(piece, Dense)], m, n)
     light: list[Piece] = []
@@ -52,6 +53,17 @@ def lay_out(shape: tuple[int, int], pieces: list[tuple[int, Piece]], note: Note)
     return [*blocks, _sparse(shape, light, note)] if light else blocks
 
 
+def padding(builder: ModelBuilder) -> list[tuple[int, int, int]]:
+    """For each matrix on evenly spaced columns: the first, their stride, and the zeros between."""
+    linear = [(g.rows.start, one) for g in builder.groups for one in g.pieces if one.source is None]
+    found = []
+    for _, piece in gather(builder, linear)[1]:
+        if isinstance(piece, Dense) and not isinstance(piece.columns, slice):
+            stride = int(np.gcd.reduce(np.diff(piece.columns)))
+            found.append((int(piece.columns[0]), stride, (stride - 1) * piece.stored))
+    return found
+
+
 def _narrow(pieces: list[Dense], m: int, n: int) -> set[Dense]:
     """The matrices on so few of the columns that they are better kept as sparse entries."""
     narrow = {piece for piece in pieces if count(piece.columns) <= 0.05 * min(n, 20 * m + 1e4)}
@@ -60,7 +72,7 @@ def _narrow(pieces: list[Dense], m: int, n: int) -> set[Dense]:
         piece: (piece.columns.start, piece.columns.stop)
         for piece in narrow
         if isinstance(piece.columns, slice)
-        and max(count(piece.columns) / 8, _MANY_ROWS) <= len(piece.rows)
+        and len(piece.rows) >= np.clip(count(piece.columns) / 8, _MANY_ROWS, SCENARIOS)
         and count(piece.columns) >= _MANY_ROWS
     }
     return narrow - set(tall) if len(set(tall.values())) <= _MOST_TALL else narrow

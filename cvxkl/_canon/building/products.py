@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxkl._canon.building import bands
+from cvxkl._canon.building.builder import ModelBuilder
 from cvxkl._canon.forms.pieces import Dense, Entries, Piece, Product, join
-from cvxkl._canon.forms.tables import table_of
+from cvxkl._canon.forms.tables import has_few_states, table_of
 from cvxkl._expressions.tape import Traced
 from cvxkl._model.arrays import Array, count
 from cvxkl._model.product_block import ProductBlock
@@ -16,26 +17,53 @@ from cvxkl._model.product_block import ProductBlock
 # With fewer entries or features than these, the product is as cheap multiplied out.
 _FEWEST_ENTRIES, _FEWEST_FEATURES = 100_000, 2
 # A loop over fewer states is as cheap as a dense block for each.
-FEWEST_STATES = 8
+_FEWEST_STATES = 8
+# From this many features, each with a linear slack, they are scenarios.
+SCENARIOS = 40
 
 # A piece, after the first row of its group.
 Placed = tuple[int, Piece]
 
 
-def gather(shape: tuple[int, int], pieces: list[Placed]) -> tuple[list[ProductBlock], list[Placed]]:
+def gather(builder: ModelBuilder, pieces: list[Placed]) -> tuple[list[ProductBlock], list[Placed]]:
     """The blocks that are worth keeping factored, and the pieces that they leave."""
     tables: dict[Hashable, list[tuple[Placed, Product]]] = defaultdict(list)
     written = [((first, one), one) for first, one in pieces if isinstance(one, Product)]
-    for placed, product in written + _looped(shape, pieces):
+    for placed, product in written + _looped(builder.n, pieces):
         if type(product.mix.values) is not Traced:
             key = product.columns.start, product.columns.stop, product.states, product.by_state
             tables[key].append((placed, product))
     blocks, taken = [], set()
     for members in tables.values():
-        if block := _block([(first, product) for (first, _), product in members]):
+        block = _block([(first, product) for (first, _), product in members])
+        if block and not _wants_dense_blocks(builder, pieces, block):
             blocks.append(block)
             taken |= {(first, id(piece)) for (first, piece), _ in members}
-    return blocks, [(first, one) for first, one in pieces if (first, id(one)) not in taken]
+    left = [(first, one) for first, one in pieces if (first, id(one)) not in taken]
+    return blocks, [(first, each) for first, one in left for each in _multiplied_out(one)]
+
+
+def _wants_dense_blocks(builder: ModelBuilder, pieces: list[Placed], block: ProductBlock) -> bool:
+    """Whether the system will be factored, where conjugate gradients would have used the product.
+
+    It is so beside more than a row for each record, as in a plan, and on scenarios.
+    """
+    if not has_few_states(block.records, block.states):
+        return False
+    others, flat = np.ones(builder.m, bool), np.ones(builder.n, bool)
+    for first, piece in pieces:
+        if isinstance(piece, Dense | Product):
+            others[first + (piece if isinstance(piece, Dense) else piece.mix).rows] = False
+    for placed in builder.placed:
+        flat[placed.columns] &= placed.kind.kinked
+    slacks = len(block.features) >= SCENARIOS and 2 * np.count_nonzero(flat) > len(block.rows)
+    return bool(slacks or np.count_nonzero(others) > 1.5 * block.records + block.states)
+
+
+def _multiplied_out(piece: Piece) -> list[Piece]:
+    if isinstance(piece, Product) and has_few_states(piece.features.shape[1], piece.states):
+        return piece.state_by_state()
+    return [piece]
 
 
 def _block(products: list[tuple[int, Product]]) -> ProductBlock | None:
@@ -66,13 +94,11 @@ def _block(products: list[tuple[int, Product]]) -> ProductBlock | None:
     return ProductBlock(rows, table.columns, features, matrix, table.by_state)
 
 
-def _looped(shape: tuple[int, int], pieces: list[Placed]) -> list[tuple[Placed, Product]]:
+def _looped(n: int, pieces: list[Placed]) -> list[tuple[Placed, Product]]:
     """The dense pieces that each read one state of a table, as products with all of it."""
     dense = [(first, one) for first, one in pieces if isinstance(one, Dense)]
-    if len(dense) < FEWEST_STATES or sum(one.stored for _, one in dense) < _FEWEST_ENTRIES:
+    if len(dense) < _FEWEST_STATES or sum(one.stored for _, one in dense) < _FEWEST_ENTRIES:
         return []
-    m, n = shape
-    others = m - sum(len(piece.rows) for _, piece in dense)
     alike: dict[tuple[int, int], list[tuple[int, Dense, int]]] = defaultdict(list)
     for first, piece in dense:
         if isinstance(piece.base, np.ndarray) and (run := _progression(piece)):
@@ -80,8 +106,7 @@ def _looped(shape: tuple[int, int], pieces: list[Placed]) -> list[tuple[Placed, 
     found: list[tuple[Placed, Product]] = []
     for (records, stride), members in alike.items():
         table = table_of(np.array([head for *_, head in members]), records, stride, n)
-        # Beside more than a row for each record, the system is factored, and wants dense blocks.
-        if table is None or table.states < FEWEST_STATES or others > 1.5 * records + table.states:
+        if table is None or table.states < _FEWEST_STATES:
             continue
         for (first, piece, _), state in zip(members, table.chosen):
             places = state + table.states * np.arange(len(piece.rows))

@@ -247,6 +247,20 @@ class Product:
         values = op.multiply(op.take(mix.values, which), self.features[feature[which], record])
         return Entries(None, mix.rows[which], places + self.columns.start, values)
 
+    def state_by_state(self) -> list["Piece"]:
+        """The same map, as a dense matrix on each state."""
+        mix, records, start = self.mix, self.features.shape[1], self.columns.start
+        feature, state = np.divmod(mix.columns, self.states)
+        places = np.arange(start, self.columns.stop)
+        runs = places.reshape(-1, records) if self.by_state else places.reshape(records, -1).T
+        pieces: list[Piece] = []
+        for chosen in np.unique(state):
+            own = np.flatnonzero(state == chosen)
+            base = self.features[as_slice(feature[own])]
+            dense = Dense(None, np.arange(len(own)), as_slice(runs[chosen]), base)
+            pieces.append(dense.scale(op.take(mix.values, own)).regroup(mix.rows[own]))
+        return pieces
+
     def scale(self, factor: Value) -> "Piece":
         return replace(self, mix=self.mix.scale(factor).entries())
 

@@ -10,6 +10,13 @@ from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced
 from cvxkl._model.arrays import Array, is_scalar
 
+_MOST_STATES, _FEWEST_RECORDS = 64, 32
+
+
+def has_few_states(records: int, states: int) -> bool:
+    """Whether a dense matrix for each state, such as a period, beats a list of all the entries."""
+    return states <= _MOST_STATES and records >= _FEWEST_RECORDS
+
 
 class MatrixVariable(NamedTuple):
     columns: slice

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._canon.building.products import FEWEST_STATES
 from cvxkl._canon.forms import affine, tables
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.forms.pieces import Entries
@@ -101,14 +100,13 @@ def _matmul(walker: Walker, node: Any) -> Affine:
 
     # A matrix variable: the same product for each of its columns (or rows).
     copies = form.size // width
-    if not (on_left or op.is_sparse(matrix)) and copies < FEWEST_STATES <= width / 4:
-        runs = walker.positions.of((copies, width))
-        return affine.stack([form.take(run).premultiply(matrix) for run in runs])
     wide = isinstance(matrix, np.ndarray) and 2 * height <= width
     if wide and form.size >= _LARGE_TABLE and form.linear:
         factored = tables.product(matrix, form, on_left, walker.builder.n)
         if factored:
             return factored
+    if not op.is_sparse(matrix) and tables.has_few_states(width, copies):
+        return _state_by_state(walker, matrix, form, on_left)
     rows, columns, values = _listed(matrix)
     if len(rows) * copies > _MOST_ENTRIES:
         raise decline(node, "the product has too many entries to hold")
@@ -119,6 +117,17 @@ def _matmul(walker: Walker, node: Any) -> Affine:
         rows, columns = rows[:, None] + each * height, columns[:, None] + each * width
     values = op.take(values, np.repeat(np.arange(len(rows)), copies))
     return form.apply(Entries(None, rows.ravel(), columns.ravel(), values), node.size)
+
+
+def _state_by_state(walker: Walker, matrix: Value, form: Affine, on_left: bool) -> Affine:
+    height, width = op.shape_of(matrix)
+    copies, positions = form.size // width, walker.positions
+    runs, places = (
+        positions.of((size, copies)).T if on_left else positions.of((copies, size))
+        for size in (width, height)
+    )
+    products = (form.take(run).premultiply(matrix) for run in runs)
+    return affine.add([one.regroup(own, height * copies) for one, own in zip(products, places)])
 
 
 def _listed(matrix: Value) -> tuple[Array, Array, Value]:
