@@ -68,11 +68,13 @@ class Part:
         """The minimiser for each coordinate. It equals a bound or a kink exactly when on one."""
         score, stiffness = self._with_squares(score, y, objective)
         centres, slopes = self._segments(y, objective)
-        invert = self._find_root if self.others else self._invert
-        x = invert(score, slopes[0], stiffness, y, proximal, objective)
-        for centre, slope in zip(centres, slopes[1:]):
-            beyond = invert(score, slope, stiffness, y, proximal, objective)
-            np.maximum(np.minimum(x, centre, out=x), beyond, out=x)
+        if self.others:
+            x = self._find_root(score, centres, slopes, stiffness, y, proximal, objective)
+        else:
+            x = self._invert(score, slopes[0], stiffness, y, proximal, objective)
+            for centre, slope in zip(centres, slopes[1:]):
+                beyond = self._invert(score, slope, stiffness, y, proximal, objective)
+                np.maximum(np.minimum(x, centre, out=x), beyond, out=x)
         if self.floored:
             np.maximum(x, self.lower, out=x)
         return np.minimum(x, self.upper, out=x) if self.capped else x
@@ -80,8 +82,9 @@ class Part:
     def minimise_smooth(self, score: Array, y: Array) -> Array:
         """The minimiser if there were no kinks. It need not keep to the bounds."""
         score, stiffness = self._with_squares(score, y, 1.0)
-        invert = self._find_root if self.others else self._invert
-        return invert(score, 0.0, stiffness, y, None, 1.0)
+        if self.others:
+            return self._find_root(score, [], [0.0], stiffness, y, None, 1.0)
+        return self._invert(score, 0.0, stiffness, y, None, 1.0)
 
     def _with_squares(self, score: Array, y: Array, objective: float) -> tuple[Array, Number]:
         """The score and the curvature, once the squares are centred at zero."""
@@ -107,13 +110,14 @@ class Part:
     def _find_root(
         self,
         score: Array,
-        slope: Number,
+        centres: Any,
+        slopes: Any,
         stiffness: Number,
         y: Array,
         proximal: ProximalTerm | None,
         objective: float,
     ) -> Array:
-        """As `_invert`, for any smooth terms."""
+        """As `_invert`, for any smooth terms, on the segment between kinks that holds the root."""
         if proximal is not None:
             score, stiffness = score + proximal.weight * proximal.point, stiffness + proximal.weight
         terms = [(t, t.weight(y, objective)) for t in self.smooth if t not in self.squares]
@@ -121,7 +125,14 @@ class Part:
             square = Square(0.0, 0.0, np.arange(0), np.zeros((0, self.size)))
             terms.insert(0, (square, 0.5 * stiffness))
         terms = [(term, weight) for term, weight in terms if np.any(weight)] or terms[:1]
-        return solve_slopes(terms, score - slope, self.lower, self.upper)
+        slope, lower, upper = slopes[0], self.lower, self.upper
+        for centre, before, after in zip(centres, slopes, slopes[1:]):
+            at = np.clip(np.zeros(self.size) + centre, self.lower, self.upper)
+            left = score - sum(weight * term.slope(term.distance(at)) for term, weight in terms)
+            slope = np.where(left > after, after, slope)
+            lower = np.where(left >= before, at, lower)
+            upper = np.where(left <= after, np.minimum(upper, at), upper)
+        return solve_slopes(terms, score - slope, lower, upper)
 
     def stiffness(self, y: Array, objective: float = 1.0) -> Number:
         """The second derivative of the squares."""
