@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxkl._model.arrays import Array, as_indices
+from cvxkl._model.arrays import ROUNDING, Array, as_indices
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.rows import Rows
@@ -172,6 +172,10 @@ class Substitution(Reduction):
             return part.imbalance(x[part.columns], score[part.columns], y, objective)
 
         needed = excess(original.parts[0])[self._in_first] / aliases.on_name
+        if objective and original.parts[1].smooth:
+            self._sharpen(
+                x, score - np.bincount(aliases.alias, aliases.on_alias * needed, len(x)), y
+            )
         least = excess(original.parts[1])[self._in_second] / aliases.on_alias
         score[aliases.alias] -= aliases.on_alias * needed
         left, values = excess(original.parts[1])[self._in_second], x[aliases.alias]
@@ -179,3 +183,11 @@ class Substitution(Reduction):
         price = needed + np.where(values == bound, 0.0, left) / aliases.on_alias
         y[aliases.rows] = least + without_residue(price - least, np.abs(needed))
         return y
+
+    def _sharpen(self, x: Array, score: Array, y: Array) -> None:
+        """Under a steep power, a trade's price tells it more digits than `w - held` has."""
+        aliases, part = self.aliases, self.original.parts[1]
+        priced = part.minimise_lagrangian(score[part.columns], y)[self._in_second]
+        rounding = ROUNDING * np.abs(aliases.rate * x[aliases.name])
+        close = np.abs(priced - x[aliases.alias]) <= rounding
+        x[aliases.alias[close]] = priced[close]

@@ -130,3 +130,15 @@ def test_purchases_and_sales_may_have_impacts_of_their_own():
     problem = cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w == held + buy - sell])
     solve_natively(problem)
     assert_kkt(problem)
+
+
+@SPELLINGS
+@pytest.mark.parametrize("degree, weight", [(1.1, 1.0), (1.5, 1e8), (2.0, 1e8)])
+def test_a_trade_too_small_to_show_in_its_weight_is_found_from_its_price(spell, degree, weight):
+    rng, w = np.random.default_rng(0), cp.Variable(200)
+    prior, held = rng.dirichlet(np.full(200, 10.0), 2)
+    values = []
+    for size, _, rules in (how(w - held, 1.0) for how in (directly, spell)):
+        cost = cvxkl.kl(w, prior) + weight * cp.sum(size**degree)
+        values.append(solve_natively(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, *rules])))
+    assert values[1] == pytest.approx(values[0], rel=1e-8)
