@@ -92,9 +92,8 @@ class Substitution(Reduction):
         cost = original.cost[columns]
         cost[names] += original.cost[aliases.alias] * aliases.rate
         origin = np.bincount(aliases.alias, aliases.rate * aliases.origin, original.n)
-        low, high = (np.array([original.low, original.high]) + original.rows.times(origin))[
-            :, self.rows
-        ]
+        shift = original.rows.times(origin)
+        low, high = (original.low + shift)[self.rows], (original.high + shift)[self.rows]
 
         lower, upper = original.lower[columns], original.upper[columns]
         ends = [aliases.to_name(side[aliases.alias]) for side in (original.lower, original.upper)]

@@ -8,7 +8,8 @@ from cvxkl._model.arrays import ROUNDING, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.terms import Power, Square
-from cvxkl._presolve.folding import FEWEST, Folding, Kinks
+from cvxkl._presolve.folding import Folding
+from cvxkl._presolve.kinks import FEWEST, Kinks
 from cvxkl._presolve.short_rows import LONGEST, row_lengths, table_of
 
 

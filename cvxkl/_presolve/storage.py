@@ -41,18 +41,15 @@ def rewritten(
         places, start = row_place[block.rows], int(column_place[block.columns.start])
         unchanged = (places >= 0).all() and (signs[block.rows] > 0).all()
         if block.dense and unchanged and not replaced[block.columns].any():
-            blocks.append(Block(places, slice(start, start + count(block.columns)), block.matrix))
+            run = slice(start, start + count(block.columns))
+            blocks.append(Block(places, run, block.matrix, block.owned))
         else:
             others.append(block)
     listed = rows.triplets(others)
     stay = ~replaced[listed[1]]
     row, column, value = (np.append(old[stay], new) for old, new in zip(listed, added))
-    stay = row_place[row] >= 0
-    row, column, value = (
-        row_place[row[stay]],
-        column_place[column[stay]],
-        (value * signs[row])[stay],
-    )
+    row, column, value = row_place[row], column_place[column], value * signs[row]
+    row, column, value = (each[row >= 0] for each in (row, column, value))
     if is_small(m, n):
         matrix = Rows(shape, nonlinear, *blocks).to_dense()
         np.add.at(matrix.reshape(-1), row * n + column, value)
