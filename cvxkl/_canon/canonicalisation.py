@@ -80,13 +80,11 @@ class Canonicalisation:
 
     def _read_by_column(self, walker: Walker) -> set[int]:
         """The matrix Variables whose columns, such as periods, are better laid out as runs."""
-        tables = [variable for variable in self.variables if variable.ndim == 2]
+        tables = [variable for variable in self.variables if variable.ndim == 2 and variable.size]
         padded, found = padding(walker.builder) if tables and not walker.integers else [], set()
-        for table in tables:
-            own = as_indices(walker.columns[table.id])
-            mine = (
-                n for at, step, n in padded if own[0] <= at <= own[-1] and step == table.shape[1]
-            )
+        for table in tables if padded else ():
+            own, width = as_indices(walker.columns[table.id]), table.shape[1]
+            mine = (n for at, stride, n in padded if own[0] <= at <= own[-1] and stride == width)
             if sum(mine) > _MOST_PADDING:
                 found.add(table.id)
         return found

@@ -90,9 +90,8 @@ def route(model: Model, name: str = "auto") -> Route:
     if slacks := _many_slacks(reduced):
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
         return Route(newton[::-1], reason)
-    if reduced.m > reduced.n and (short := _short_rows(reduced)) > max(
-        model.entropic.size, _FEW_SLACKS
-    ):
+    short = _short_rows(reduced) if reduced.m > reduced.n else 0
+    if short > max(model.entropic.size, _FEW_SLACKS):
         # Their multipliers are not unique, so Newton's steps wander among them.
         return Route(newton[::-1], f"its {short:,} short rows outnumber its weights")
     return Route(newton, _few_rows(model))

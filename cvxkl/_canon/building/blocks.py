@@ -58,7 +58,7 @@ def padding(builder: ModelBuilder) -> list[tuple[int, int, int]]:
     linear = [(g.rows.start, one) for g in builder.groups for one in g.pieces if one.source is None]
     found = []
     for _, piece in gather(builder, linear)[1]:
-        if isinstance(piece, Dense) and not isinstance(piece.columns, slice):
+        if isinstance(piece, Dense) and piece.stored and not isinstance(piece.columns, slice):
             stride = int(np.gcd.reduce(np.diff(piece.columns)))
             found.append((int(piece.columns[0]), stride, (stride - 1) * piece.stored))
     return found
