@@ -78,6 +78,12 @@ def test_look_alikes_keep_their_meaning(name):
     assert_kkt(problem)
 
 
+def test_a_cap_on_the_helper_keeps_its_meaning():
+    problem, _ = trading(lambda d, u, v: ([cp.abs(d) <= u, u <= 0.012], cp.sum(u)), 0.19)
+    solve_natively(problem, algorithm="newton")
+    assert_kkt(problem)
+
+
 def test_a_re_solve_reuses_the_folded_rows_and_reads_new_holdings():
     held = cp.Parameter(N, value=HELD)
     problem, w = trading(SPELLINGS["abs"], 0.16, held)
