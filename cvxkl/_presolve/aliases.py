@@ -161,23 +161,26 @@ class Substitution(Reduction):
         return x
 
     def _multipliers(self, x: Array, kept: Array, objective: float) -> Array:
-        """Each row takes the price that its weight needs, then as much more as its alias does."""
+        """Each row takes the price that its weight needs, then as much more as its alias does.
+
+        The last digits of the aliases in `x` may change.
+        """
         original, aliases = self.original, self.aliases
         y = np.zeros(original.m)
         y[self.rows] = kept
         score = original.score(y, objective)
 
-        def excess(part: Part) -> Array:
+        def excess(part: Part, score: Array) -> Array:
             return part.imbalance(x[part.columns], score[part.columns], y, objective)
 
-        needed = excess(original.parts[0])[self._in_first] / aliases.on_name
-        if objective and original.parts[1].smooth:
-            self._sharpen(
-                x, score - np.bincount(aliases.alias, aliases.on_alias * needed, len(x)), y
-            )
-        least = excess(original.parts[1])[self._in_second] / aliases.on_alias
-        score[aliases.alias] -= aliases.on_alias * needed
-        left, values = excess(original.parts[1])[self._in_second], x[aliases.alias]
+        first, second = original.parts[:2]
+        needed = excess(first, score)[self._in_first] / aliases.on_name
+        priced = score.copy()
+        priced[aliases.alias] -= aliases.on_alias * needed
+        if objective and second.smooth:
+            self._sharpen(x, priced, y)
+        least = excess(second, score)[self._in_second] / aliases.on_alias
+        left, values = excess(second, priced)[self._in_second], x[aliases.alias]
         bound = np.where(left > 0, original.upper[aliases.alias], original.lower[aliases.alias])
         price = needed + np.where(values == bound, 0.0, left) / aliases.on_alias
         y[aliases.rows] = least + without_residue(price - least, np.abs(needed))

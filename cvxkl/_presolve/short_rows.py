@@ -22,10 +22,10 @@ def short_rows(
     if len(found) < fewest:
         return None
     found = found[np.diff(listed_rows(rows).indptr)[found] == length]
-    return (found, *table_of(rows, found)) if len(found) else None
+    return (found, *padded_entries(rows, found)) if len(found) else None
 
 
-def table_of(rows: Rows, short: Array) -> tuple[Array, Array]:
+def padded_entries(rows: Rows, short: Array) -> tuple[Array, Array]:
     """The columns and the values of some short rows, in rising order, and then zeros."""
     listed = listed_rows(rows)
     starts, ends = listed.indptr[short, None], listed.indptr[short + 1, None]

@@ -10,7 +10,7 @@ from cvxkl._model.parts import Part
 from cvxkl._model.terms import Power, Square
 from cvxkl._presolve.folding import Folding
 from cvxkl._presolve.kinks import FEWEST, Kinks
-from cvxkl._presolve.short_rows import LONGEST, row_lengths, table_of
+from cvxkl._presolve.short_rows import LONGEST, padded_entries, row_lengths
 
 
 @dataclass
@@ -83,7 +83,7 @@ def _pairs(model: Model, short: Array, plain: Array, helper: Array) -> BuysAndSe
     rows, half = short[model.equality[short]], plain & (model.lower == 0) & (model.upper >= 0)
     if len(rows) < FEWEST or np.count_nonzero(half) < FEWEST:
         return None
-    columns, values = table_of(model.rows, rows)
+    columns, values = padded_entries(model.rows, rows)
     buys, sells = half[columns] & (values < 0), half[columns] & (values > 0)
     paired = (buys.sum(axis=1) == 1) & (sells.sum(axis=1) == 1)
     if np.count_nonzero(paired) < FEWEST:
@@ -92,7 +92,7 @@ def _pairs(model: Model, short: Array, plain: Array, helper: Array) -> BuysAndSe
     buy, sell, rise, fall = columns[buys], columns[sells], -1 / values[buys], 1 / values[sells]
 
     second = _second_rows(model, short, rows, buy)
-    columns, values = table_of(model.rows, second)
+    columns, values = padded_entries(model.rows, second)
     on_buy, on_sell = columns == buy[:, None], columns == sell[:, None]
     others = (values != 0) & ~on_buy & ~on_sell
     gross, on_third = (values * on_buy).sum(axis=1) * rise, (values * others).sum(axis=1)
@@ -121,7 +121,7 @@ def _pairs(model: Model, short: Array, plain: Array, helper: Array) -> BuysAndSe
 def _second_rows(model: Model, short: Array, first: Array, buy: Array) -> Array:
     """For each buy, another row of up to three entries that it is in, or else its first."""
     others = np.setdiff1d(short[row_lengths(model.rows)[short] <= 3], first, assume_unique=True)
-    columns, values = table_of(model.rows, others)
+    columns, values = padded_entries(model.rows, others)
     row_of = np.full(model.n, -1)
     row_of[columns[values != 0]] = others[values.nonzero()[0]]
     return np.where(row_of[buy] < 0, first, row_of[buy])
@@ -130,7 +130,7 @@ def _second_rows(model: Model, short: Array, first: Array, buy: Array) -> Array:
 def _epigraphs(model: Model, rows: Array, plain: Array, helper: Array) -> Epigraphs | None:
     if len(rows) < FEWEST:
         return None
-    columns, values = table_of(model.rows, rows)
+    columns, values = padded_entries(model.rows, rows)
     capped = np.isfinite(model.high[rows])
     line, place = (helper[columns] & (np.where(capped, values.T, -values.T).T < 0)).nonzero()
     top = columns[line, place]

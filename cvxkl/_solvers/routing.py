@@ -5,6 +5,7 @@ and seldom all of the rows.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -119,16 +120,17 @@ def _many_slacks(model: Model) -> int:
 
 
 def _without_entropy(model: Model) -> Route:
-    if (not _is_separable(model) or _suits_conic(model)) and not MIRROR.objection(model):
+    # Finding this out may take an analysis of the rows, so it waits until it is needed.
+    slower = cache(partial(_suits_conic, model))
+    if (not _is_separable(model) or slower()) and not MIRROR.objection(model):
         if beats_conic(model):
             return Route([MIRROR], "it is a quadratic on the simplex")
-        reason = f"a conic solver is faster on {_suits_conic(model) or 'this quadratic'}"
+        reason = f"a conic solver is faster on {slower() or 'this quadratic'}"
         return Route([MIRROR], reason, conic_first=True)
     if too_large := NEWTON.objection(model):
         return Route([], too_large)
-    slower = _suits_conic(model)
-    reason = f"a conic solver is faster on {slower}" if slower else _few_rows(model)
-    return Route([PLAIN_NEWTON, INTERIOR], reason, conic_first=bool(slower))
+    reason = f"a conic solver is faster on {slower()}" if slower() else _few_rows(model)
+    return Route([PLAIN_NEWTON, INTERIOR], reason, conic_first=bool(slower()))
 
 
 def _suits_conic(model: Model) -> str | None:

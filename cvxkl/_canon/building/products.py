@@ -40,7 +40,7 @@ def gather(builder: ModelBuilder, pieces: list[Placed]) -> tuple[list[ProductBlo
             blocks.append(block)
             taken |= {(first, id(piece)) for (first, piece), _ in members}
     left = [(first, one) for first, one in pieces if (first, id(one)) not in taken]
-    return blocks, [(first, each) for first, one in left for each in _multiplied_out(one)]
+    return blocks, [(first, each) for first, one in left for each in _as_dense_blocks(one)]
 
 
 def _wants_dense_blocks(builder: ModelBuilder, pieces: list[Placed], block: ProductBlock) -> bool:
@@ -60,7 +60,7 @@ def _wants_dense_blocks(builder: ModelBuilder, pieces: list[Placed], block: Prod
     return bool(slacks or np.count_nonzero(others) > 1.5 * block.records + block.states)
 
 
-def _multiplied_out(piece: Piece) -> list[Piece]:
+def _as_dense_blocks(piece: Piece) -> list[Piece]:
     if isinstance(piece, Product) and has_few_states(piece.features.shape[1], piece.states):
         return piece.state_by_state()
     return [piece]
