@@ -33,6 +33,13 @@ def firm(names, accounts):
     return sp.hstack([sp.eye(names)] * accounts + [sp.eye(names)])
 
 
+def with_root(names, short_rows):
+    """A slack for each row of a covariance's root, which comes after the short rows."""
+    short = sp.csc_array(short_rows)
+    padded = sp.hstack([short, sp.csc_array((short.shape[0], names))])
+    return sp.vstack([padded, sp.hstack([sp.csc_array((names, short.shape[1])), sp.eye(names)])])
+
+
 # The system, the sparse rows, and the height and width of each of some dense blocks side by side.
 SHAPES = {
     "dense rows": (DenseSystem, sp.csc_array((0, 50)), [(8, 50)]),
@@ -44,6 +51,9 @@ SHAPES = {
     "more rows than names in each period": (PrimalSystem, trades(40, 4), [(150, 40)] * 4),
     "and more than a hundred names": (PrimalSystem, trades(110, 3), [(300, 110)] * 3),
     "and rows across all accounts": (PrimalSystem, firm(40, 4), [(150, 40)] * 4),
+    "a root": (DenseSystem, with_root(400, np.zeros((0, 400))), [(400, 400)]),
+    "a root and a few groups": (DenseSystem, with_root(400, np.tile(np.eye(20), 20)), [(400, 400)]),
+    "a root and a core": (ProjectedSystem, with_root(400, thresholds(400)), [(400, 400)]),
 }
 
 
@@ -57,6 +67,8 @@ def rows_of(shape, rng, nonlinear):
     blocks = [Block(np.arange(m), slice(0, n), sparse)] if m else []
     for height, width in sizes:
         dense = rng.normal(size=(height, width))
+        if "root" in shape:
+            dense, m = np.triu(dense), m - height
         blocks.append(Block(m + np.arange(height), slice(left, left + width), dense))
         m, left = m + height, left + width
     matrix = np.zeros((m + nonlinear, n))
@@ -111,6 +123,12 @@ def test_the_short_rows_form_a_narrow_core(shape, core, bandwidth, long_columns)
     assert structure.partition.bandwidth == bandwidth
     assert list(structure.long_columns) == long_columns
     assert structure_of(rows) is structure
+
+
+@pytest.mark.parametrize("shape", ["a root", "a root and a few groups"])
+def test_the_slacks_of_a_root_stay_out_of_the_dense_products(shape):
+    rows, _ = rows_of(shape, np.random.default_rng(0), 1)
+    assert structure_of(rows).partition.panel_width == 400
 
 
 def test_a_stray_short_row_does_not_join_the_blocks_of_the_core():

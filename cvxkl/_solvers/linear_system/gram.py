@@ -1,13 +1,15 @@
 """The product `J D J'`, in the blocks that a structure lays out."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array
-from cvxkl._model.rows import chunks, take_columns, with_data
+from cvxkl._model.arrays import Array, count
+from cvxkl._model.rows import take_columns, with_data
 from cvxkl._solvers.linear_system.linearisation import Linearisation
-from cvxkl._solvers.linear_system.structure import KEPT_PANEL, Structure
+from cvxkl._solvers.linear_system.structure import Structure
 
 # OpenBLAS has a faster kernel for products of up to this many multiplications, on few rows.
 _SMALL_PRODUCT, _FEW_ROWS = 1_000_000, 44
@@ -25,12 +27,14 @@ def gram(
     band = flat[: size * depth].reshape(size, depth).T
     columns = flat[size * depth :].reshape(m, width)
     first, last = sparse - size, m - size
-    for run, scaled, root in _scaled_panels(structure, lin, weights, dtype):
+    if sparse and first < last:
+        roots = np.sqrt(weights)[structure.short.column]
+        short = with_data(structure.short_matrix, structure.short.value * roots)
+    for run, scaled in _scaled_panels(structure, lin, weights, dtype) if first < last else ():
         columns[sparse:, first:last] += _square(scaled)
         if sparse:
-            rows = with_data(structure.short_matrix, structure.short.value * root)
-            rows = rows if scaled.shape[1] == len(weights) else take_columns(rows, run)
-            columns[:sparse, first:last] += rows @ scaled.T
+            across = (short if count(run) == len(weights) else take_columns(short, run)) @ scaled.T
+            columns[:sparse, first:last] += across.toarray() if sp.issparse(across) else across
     corner = columns[size:, :last]
     if first:
         corner[:, :first] += np.triu(corner[:first], 1).T
@@ -40,20 +44,12 @@ def gram(
     return band, columns
 
 
-def _scaled_panels(structure: Structure, lin: Linearisation, weights: Array, dtype: Any) -> Any:
-    """Runs of the panel times the roots of the weights, and those roots for the sparse entries."""
-    height, everything = len(structure.panel_rows), slice(0, len(weights))
-    if not height:
-        return
-    kept = structure.keeps_panel and dtype is float
-    runs: Any = chunks(everything, height)
-    on_entries = None
-    if structure.sparse_height:
-        # Each product with the sparse rows has its overhead, so mixed rows take long runs.
-        runs = [everything] if kept else chunks(everything, height, KEPT_PANEL)
-        on_entries = np.sqrt(weights)[structure.short.column]
-    places = structure.nonlinear_in_panel
-    for run in runs:
+def _scaled_panels(
+    structure: Structure, lin: Linearisation, weights: Array, dtype: Any
+) -> Iterator[tuple[slice, Any]]:
+    """Runs of the panel, times the roots of the weights. The last may be sparse."""
+    kept, width = structure.keeps_panel and dtype is float, structure.partition.panel_width
+    for run in structure.panel_runs:
         root = np.sqrt(weights[run])
         if kept:
             scaled = structure.kept_panel[:, run] * root
@@ -61,8 +57,15 @@ def _scaled_panels(structure: Structure, lin: Linearisation, weights: Array, dty
             scaled = structure.panel(run, dtype)
             scaled *= root.astype(dtype, copy=False)
         if lin.gradients is not None:
-            scaled[places] += lin.gradients[:, run] * root
-        yield run, scaled, on_entries
+            scaled[structure.nonlinear_in_panel] += lin.gradients[:, run] * root
+        yield run, scaled
+    if width < len(weights):
+        tail, run = structure.tail, slice(width, len(weights))
+        if lin.gradients is not None:
+            row, column = (lin.gradients[:, run] != 0).nonzero()
+            at = structure.in_panel[structure.nonlinear[row]], column
+            tail = tail + sp.csc_array((lin.gradients[row, width + column], at), tail.shape)
+        yield run, with_data(tail, tail.data * np.sqrt(weights[run]).repeat(np.diff(tail.indptr)))
 
 
 def cross_product(matrix: Array) -> Array:
@@ -81,9 +84,11 @@ def cross_product(matrix: Array) -> Array:
     return total.reshape(width, width)
 
 
-def _square(rows: Array) -> Array:
+def _square(rows: Any) -> Array:
     """`rows @ rows.T`. On few rows, a stack of small general products beats the symmetric one."""
     height, width = rows.shape
+    if not isinstance(rows, np.ndarray):
+        return (rows @ rows.T).toarray()
     tile = 2048 if 2048 * height**2 <= _SMALL_PRODUCT else 512
     if not 1 < height <= _FEW_ROWS or width < 4096 or not rows.flags.c_contiguous:
         return rows @ rows.T

@@ -22,6 +22,8 @@ _FLOP, _PASS, _SPARSE, _BAND_ROW = 5e-11, 3e-9, 3e-9, 8e-9
 _PROJECTION, _BLOCK_PAIR = 5e-4, 2e-5
 # And in a primal system, with its share of the analysis, and for each of its blocks.
 _PRIMAL, _PRIMAL_BLOCK = 6e-4, 8e-5
+# And in the sparse products on the columns beyond the dense blocks.
+_TAIL = 6e-4
 # The lengths up to which rows are tried in the core, the likeliest first.
 _ROW_LENGTHS = (4, 8, 40, 250, np.inf)
 # A column is long if it is in more of the core's rows than this, or than its longest row is long.
@@ -29,6 +31,8 @@ _COLUMN_LENGTH = 16
 # Short rows come in families of at least this many. A stray one, such as a country of three names,
 # would join those names' blocks of the core.
 _FAMILY = 6
+# Beside its border, a smaller core saves less than its extra passes over that border cost.
+_LEAST_CORE = 0.2
 # The search may cost about as much as a few steps.
 _STEPS_FOR_SEARCH, _SEARCH_OVERHEAD = 2, 3e-4
 
@@ -45,6 +49,8 @@ class Partition:
     # The others are multiplied as sparse rows.
     in_panel: Array
     projected: Array
+    # The panel is multiplied as a dense matrix on this many leading columns.
+    panel_width: int
     # The estimated time and memory to form and factor the system once.
     seconds: float
     bytes: float
@@ -71,9 +77,10 @@ class Partitions:
         entries, dense = self._entries, self._dense
         if dense.all():
             # There is no choice, and on very many weights the passes of a search would show.
-            (m, n), none = entries.shape, np.arange(0)
-            seconds = direct_seconds(0, m, m, n)
-            return Partition(none, none, 0, none, dense, ~dense, seconds, 24.0 * m * m)
+            m, none = len(dense), np.arange(0)
+            width, seconds = self._panel(m)
+            seconds += _border_seconds(0, m)
+            return Partition(none, none, 0, none, dense, ~dense, width, seconds, 24.0 * m * m)
         lengths, nothing = entries.row_lengths(), np.zeros(entries.shape[1], bool)
         best = self._costed(np.zeros(len(dense), bool), nothing, False)
         tried: set[tuple[int, int]] = set()
@@ -93,10 +100,24 @@ class Partitions:
                     (entries.row_lengths(~long[entries.column]) <= longest) & ~dense
                 )
             size, border = int(core.sum()), int((~core).sum() + long.sum())
-            if size and (size, border) not in tried and _border_seconds(0, border) < best.seconds:
+            promising = size > _LEAST_CORE * border and _border_seconds(0, border) < best.seconds
+            if promising and (size, border) not in tried:
                 tried.add((size, border))
                 best = min(best, self._costed(core, long, project), key=lambda one: one.seconds)
         return best
+
+    def _panel(self, height: int) -> tuple[int, float]:
+        """The panel's width, and the seconds for its products.
+
+        A covariance's root has a slack in each row, and those would double the width.
+        """
+        n = self._all.shape[1]
+        if (whole := _panel_seconds(height, n)) < _TAIL:
+            return n, whole
+        lead = max((block.columns.stop for block in self._blocks), default=n)
+        entries = np.count_nonzero(self._all.column >= lead) + len(self._nonlinear) * (n - lead)
+        split = _panel_seconds(height, lead) + _TAIL + 2 * _SPARSE * (entries + height**2)
+        return (lead, split) if split < whole else (n, whole)
 
     def _costed(self, in_core: Array, long: Array, project: bool) -> Partition:
         entries, dense, n = self._entries, self._dense, len(long)
@@ -109,7 +130,8 @@ class Partitions:
         as_sparse = _SPARSE * short.row_lengths(meetings[short.column])
         in_panel = dense | (~in_core & (as_sparse > n * (2 * _PASS + border * _FLOP)))
         sparse = float(as_sparse.sum(where=~in_panel))
-        seconds = sparse + direct_seconds(size, border, int(np.count_nonzero(in_panel)), n)
+        width, seconds = self._panel(int(np.count_nonzero(in_panel)))
+        seconds += sparse + _border_seconds(size, border)
         widest = max(_widest(starts), 1)
         band = size * (
             3 * bandwidth**2 * _FLOP
@@ -124,6 +146,7 @@ class Partitions:
             starts,
             in_panel,
             none,
+            width,
             seconds + band,
             8 * stored,
         )
@@ -185,6 +208,7 @@ class Partitions:
             direct,
             in_panel=~in_core & ~projected,
             projected=projected,
+            panel_width=n,
             seconds=seconds,
             bytes=8 * stored,
         )
@@ -216,8 +240,12 @@ def _border_seconds(core: int, border: int) -> float:
     return (core + border) * border * (_PASS + border * _FLOP)
 
 
+def _panel_seconds(height: int, width: int) -> float:
+    return height * width * (2 * _PASS + height * _FLOP)
+
+
 def direct_seconds(core: int, border: int, panel: int, n: int) -> float:
-    return _border_seconds(core, border) + panel * n * (2 * _PASS + panel * _FLOP)
+    return _border_seconds(core, border) + _panel_seconds(panel, n)
 
 
 def _band(entries: Triplets, rows: Array) -> tuple[Array, int, Array]:

@@ -1,13 +1,15 @@
 """What is worked out once for a model's rows, and used to form `J D J'` at every step."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
-from cvxkl._model.rows import Block, Rows, take_columns
+from cvxkl._model.rows import Block, Rows, chunks, take_columns
 from cvxkl._solvers.linear_system.entries import Triplets, ranges, starts_of
 from cvxkl._solvers.linear_system.partition import Partition, Partitions, primal_seconds
 from cvxkl._solvers.linear_system.primal_blocks import PrimalBlocks, tall_blocks
@@ -18,9 +20,11 @@ _FEW_ROWS = 44
 # Up to this many, no dense block is worth taking apart.
 _SMALL_SYSTEM = 110
 # A panel of up to this many entries is kept. A larger one is read from the blocks, run by run.
-KEPT_PANEL = 1 << 22
+_KEPT_PANEL = 1 << 22
 # A tall block with at most this many columns is taken apart: they are long columns.
 _FEW_COLUMNS = 16
+# A projection takes a tall block in runs of about this many rows.
+_STAIR = 128
 
 
 def structure_of(rows: Rows) -> "Structure":
@@ -91,13 +95,14 @@ class Structure:
             entries.where(chosen.in_panel[entries.row]),
             entries.where(place < 0),
         )
-        self.keeps_panel = len(self.panel_rows) * n <= KEPT_PANEL
+        self.keeps_panel = len(self.panel_rows) * n <= _KEPT_PANEL
 
     @cached_property
     def projection(self) -> Projection | None:
         if not len(self.projected_rows):
             return None
-        blocks, touched = self._projected_blocks, np.zeros(self.shape[1], bool)
+        merged = _merged(self._dense, self.partition.projected)
+        blocks, touched = list(chain(*map(_stairs, merged))), np.zeros(self.shape[1], bool)
         sparse = self._entries.where(self.partition.projected[self._entries.row])
         touched[sparse.column] = True
         for block in blocks:
@@ -130,10 +135,6 @@ class Structure:
         assert self.projection is not None
         return self.kept_panel[:, self.projection.at]
 
-    @cached_property
-    def _projected_blocks(self) -> list[Block]:
-        return _merged(self._dense, self.partition.projected)
-
     def panel(self, columns: slice, dtype: Any = float) -> Array:
         """The panel on a run of columns, as a new array."""
         panel = (np.empty if self._covered else np.zeros)(
@@ -159,6 +160,22 @@ class Structure:
         if whole and len(self._blocks) == 1 and not (len(self._spill.row) or self.sparse_height):
             return whole[0]
         return self.panel(slice(0, shape[1]))
+
+    @cached_property
+    def panel_runs(self) -> list[slice]:
+        """Each product with the sparse rows has its overhead, so beside those the runs are long."""
+        everything, height = slice(0, self.partition.panel_width), len(self.panel_rows)
+        if not self.sparse_height:
+            return list(chunks(everything, height))
+        return [everything] if self.keeps_panel else list(chunks(everything, height, _KEPT_PANEL))
+
+    @cached_property
+    def tail(self) -> sp.csc_array:
+        """The panel on the columns beyond its width, where no dense block reaches."""
+        width = self.partition.panel_width
+        own = self._spill.where(self._spill.column >= width)
+        shape = len(self.panel_rows), self.shape[1] - width
+        return Triplets(shape, self.in_panel[own.row], own.column - width, own.value).matrix()
 
     @cached_property
     def _placed_blocks(self) -> list[tuple[Block, Index]]:
@@ -278,6 +295,16 @@ def _merged(blocks: list[Block], kept: Array) -> list[Block]:
             matrix[as_slice(rows.searchsorted(block.rows[own]))] += block.matrix[own]
         merged.append(Block(rows, slice(start, stop), matrix, owned=True))
     return merged
+
+
+def _stairs(block: Block) -> Iterator[Block]:
+    """Runs of rows without their outer zeros. A triangular root then takes a third of the work."""
+    ends = np.linspace(0, len(block.rows), max(len(block.rows) // _STAIR, 1) + 1, dtype=int)
+    for own in map(slice, ends, ends[1:]):
+        if len(used := np.flatnonzero(block.matrix[own].any(axis=0))):
+            matrix = np.asfortranarray(block.matrix[own, used[0] : used[-1] + 1])
+            start = block.columns.start + int(used[0])
+            yield Block(block.rows[own], slice(start, start + matrix.shape[1]), matrix, owned=True)
 
 
 def _stays_dense(block: Block, m: int) -> bool:

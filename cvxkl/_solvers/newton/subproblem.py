@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import blas
 from scipy.sparse.linalg import splu
 
 from cvxkl._model.arrays import Array
-from cvxkl._solvers.linear_system.factors import solve_definite
+from cvxkl._model.cholesky import cholesky
+from cvxkl._solvers.linear_system.factors import interruptible, solve_definite
 
 # The most changes of the active set.
 _ROUNDS = 25
+# From this many, the equalities are eliminated once instead of in every round.
+_MANY_EQUALITIES = 80
 
 
 @dataclass
@@ -35,6 +39,9 @@ def projected_newton(sub: Subproblem, matrix: Any) -> Array:
     low, high, signed, activity, y = sub.low, sub.high, ~sub.equality, sub.activity, sub.y
     if not np.count_nonzero(signed):
         return _solve(matrix, None, activity - high)
+    many = isinstance(matrix, np.ndarray) and np.count_nonzero(sub.equality) > _MANY_EQUALITIES
+    if many and (step := _on_inequalities(sub, matrix)) is not None:
+        return step
     ceiling, floor = high + sub.slack, low - sub.slack
     step = np.zeros(len(y))
     new, predicted, finished = y, activity, False
@@ -62,6 +69,27 @@ def projected_newton(sub: Subproblem, matrix: Any) -> Array:
             d, stopped = _shortened(matrix, np.where(active, gradient, 0.0), new, d, side, crossing)
             step = np.where(stopped, -y, step + d)
         new, predicted = y + step, activity - matrix @ step
+    return step
+
+
+def _on_inequalities(sub: Subproblem, matrix: Array) -> Array | None:
+    """The same step, from the equalities' Schur complement. None if they have no factor."""
+    order, size = np.argsort(~sub.equality, kind="stable"), np.count_nonzero(sub.equality)
+    equal, signed, arranged = order[:size], order[size:], matrix.take(order, 0).take(order, 1)
+    corner = arranged[size:, size:].copy()
+    # Only the factor's first columns are wanted, so the corner is made safely definite.
+    arranged[size:, size:] += np.diag(corner.diagonal())
+    if (lower := interruptible(len(order) ** 3 / 6, lambda: cholesky(arranged))) is None:
+        return None
+    gradient, edge = np.zeros(len(order)), lower[size:, :size]
+    gradient[:size] = (sub.activity - sub.high)[equal]
+    inner = blas.dtrsv(lower.T, gradient, trans=1)[:size]
+    rest = Subproblem(*(field[signed] for field in vars(sub).values()))
+    rest.activity -= edge @ inner
+    step = np.empty(len(order))
+    step[signed] = projected_newton(rest, corner - edge @ edge.T)
+    gradient[:size] = inner - step[signed] @ edge
+    step[equal] = blas.dtrsv(lower.T, gradient)[:size]
     return step
 
 
