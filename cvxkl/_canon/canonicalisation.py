@@ -49,6 +49,8 @@ class Canonicalisation:
         _require_distinct_ids(constants.parameters, "Parameter")
         assembly = Assembly(walker.builder, objective)
 
+        for group in walker.builder.groups:
+            group.pieces = []  # The duals keep the groups, and the model has their entries now.
         # False leaves the question to CVXPY.
         self.is_dcp = walker.curvature.of(problem.objective.expr)[self.sense < 0] and all(
             map(walker.curvature.holds_for, self._copies)

@@ -9,6 +9,8 @@ from cvxkl._expressions import operations as op
 from cvxkl._model.arrays import Array
 
 _WEIGHTS = np.random.default_rng(0).uniform(1.0, 2.0, 1024)
+# An array of up to this many entries is faster to copy and compare.
+_COPIED = 1 << 15
 
 
 def checksums(constants: list[Any], variables: list[Any]) -> list[Any]:
@@ -23,8 +25,9 @@ def checksums(constants: list[Any], variables: list[Any]) -> list[Any]:
 def _checksum(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         flat = np.ravel(value, "K")
-        large = value.ndim > 1 and flat.dtype == float and flat.size > 8 * len(_WEIGHTS)
-        return _of_matrix(flat) if large else zlib.crc32(flat.data)
+        if flat.size <= _COPIED:
+            return flat.tobytes()
+        return _of_matrix(flat) if value.ndim > 1 and flat.dtype == float else zlib.crc32(flat.data)
     if isinstance(value, list | tuple):
         return list(map(_checksum, value))
     if value is None or isinstance(value, str):

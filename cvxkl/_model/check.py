@@ -146,7 +146,7 @@ def _feasibility(
 def _may_be_coarse(model: Model, y: Array, entropy_weight: float) -> bool:
     """A cheap test on a bound for all prices, which clears most models."""
     prices = sum(np.abs(y[block.rows]).sum() * block.largest for block in model.rows.blocks)
-    return not EPS * (prices + np.linalg.norm(model.cost)) <= _UNDECIDED * entropy_weight
+    return not EPS * (prices + (model.cost @ model.cost) ** 0.5) <= _UNDECIDED * entropy_weight
 
 
 def _stationarity(model: Model, x: Array, y: Array, sums: _Sums, tol: float) -> tuple[float, bool]:

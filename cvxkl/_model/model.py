@@ -151,7 +151,9 @@ class Model:
     def residual(self, activity: Array, y: Array) -> Array:
         """Each row's distance from where its multiplier says it should be."""
         nearest = np.minimum(np.maximum(activity, self.low), self.high)
-        return activity - np.where(y > 0, self.high, np.where(y < 0, self.low, nearest))
+        np.putmask(nearest, y > 0, self.high)
+        np.putmask(nearest, y < 0, self.low)
+        return activity - nearest
 
     def row_sizes(self, x: Array, activity: Array, *, estimate: bool = False) -> Array:
         """The magnitude of what each row adds up at `x`, against which its residual is judged.

@@ -35,6 +35,7 @@ def newton_steps(model: Model, start: Start | None, tol: float) -> Iterator[Iter
         system, direction = newton.direction()
         whole = yield from newton.whole_step(direction)
         rays = newton.advance(system, direction, whole)
+        del system, whole  # On a large model, they would double the next step's memory.
     yield Iterate(newton.point.x, newton.point.y, math.inf)
 
 
