@@ -14,7 +14,7 @@ PACKAGE = Path(cvxkl.__file__).parent
 REFERENCE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 # Each may import its own line and those before it.
 LAYERS = [
-    ("_errors", "_display"),
+    ("_errors", "_clock", "_display"),
     ("_model",),
     ("mirror", "_presolve", "_solvers"),
     ("_integer",),

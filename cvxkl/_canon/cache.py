@@ -13,7 +13,7 @@ from cvxpy.error import DCPError, DPPError
 from cvxkl._canon.bad_data import is_finite, is_usable, raise_for_bad_data
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.constants import parameter_value
-from cvxkl._errors import NotRecognizedError, unforeseen
+from cvxkl._errors import NotRecognizedError, OutOfTimeError, unforeseen
 from cvxkl._expressions.curvature import dcp_violations
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
@@ -103,6 +103,8 @@ def _read(problem: Any) -> Canonicalisation:
     """The DCP rules are checked last, because reading a quadratic form settles its curvature."""
     try:
         canon = Canonicalisation(problem)
+    except OutOfTimeError:
+        raise
     except Exception as error:
         failure = error
     else:

@@ -9,6 +9,7 @@ import numpy as np
 from cvxkl._canon.building.builder import ModelBuilder
 from cvxkl._canon.constants import Constants
 from cvxkl._canon.forms.affine import Affine
+from cvxkl._clock import keep_time
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.curvature import Curvature
 from cvxkl._expressions.nodes import SIGNS, whole_entries
@@ -75,6 +76,7 @@ class Walker:
         if form is None:
             if self.is_constant(node):
                 return Affine(size, [], self.constants.flat(node, shape))
+            keep_time()
             form = self._forms[node] = self._rule(self, node)
         if size == form.size:
             return form

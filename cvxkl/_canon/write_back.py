@@ -13,6 +13,7 @@ import numpy as np
 from cvxkl._canon.cache import Solved, memory
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._errors import warn
+from cvxkl._expressions.evaluation import sense_of
 from cvxkl._integer.search import IntegerOutcome
 from cvxkl._solvers.driver import Outcome
 
@@ -66,6 +67,16 @@ def write_back(problem: Any, canon: Canonicalisation, outcome: Outcome, setup_ti
     return problem.value
 
 
+def write_back_nothing(problem: Any, algorithm: str, seconds: float) -> Any:
+    """The time has run out before there was any point."""
+    attributes = _attributes(seconds, 0.0, 0, {})
+    solution = Solution("user_limit", sense_of(problem) * np.inf, {}, {}, attributes)
+    _store(problem, solution, SOLVER_PREFIX + algorithm.upper())
+    ending = "The time ran out before a first point was found. Raise `time_limit`."
+    warn(UserWarning(f"Solution may be inaccurate. {ending}"))
+    return problem.value
+
+
 def _unfinished(outcome: IntegerOutcome) -> str:
     if outcome.verdict and not outcome.verdict.decided:
         return "Solution may be inaccurate. A big M rounds away the limit beside it. Lower M."
@@ -101,19 +112,23 @@ def store(
     if isinstance(outcome, IntegerOutcome):
         found = outcome.progress
         extra |= {"gap": found.gap, "bound": canon.sense * found.bound, "nodes": found.nodes}
-    attributes = {
-        "solve_time": outcome.seconds,
-        "setup_time": setup_time,
-        "num_iters": outcome.iterations,
-        "solver_specific_stats": extra,
-    }
+    attributes = _attributes(setup_time, outcome.seconds, outcome.iterations, extra)
     if isinstance(outcome, IntegerOutcome):
         # As in CVXPY, a problem with integers has no duals. A report still shows the prices.
         attributes[FIXED_DUALS], duals = duals, {}
     solution = Solution(outcome.status, value, primal, duals, attributes)
-    if not _unpack_quickly(problem, canon, solution, name):
-        unpack(problem, solution, name, outcome.seconds)
-    problem._compilation_time = setup_time
+    _store(problem, solution, name, restate=bool(primal and canon.indirect))
+
+
+def _attributes(setup: float, solve: float, iterations: int, extra: Any) -> dict[str, Any]:
+    keys = "setup_time", "solve_time", "num_iters", "solver_specific_stats"
+    return dict(zip(keys, (setup, solve, iterations, extra)))
+
+
+def _store(problem: Any, solution: Any, solver: str, restate: bool = False) -> None:
+    if not _unpack_quickly(problem, solution, solver, restate):
+        unpack(problem, solution, solver, solution.attr["solve_time"])
+    problem._compilation_time = solution.attr["setup_time"]
     # Or else CVXPY's `backward` would silently differentiate an earlier solve.
     forget_solver(problem, "DIFFCP")
 
@@ -147,7 +162,7 @@ def unpack(problem: Any, solution: Any, solver: str, seconds: float) -> None:
     problem._solve_time = seconds
 
 
-def _unpack_quickly(problem: Any, canon: Canonicalisation, solution: Any, solver: str) -> bool:
+def _unpack_quickly(problem: Any, solution: Any, solver: str, restate: bool) -> bool:
     """`unpack` without evaluating the objective, which costs more than a Newton step.
 
     That takes private attributes. False means that this CVXPY has other names for them.
@@ -156,16 +171,15 @@ def _unpack_quickly(problem: Any, canon: Canonicalisation, solution: Any, solver
     if SolverStats is None or not all(hasattr(problem, name) for name in private):
         return False
     primal, duals = solution.primal_vars, solution.dual_vars
-    for variable in canon.variables:
+    for variable in problem.variables():
         variable.save_value(primal.get(variable.id))
-    for constraint in (imposed.constraint for imposed in canon.imposed):
+    for constraint in problem.constraints:
         if duals:
             constraint.save_dual_value(duals[constraint.id])
         else:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
-    restate = primal and canon.indirect
-    problem._value = _restated(canon, solution.opt_val) if restate else solution.opt_val
+    problem._value = _restated(problem, solution.opt_val) if restate else solution.opt_val
     problem._status, problem._solution = solution.status, solution
     problem._solver_stats = SolverStats.from_dict(solution.attr, solver)
     problem._solve_time = solution.attr["solve_time"]
@@ -177,10 +191,10 @@ def forget_solver(problem: Any, solver: str) -> None:
     getattr(problem, "_solver_cache", {}).pop(solver, None)
 
 
-def _restated(canon: Canonicalisation, checked: Any) -> Any:
+def _restated(problem: Any, checked: Any) -> Any:
     """The objective at the user's variables, which equal our own only to the tolerance."""
     with np.errstate(all="ignore"):
-        value = np.float64(canon.objective.value)
+        value = np.float64(problem.objective.value)
     return value if np.isfinite(value) else checked
 
 

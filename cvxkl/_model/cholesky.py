@@ -8,6 +8,7 @@ factors on one thread, and those so large that the wait does not matter.
 import numpy as np
 from scipy.linalg import lapack
 
+from cvxkl._clock import interruptible
 from cvxkl._model.arrays import Array
 
 _SMALL, _LARGE = 100, 2000
@@ -19,6 +20,10 @@ def suits_scipy(size: int) -> bool:
 
 def cholesky(matrix: Array) -> Array | None:
     """The lower factor, from the lower triangle. None if the matrix is not positive definite."""
+    return interruptible(len(matrix) ** 3 / 6, lambda: _cholesky(matrix))
+
+
+def _cholesky(matrix: Array) -> Array | None:
     if suits_scipy(len(matrix)):
         upper, failed = lapack.dpotrf(matrix.T)
         return None if failed else upper.T

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from cvxkl._clock import keep_time
 from cvxkl._model.arrays import ROUNDING, Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
@@ -40,17 +41,25 @@ Apply = Callable[[Model], Reduction | None]
 
 
 class Chain(Reduction):
-    """Each of the reductions in turn, for as long as it makes the model smaller."""
+    """Each of the reductions in turn, for as long as it makes the model smaller.
 
-    def __init__(self, model: Model, reductions: Sequence[Apply]) -> None:
-        self.model = model
+    A chain that has `begun` on the same model, with the first of the reductions, is carried on.
+    """
+
+    def __init__(
+        self, model: Model, reductions: Sequence[Apply], begun: "Chain | None" = None
+    ) -> None:
+        self.model, self.reductions = model, tuple(reductions)
         self.steps: list[Reduction] = []
+        if begun:
+            self.model, self.steps, self.conflict = begun.model, begun.steps.copy(), begun.conflict
         with np.errstate(all="ignore"):
-            for apply in reductions:
+            for apply in reductions[len(begun.reductions) if begun else 0 :]:
                 self._repeat(apply)
 
     def _repeat(self, apply: Apply) -> None:
         while step := apply(self.model):
+            keep_time()
             if step.conflict is not None and self.conflict is None:
                 self.conflict = self.invert_ray(step.conflict)
             self.steps.append(step)

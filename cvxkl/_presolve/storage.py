@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxkl._clock import keep_time
 from cvxkl._model.arrays import Array, count
 from cvxkl._model.rows import Block, Rows, is_small
 
@@ -15,6 +16,7 @@ _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 32
 
 def entries_in(rows: Rows, columns: Array) -> list[Array]:
     """The triplets in the columns of a mask."""
+    keep_time()
     listed = rows.triplets([block for block in rows.blocks if columns[block.columns].any()])
     own = columns[listed[1]]
     return [each[own] for each in listed]
@@ -45,6 +47,7 @@ def rewritten(
             blocks.append(Block(places, run, block.matrix, block.owned))
         else:
             others.append(block)
+    keep_time()
     listed = rows.triplets(others)
     stay = ~replaced[listed[1]]
     row, column, value = (np.append(old[stay], new) for old, new in zip(listed, added))

@@ -14,9 +14,10 @@ from typing import Any
 import cvxpy as cp
 
 from cvxkl._analysis.comparing import validation
-from cvxkl._canon.write_back import borrowed, set_value
+from cvxkl._canon.write_back import borrowed, set_value, write_back_nothing
+from cvxkl._clock import time_limited
 from cvxkl._display.progress import Progress
-from cvxkl._errors import NotRecognizedError, warn
+from cvxkl._errors import NotRecognizedError, OutOfTimeError, warn
 from cvxkl._solve.conic import require_known_options
 from cvxkl._solve.fallback import after_declining
 from cvxkl._solve.options import Options, parse
@@ -132,7 +133,12 @@ class _Task:
         began = time.perf_counter()
         try:
             require_known_options(problem, options)
-            canon, route = plan(problem, options)
+            with time_limited(options.stopping.time_limit):
+                canon, route = plan(problem, options)
+        except OutOfTimeError:
+            spent = time.perf_counter() - began
+            self._conclude = partial(write_back_nothing, problem, options.algorithm, spent)
+            return
         except NotRecognizedError as error:
             reason, spent = error, time.perf_counter() - began
             self._conclude = lambda: after_declining(
@@ -142,6 +148,7 @@ class _Task:
         except Exception:
             return  # The plain solve in `finish` meets this again, and raises.
         setup_time = time.perf_counter() - began
+        route.presolved = None  # It costs more to send than to find again.
         job = job_for(problem, options, canon, route, setup_time)
         try:
             # Threads must not share one model's caches.

@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxkl._canon.write_back import unpack
+from cvxkl._clock import keep_time
 from cvxkl._errors import FallbackWarning, warn
 from cvxkl._expressions.cone_solvers import exponential_cone_solvers
 from cvxkl._solve.attempts import Attempt, Compiled, without_old_values
@@ -40,6 +41,7 @@ def solve_conic(
         return _leave_to_cvxpy(problem, options, began, reason)
     compiled = _first_choice(problem, options)
     _announce(reason, compiled.solver.name(), options)
+    keep_time()
     attempts = [_attempt(compiled, options, began)]
     if options.fallback and attempts[0].solver == "CLARABEL":
         further = _rescue(problem, compiled, attempts, options, began)

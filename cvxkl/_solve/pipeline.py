@@ -8,8 +8,9 @@ import cvxpy as cp
 from cvxkl._canon.bad_data import raise_for_bad_data
 from cvxkl._canon.cache import confirm_finite, memory, recognise, require_dpp
 from cvxkl._canon.canonicalisation import Canonicalisation
-from cvxkl._canon.write_back import write_back
-from cvxkl._errors import NotRecognizedError, declining_on_bugs
+from cvxkl._canon.write_back import write_back, write_back_nothing
+from cvxkl._clock import time_limited
+from cvxkl._errors import NotRecognizedError, OutOfTimeError, declining_on_bugs
 from cvxkl._expressions.cone_solvers import mixed_integer_solvers
 from cvxkl._integer.search import NAME, branch_and_bound, integer_route
 from cvxkl._solve.conic import require_known_options, solve_conic
@@ -24,6 +25,14 @@ from cvxkl._solvers.routing import Route, route
 
 def solve_with(problem: cp.Problem, options: Options) -> Any:
     began = time.perf_counter()
+    try:
+        with time_limited(options.stopping.time_limit):
+            return _solve(problem, options, began)
+    except OutOfTimeError:
+        return write_back_nothing(problem, options.algorithm, time.perf_counter() - began)
+
+
+def _solve(problem: cp.Problem, options: Options, began: float) -> Any:
     require_known_options(problem, options)
     if options.algorithm == "conic":
         raise_for_bad_data(problem, certain=False)
@@ -76,7 +85,7 @@ def job_for(
         # A start could change which of the solutions within the gap is found, so it takes none.
         return Job(branch_and_bound, *given, canon.integers, options.mip_gap, log and log.node)
     start = _warm_start(problem, canon) if options.warm_start else None
-    return Job(run, *given, start, log and log.iterate)
+    return Job(run, *given, start, log and log.iterate, chosen.presolved)
 
 
 def _warm_start(problem: cp.Problem, canon: Canonicalisation) -> Start | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cvxkl._clock import keep_time
 from cvxkl._model.arrays import Array
 from cvxkl._model.certificate import Certificate, certify, crossed_bounds, held_at_pole
 from cvxkl._model.check import Verdict, check
@@ -74,13 +75,18 @@ def run(
     stopping: StoppingCriteria,
     start: Start | None = None,
     log: Log | None = None,
+    presolved: Chain | None = None,
 ) -> Outcome:
-    """Try each algorithm in turn until one settles the model, and return the best outcome."""
+    """Try each algorithm in turn until one settles the model, and return the best outcome.
+
+    `presolved` may hold reductions that have been applied to the model already.
+    """
     began = time.perf_counter()
     deadline = np.inf if stopping.time_limit is None else began + stopping.time_limit
     # Overflow and 0/0 are part of the closed forms; the check rejects what they spoil.
     with np.errstate(all="ignore"):
-        outcome = _Run(model, stopping, deadline, log).settle(algorithms, start)
+        chains = [presolved] if presolved else []
+        outcome = _Run(model, stopping, deadline, log, chains).settle(algorithms, start)
     outcome.seconds = time.perf_counter() - began
     return outcome
 
@@ -90,19 +96,17 @@ class _Run:
     model: Model
     stopping: StoppingCriteria
     deadline: float
-    log: Log | None
+    log: Log | None = None
+    chains: list[Chain] = field(default_factory=list)
 
     def settle(self, algorithms: list[Algorithm], start: Start | None) -> Outcome:
         if proof := crossed_bounds(self.model) or held_at_pole(self.model):
             x = np.zeros(self.model.n)
             return Outcome(algorithms[0].name, "infeasible", 0, x, proof.y, certificate=proof)
         outcomes: list[Outcome] = []
-        presolved: dict[object, Chain] = {}
         for algorithm in algorithms:
-            if algorithm.reductions not in presolved:
-                presolved[algorithm.reductions] = Chain(self.model, algorithm.reductions)
             patience = None if algorithm is algorithms[-1] else algorithm.patience
-            outcome = self._attempt(algorithm, presolved[algorithm.reductions], start, patience)
+            outcome = self._attempt(algorithm, self._chain(algorithm), start, patience)
             outcomes.append(outcome)
             if outcome.status == "solver_error" and algorithm.robust:
                 outcome = outcomes[-1] = self._unbounded(algorithm) or outcome
@@ -116,6 +120,12 @@ class _Run:
         best.handed_over = [one.algorithm for one in outcomes if one is not best]
         best.out_of_time = outcome.out_of_time
         return best
+
+    def _chain(self, algorithm: Algorithm) -> Chain:
+        wanted = algorithm.reductions
+        begun = [one for one in self.chains if one.reductions == wanted[: len(one.reductions)]]
+        self.chains.append(Chain(self.model, wanted, begun[-1] if begun else None))
+        return self.chains[-1]
 
     def _attempt(
         self, algorithm: Algorithm, chain: Chain, start: Start | None, patience: int | None
@@ -188,12 +198,12 @@ class _Run:
         """A ray along which the objective falls without end, and a feasible point to start it."""
         algorithms = [replace(algorithm, robust=False)]
         for recession in Recession.of(self.model):
-            search = _Run(recession.model, replace(self.stopping, tol=_RAY), self.deadline, None)
+            search = _Run(recession.model, replace(self.stopping, tol=_RAY), self.deadline)
             if recession.proves((steepest := search.settle(algorithms, None)).x):
                 break
         else:
             return None
-        found = _Run(recession.bounded, self.stopping, self.deadline, None).settle(algorithms, None)
+        found = _Run(recession.bounded, self.stopping, self.deadline).settle(algorithms, None)
         if found.status == "optimal":
             return Outcome(algorithm.name, "unbounded", steepest.iterations, found.x, found.y)
         return found if found.status == "infeasible" else None
@@ -207,10 +217,11 @@ class _Clock:
         self._first_step = algorithm.step_seconds(model) if deadline < np.inf else 0.0
 
     def within(self, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
-        expected, resumed = self._first_step, None
+        """The start counts as a step, since it passes over the same data."""
+        keep_time()
+        expected, resumed = 2 * self._first_step, time.perf_counter()
         for iterate in iterates:
-            if resumed is not None:
-                expected = max(time.perf_counter() - resumed, 0.5 * expected)
+            expected = max(time.perf_counter() - resumed, 0.5 * expected)
             yield iterate
             resumed = time.perf_counter()
             if resumed + expected > self._deadline:

@@ -52,6 +52,8 @@ class Route:
     reason: str
     # They apply, but a conic solver is likely to be faster.
     conic_first: bool = False
+    # What has been applied to the model in order to choose.
+    presolved: Chain | None = None
 
 
 def route(model: Model, name: str = "auto") -> Route:
@@ -61,7 +63,13 @@ def route(model: Model, name: str = "auto") -> Route:
     if model.entropic is None:
         return _without_entropy(model)
 
-    reduced = Chain(model, ELIMINATIONS).model
+    presolved = Chain(model, ELIMINATIONS)
+    chosen = _with_entropy(model, presolved.model)
+    chosen.presolved = presolved
+    return chosen
+
+
+def _with_entropy(model: Model, reduced: Model) -> Route:
     if links := links_of(reduced):
         left = reduced.m - links.rows.size
         reason = f"its trades between periods have a closed form, which leaves {left:,} rows"
@@ -73,7 +81,7 @@ def route(model: Model, name: str = "auto") -> Route:
     # On equalities Dykstra's algorithm is IPF, so one of the two is enough.
     cyclic = [_IPF] if not IPF.objection(model) else [] if DYKSTRA.objection(model) else [_DYKSTRA]
     gradient = not PROXGRAD.objection(model)
-    too_large = NEWTON.objection(model)
+    too_large = NEWTON.objection(reduced)
     newton = [] if too_large else [PLAIN_NEWTON, INTERIOR]
     if cyclic == [_IPF] and _suits_scaling(model):
         first = replace(IPF, patience=None if too_large else _IPF_PATIENCE)
@@ -92,7 +100,7 @@ def route(model: Model, name: str = "auto") -> Route:
         reason = f"its {slacks:,} linear slacks suit the interior-point method"
         return Route(newton[::-1], reason)
     short = _short_rows(reduced) if reduced.m > reduced.n else 0
-    if short > max(model.entropic.size, _FEW_SLACKS):
+    if short > max(model.parts[0].size, _FEW_SLACKS):
         # Their multipliers are not unique, so Newton's steps wander among them.
         return Route(newton[::-1], f"its {short:,} short rows outnumber its weights")
     return Route(newton, _few_rows(model))

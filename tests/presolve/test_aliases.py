@@ -56,3 +56,13 @@ def test_only_the_other_rows_reach_the_solver():
     rows = [trade == w - 1 / N, active == 2 * w, cp.sum(trade) == 0, cp.norm1(active) <= 3]
     model = recognise(cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0)), rows)).model
     assert Chain(model, [Substitution.apply]).model.rows.shape == (2, N)
+
+
+def test_what_routing_has_presolved_is_not_presolved_again(monkeypatch):
+    w, trade = cp.Variable(20), cp.Variable(20)
+    held, prior = np.linspace(1, 2, 20) / 30, np.full(20, 0.05)
+    rules = [cp.sum(w) == 1, trade == w - held, cp.norm1(trade) <= 0.05]
+    made, construct = [], Substitution.__init__
+    monkeypatch.setattr(Substitution, "__init__", lambda *given: made.append(construct(*given)))
+    solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, prior)), rules))
+    assert len(made) == 1

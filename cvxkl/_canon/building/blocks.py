@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxkl._canon.building.builder import ModelBuilder
 from cvxkl._canon.building.products import SCENARIOS, gather
 from cvxkl._canon.forms.pieces import Dense, Entries, Piece, Sparse, join
+from cvxkl._clock import keep_time
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, record
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
@@ -36,6 +37,7 @@ def lay_out(builder: ModelBuilder, pieces: list[tuple[int, Piece]], note: Note) 
     light: list[Piece] = []
     thin: dict[tuple[int, int], list[tuple[int, Dense]]] = defaultdict(list)
     for first, piece in pieces:
+        keep_time()
         if isinstance(piece, Sparse) and piece.stored > 1e5:
             rows = first + np.arange(piece.base.shape[0])
             blocks.append(Block(rows, piece.columns, piece.matrix))

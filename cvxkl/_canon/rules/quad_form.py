@@ -9,6 +9,7 @@ from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.rules.atoms import SquareAtom
 from cvxkl._canon.rules.roots import square_root
 from cvxkl._canon.walker import Walker
+from cvxkl._clock import FLOP, keep_time
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.quoting import decline
@@ -30,6 +31,7 @@ def quad_form(walker: Walker, node: Any) -> Affine:
         return SquareAtom(walker.builder, form).form().scale(diagonal).total()
     if form.size > _MOST_DENSE_SIDE:
         raise decline(node, "its matrix is too large to factor in memory; use a factor model")
+    keep_time(FLOP * form.size**3 / 3)
     root = square_root(op.multiply(sign, op.reshape(op.dense(matrix), (form.size, form.size))))
     if root is None:
         raise decline(node, "its matrix is not semidefinite")

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from cvxkl._clock import interruptible
 from cvxkl._model.arrays import Array
-from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor, interruptible
+from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor
 from cvxkl._solvers.linear_system.gram import cross_product, gram
 from cvxkl._solvers.linear_system.linearisation import FLOOR, Linearisation, System
 from cvxkl._solvers.linear_system.primal_blocks import PrimalBlocks

@@ -1,37 +1,22 @@
 """Factorisations of a dense matrix and of a band. An infinite diagonal entry drops its row."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from cvxkl._clock import LONG_CALL, interruptible
 from cvxkl._model.arrays import TINY, Array, Number, least
 from cvxkl._model.cholesky import cholesky, suits_scipy
 from cvxkl._model.rows import with_data
 from cvxkl._solvers.linear_system.structure import Structure
 
-# About a tenth of a second of multiplications.
-_LONG_CALL = 2e9
 # A row whose entries are at most this many times its diagonal makes a safe pivot.
 _GROWTH = 1e3
 # Blocks are inverted up to the first width for one column, and up to the second for any number.
 _SMALL_BLOCK, _LARGE_BLOCK = 6, 60
-
-T = TypeVar("T")
-
-
-def interruptible(flops: float, call: Callable[[], T]) -> T:
-    """Make a long call to BLAS or LAPACK in a thread, since Ctrl-C has to wait for one in ours."""
-    if flops < _LONG_CALL:
-        return call()
-    pool = ThreadPoolExecutor(1)
-    try:
-        return pool.submit(call).result()
-    finally:
-        pool.shutdown(wait=False)
 
 
 class DenseFactor:
@@ -54,7 +39,7 @@ def _factorised(matrix: Array, diagonal: Array) -> Callable[[Array], Array]:
     size = len(diagonal)
     if least(diagonal) > 0:
         matrix.flat[:: size + 1] = diagonal
-        if (lower := interruptible(size**3 / 6, lambda: cholesky(matrix))) is not None:
+        if (lower := cholesky(matrix)) is not None:
             return lambda rhs: blas.dtrsv(lower.T, _forward(lower, rhs))
     # Pivots are chosen by their size, so the rows must be in one unit.
     scale = np.maximum(np.abs(diagonal), TINY) ** -0.5
@@ -98,7 +83,7 @@ def _mostly_definite(matrix: Array) -> Callable[[Array], Array] | None:
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
     """In one call, for the many small systems of an active-set method."""
-    if 0 < len(rhs) ** 3 < _LONG_CALL and suits_scipy(len(rhs)):
+    if 0 < len(rhs) ** 3 < LONG_CALL and suits_scipy(len(rhs)):
         _, solution, failed = lapack.dposv(matrix.T, rhs, True)
         if not failed:
             return solution

@@ -11,13 +11,14 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from cvxkl._clock import FLOP, keep_time
 from cvxkl._model.arrays import Array, count
 from cvxkl._model.rows import Block
 from cvxkl._solvers.linear_system.entries import Triplets
 
-# Measured seconds on one core: for a multiplication in a matrix product, for an entry in a pass
-# over a dense array, for an entry of a sparse product, and for a row of LAPACK's banded loops.
-_FLOP, _PASS, _SPARSE, _BAND_ROW = 5e-11, 3e-9, 3e-9, 8e-9
+# Measured seconds on one core: for an entry in a pass over a dense array, for an entry of a sparse
+# product, and for a row of LAPACK's banded loops.
+_PASS, _SPARSE, _BAND_ROW = 3e-9, 3e-9, 8e-9
 # The seconds of Python in a projection, and for each pair of its dense blocks.
 _PROJECTION, _BLOCK_PAIR = 5e-4, 2e-5
 # And in a primal system, with its share of the analysis, and for each of its blocks.
@@ -57,7 +58,7 @@ class Partition:
 
     @property
     def flops(self) -> float:
-        return self.seconds / _FLOP
+        return self.seconds / FLOP
 
     @cached_property
     def widest_block(self) -> int:
@@ -120,6 +121,7 @@ class Partitions:
         return (lead, split) if split < whole else (n, whole)
 
     def _costed(self, in_core: Array, long: Array, project: bool) -> Partition:
+        keep_time()
         entries, dense, n = self._entries, self._dense, len(long)
         short = entries.where(~long[entries.column]) if long.any() else entries
         own = short.where(in_core[short.row])
@@ -128,14 +130,14 @@ class Partitions:
         # As a sparse row, each entry meets the others in its column. In the panel, all count.
         meetings = 2 + 0.5 * short.column_lengths() + 0.1 * np.count_nonzero(dense)
         as_sparse = _SPARSE * short.row_lengths(meetings[short.column])
-        in_panel = dense | (~in_core & (as_sparse > n * (2 * _PASS + border * _FLOP)))
+        in_panel = dense | (~in_core & (as_sparse > n * (2 * _PASS + border * FLOP)))
         sparse = float(as_sparse.sum(where=~in_panel))
         width, seconds = self._panel(int(np.count_nonzero(in_panel)))
         seconds += sparse + _border_seconds(size, border)
         widest = max(_widest(starts), 1)
         band = size * (
-            3 * bandwidth**2 * _FLOP
-            + bool(bandwidth) * (min(border, widest) + 8) * (_BAND_ROW + 10 * bandwidth * _FLOP)
+            3 * bandwidth**2 * FLOP
+            + bool(bandwidth) * (min(border, widest) + 8) * (_BAND_ROW + 10 * bandwidth * FLOP)
         )
         stored = 3 * (size + border) * border + 2 * size * bandwidth + 3 * sparse / _SPARSE
         none = np.zeros(len(dense), bool)
@@ -200,7 +202,7 @@ class Partitions:
         seconds = _PROJECTION + _BLOCK_PAIR * len(blocks) ** 2 + _SPARSE * pairs
         seconds += direct_seconds(size, others, thin, n) + _border_seconds(0, border)
         seconds += (others + height) * (
-            width * _PASS + entries * _FLOP + 0.2 * _SPARSE * len(listed.row)
+            width * _PASS + entries * FLOP + 0.2 * _SPARSE * len(listed.row)
         )
         seconds += 0.2 * _SPARSE * entries * float(members @ members) / max(width, 1)
         stored = 3 * (size * others + border**2 + pairs) + 2 * size * direct.bandwidth + entries
@@ -226,8 +228,8 @@ def _in_families(short: Array) -> Array:
 def primal_seconds(tiles: list[Block], entries: int, border: int) -> float:
     """To form and factor a matrix on the columns of these dense blocks, with so many entries."""
     widest = max(count(tile.columns) for tile in tiles)
-    forming = sum(tile.matrix.size * (_PASS + count(tile.columns) * _FLOP) for tile in tiles)
-    each = _PASS + (widest + border) * _FLOP
+    forming = sum(tile.matrix.size * (_PASS + count(tile.columns) * FLOP) for tile in tiles)
+    each = _PASS + (widest + border) * FLOP
     return _PRIMAL + _PRIMAL_BLOCK * len(tiles) + forming + entries * each
 
 
@@ -237,11 +239,11 @@ def pairing_seconds(lengths: Array) -> float:
 
 
 def _border_seconds(core: int, border: int) -> float:
-    return (core + border) * border * (_PASS + border * _FLOP)
+    return (core + border) * border * (_PASS + border * FLOP)
 
 
 def _panel_seconds(height: int, width: int) -> float:
-    return height * width * (2 * _PASS + height * _FLOP)
+    return height * width * (2 * _PASS + height * FLOP)
 
 
 def direct_seconds(core: int, border: int, panel: int, n: int) -> float:

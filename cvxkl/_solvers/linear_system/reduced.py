@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxkl._clock import FLOP
 from cvxkl._model.arrays import Array
 from cvxkl._model.product_block import ProductBlock
 from cvxkl._model.rows import Block, Rows
@@ -18,10 +19,9 @@ from cvxkl._solvers.linear_system.diagonal_core import DiagonalCore, diagonal_co
 _SLACKS = 2
 # The preconditioner has only a diagonal for the other rows: one for each state, and this many more.
 _OTHER_ROWS = 20
-# Measured seconds on one core, for each column: of a step by conjugate gradients, and, in forming
-# the system outright, of a pair of entries (with its share of the analysis) and of a
-# multiplication.
-_ITERATIVE, _PAIR, _FLOP = 8e-8, 1.2e-8, 5e-11
+# Measured seconds on one core: for each column in a step by conjugate gradients, and for a pair of
+# entries in forming the system outright, with its share of the analysis.
+_ITERATIVE, _PAIR = 8e-8, 1.2e-8
 
 
 @dataclass
@@ -74,7 +74,7 @@ def _reduce(rows: Rows) -> Reduced | None:
     size = len(border)
     entries = sum(block.mix.nnz * block.records for block in products)
     pairs = (entries + sparse.nnz) ** 2 / (2 * n)
-    direct_seconds = _PAIR * (entries + pairs) + _FLOP * m * size**2
+    direct_seconds = _PAIR * (entries + pairs) + FLOP * m * size**2
     if direct_seconds < _ITERATIVE * n:
         return None
     place, shape = np.cumsum(~in_core) - 1, (size, n)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.cholesky import cholesky
-from cvxkl._solvers.linear_system.factors import interruptible, solve_definite
+from cvxkl._solvers.linear_system.factors import solve_definite
 
 # The most changes of the active set.
 _ROUNDS = 25
@@ -79,7 +79,7 @@ def _on_inequalities(sub: Subproblem, matrix: Array) -> Array | None:
     corner = arranged[size:, size:].copy()
     # Only the factor's first columns are wanted, so the corner is made safely definite.
     arranged[size:, size:] += np.diag(corner.diagonal())
-    if (lower := interruptible(len(order) ** 3 / 6, lambda: cholesky(arranged))) is None:
+    if (lower := cholesky(arranged)) is None:
         return None
     gradient, edge = np.zeros(len(order)), lower[size:, :size]
     gradient[:size] = (sub.activity - sub.high)[equal]
