@@ -21,7 +21,7 @@ def read_either_or(canon: Canonicalisation) -> tuple[set[int], list[str]]:
         own, none = np.ones(model.m), np.zeros(model.n)
         own[shared] = 0.0
         # A constraint has a part in those rows if their multipliers reach its dual.
-        duals = [canon.duals(canon.multipliers(y, 0 * y, none, none)) for y in (own, -own)]
+        duals = [canon.duals(y, 0 * y, none, none) for y in (own, -own)]
     local = {key for found in duals for key, dual in found.items() if np.any(dual)}
     notes, listed = [], 0
     for family in by_name.families:

@@ -132,7 +132,9 @@ class Canonicalisation:
         """A constraint's dual as a flat vector or one number. Copies of a constraint share it."""
         return op.divide(imposed.dual(multipliers), float(self._copies[imposed.constraint]))
 
-    def duals(self, multipliers: Multipliers) -> dict[int, Any]:
+    def duals(self, y: Array, activity: Array, lower: Array, upper: Array) -> dict[int, Any]:
+        """Every constraint's dual by its id. The arguments are those of `multipliers`."""
+        multipliers = self.multipliers(y, activity, lower, upper)
         duals: dict[int, Any] = {}
         for imposed in self.imposed:
             value = self.dual(imposed, multipliers)

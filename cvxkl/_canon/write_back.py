@@ -142,17 +142,14 @@ def _answer(
     if isinstance(outcome, IntegerOutcome) and outcome.verdict is None:
         return None if outcome.status == "infeasible_or_unbounded" else canon.sense * np.inf, {}, {}
     if proof := outcome.certificate:
-        found = canon.multipliers(
-            proof.y, proof.activity, proof.lower_multipliers, proof.upper_multipliers
-        )
-        return canon.sense * np.inf, {}, canon.duals(found)
+        sides = proof.lower_multipliers, proof.upper_multipliers
+        return canon.sense * np.inf, {}, canon.duals(proof.y, proof.activity, *sides)
     verdict = outcome.verdict
     assert verdict is not None
-    found = canon.multipliers(
-        outcome.y, verdict.activity, verdict.bound_multipliers, verdict.bound_multipliers
-    )
+    bounds = verdict.bound_multipliers
+    duals = canon.duals(outcome.y, verdict.activity, bounds, bounds)
     value = np.float64(canon.sense * verdict.objective)
-    return value, canon.values(outcome.x, copy), canon.duals(found)
+    return value, canon.values(outcome.x, copy), duals
 
 
 def unpack(problem: Any, solution: Any, solver: str, seconds: float) -> None:

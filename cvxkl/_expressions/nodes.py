@@ -168,6 +168,10 @@ class Positions:
         return np.moveaxis(positions, axes, -1 - np.arange(len(axes))).reshape(node.size, -1)
 
 
+def is_integer(variable: Any) -> bool:
+    return bool(variable.attributes["boolean"] or variable.attributes["integer"])
+
+
 def whole_entries(variable: Any, attribute: str) -> Any:
     """The entries, in row-major order, that the attribute "boolean" or "integer" applies to."""
     if variable.attributes[attribute] is True:

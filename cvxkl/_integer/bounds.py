@@ -1,7 +1,5 @@
 """Other bounds on a model's coordinates: given ones, and those that its rows imply."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,18 +10,10 @@ from cvxkl._model.model import Model
 _HOPS = 5
 
 
-def with_bounds(model: Model, lower: Array, upper: Array) -> Model:
-    parts = [
-        type(part)(part.columns, lower[part.columns], upper[part.columns], *part.terms)
-        for part in model.parts
-    ]
-    return replace(model, lower=lower, upper=upper, parts=parts)
-
-
 def with_fixed(model: Model, columns: Array, values: Array) -> Model:
     lower, upper = model.lower.copy(), model.upper.copy()
     lower[columns] = upper[columns] = values
-    return with_bounds(model, lower, upper)
+    return model.with_bounds(lower, upper)
 
 
 def one_sided(matrix: sp.csr_array, low: Array, high: Array) -> tuple[sp.csr_array, Array]:

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._integer.bounds import with_bounds
 from cvxkl._model.arrays import ROUNDING, Array, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
@@ -77,7 +76,7 @@ class Fixing(Reduction):
         lower[crossed], upper[crossed] = stated[0][crossed], stated[1][crossed]
 
         self.rows = np.flatnonzero(~dropped)
-        self.model = with_bounds(self._on_rows(matrix[self.rows], low, high), lower, upper)
+        self.model = self._on_rows(matrix[self.rows], low, high).with_bounds(lower, upper)
 
     def _on_rows(self, matrix: sp.csr_array, low: Array, high: Array) -> Model:
         small, rows = self.original.restricted(self.columns), self.rows
@@ -108,10 +107,7 @@ class Fixing(Reduction):
         """The multiplier of a bound goes to the first row that states it."""
         original, point, full = self.original, self.point.copy(), np.zeros(self.original.m)
         point[self.columns], full[self.rows] = x, y
-        score, imbalance = original.score(full, objective), np.zeros(original.n)
-        for part in original.parts:
-            own = part.columns
-            imbalance[own] = part.imbalance(point[own], score[own], full, objective)
+        imbalance = original.imbalance(point, full, objective)
         rows, columns, values = self.singles
         small = np.searchsorted(self.columns, columns)
         on_floor = self.tightest[0] & (x <= self.model.lower)[small] & (imbalance[columns] < 0)

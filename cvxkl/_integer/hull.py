@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._integer.bounds import with_bounds
 from cvxkl._integer.listing import Listing
 from cvxkl._integer.names import RowsByName, side_multipliers
 from cvxkl._model.arrays import Array, as_indices, as_slice
@@ -147,7 +146,7 @@ def _narrowed(model: Model, region: Region, columns: Array, numbers: Array) -> M
         return model
     lower, upper = model.lower.copy(), model.upper.copy()
     lower[columns], upper[columns] = region.lower[numbers], region.upper[numbers]
-    return with_bounds(model, lower, upper)
+    return model.with_bounds(lower, upper)
 
 
 def _counts(by_name: RowsByName, listed: Listing, integers: Array) -> sp.csr_array:

@@ -67,8 +67,7 @@ def lower_bound(hull: Hull, region: Region, y: Array, objective: float = 1.0) ->
     least = np.minimum.reduceat(np.where(np.isinf(cost), np.inf, values), hull.starts)
     if np.isposinf(np.minimum.reduceat(cost, hull.starts)).any():
         return np.inf
-    sides = np.where(y > 0, model.high, np.where(y < 0, model.low, 0.0))
-    terms = np.concatenate([least, -y * sides, [objective * model.constant]])
+    terms = np.concatenate([least, -y * model.pressed(y), [objective * model.constant]])
     bound = float(terms.sum() - ROUNDING * np.abs(terms).sum())
     return bound if np.isfinite(bound) else -np.inf
 

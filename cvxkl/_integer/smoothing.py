@@ -75,8 +75,7 @@ class SmoothedDual:
         used = shares[hull.option_of]
         activity = model.rows.times(used * x) + shares @ hull.on_options
         activity[model.nonlinear] += loads @ used
-        sides = np.where(y > 0, model.high, np.where(y < 0, model.low, 0.0))
-        dual = float(least.sum() - y @ sides) + model.constant
+        dual = float(least.sum() - y @ model.pressed(y)) + model.constant
         value = dual - self.temperature * float(np.log(totals).sum())
         lagrangian = dual + float(self.temperature * (shares @ excess) - used @ proximal)
         return SmoothedPoint(y, x, shares, value, lagrangian, activity, loads)

@@ -13,6 +13,8 @@ EPS = float(np.finfo(float).eps)
 TINY = 1e-300
 # How far rounding can move a computed sum, as a share of the magnitudes summed.
 ROUNDING = 16 * EPS
+# Steps of the golden ratio fall in with no period that data may have.
+GOLDEN = (5**0.5 - 1) / 2
 
 
 def compact(values: Array) -> Number:

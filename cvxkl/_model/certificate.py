@@ -103,15 +103,10 @@ def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
         sizes = model.row_sizes(x, activity)
         if margin <= float(np.abs(y) @ (max(tol, 10 * _ROUNDING) * sizes + _NOISE)):
             return None
-        bound_multipliers = np.zeros(model.n)
-        for part in model.parts:
-            bound_multipliers[part.columns] = part.imbalance(
-                x[part.columns], score[part.columns], y, 0.0
-            )
-        lower = np.minimum(bound_multipliers, 0.0) * (x <= model.lower)
-        return Certificate(
-            y, activity, lower, np.maximum(bound_multipliers, 0.0) * (x >= model.upper)
-        )
+        imbalance = model.imbalance(x, y, 0.0)
+        lower = np.minimum(imbalance, 0.0) * (x <= model.lower)
+        upper = np.maximum(imbalance, 0.0) * (x >= model.upper)
+        return Certificate(y, activity, lower, upper)
     return None
 
 

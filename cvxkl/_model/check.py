@@ -225,7 +225,7 @@ def _gap(
         # In the user's expressions a defining row holds exactly, so it can offset no other.
         gap = max(gap, gross_worth - rounding)
     if model.entropic and len(model.parts) > 1:
-        beyond = np.maximum(sums.activity - model.high, model.low - sums.activity)
+        beyond = model.violation(sums.activity)
         gap += float(_penalty_prices(model, x, y) @ np.maximum(beyond - ROUNDING * sizes, 0.0))
     return (gap + sums.fall) / max(net + typical, TINY)
 

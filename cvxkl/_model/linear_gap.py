@@ -15,13 +15,11 @@ from cvxkl._model.model import Model
 
 def check_gap(model: Model, x: Array, y: Array) -> Verdict:
     """The errors are relative to the objective's value, and slack counts by its price."""
-    verdict, score, imbalance = check(model, x, y, 0.0), model.score(y), np.empty(model.n)
-    for part in model.parts:
-        imbalance[part.columns] = part.imbalance(x[part.columns], score[part.columns], y)
+    verdict, imbalance = check(model, x, y, 0.0), model.imbalance(x, y)
     activity, scale = verdict.activity, max(abs(verdict.objective - model.constant), TINY)
     # A weight that has all but vanished still counts for a little of the mean.
     sizes = model.row_sizes(np.abs(x) + 1e-3 * np.abs(x).mean(), activity)
-    violation = np.maximum(activity - model.high, model.low - activity) / sizes
+    violation = model.violation(activity) / sizes
     room = np.where(imbalance > 0, model.upper - x, x - model.lower)
     near = room <= np.abs(x) * (1 + 1e-9)
     gain = np.abs(imbalance) * np.where(near, room, np.abs(x) + model.reach(sizes))

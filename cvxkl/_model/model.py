@@ -9,7 +9,7 @@ A row that carries terms is a *nonlinear row*, and has `low = -inf`. Multipliers
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -62,6 +62,13 @@ class Model:
         rows = self.rows.restricted(columns)
         return Model(cost, 0.0, lower, upper, parts, rows, self.low, self.high)
 
+    def with_bounds(self, lower: Array, upper: Array) -> "Model":
+        parts = [
+            type(part)(part.columns, lower[part.columns], upper[part.columns], *part.terms)
+            for part in self.parts
+        ]
+        return replace(self, lower=lower, upper=upper, parts=parts)
+
     @property
     def pieces(self) -> list[tuple[slice, "Model"]]:
         """Runs of columns whose rows and vectors fit in cache together. Their activities add up."""
@@ -98,6 +105,14 @@ class Model:
         for part, proximal in zip(self.parts, proximals or [None] * len(self.parts)):
             x[part.columns] = part.minimise_lagrangian(score[part.columns], y, proximal, objective)
         return x
+
+    def imbalance(self, x: Array, y: Array, objective: float = 1.0) -> Array:
+        """The slope of the Lagrangian, negated, that only a bound can answer for."""
+        score, imbalance = self.score(y, objective), np.empty(self.n)
+        for part in self.parts:
+            own = part.columns
+            imbalance[own] = part.imbalance(x[own], score[own], y, objective)
+        return imbalance
 
     def nonlinear_activity(self, x: Array) -> Array:
         """What the terms add to each row."""
@@ -147,6 +162,14 @@ class Model:
     def admissible(self, y: Array) -> Array:
         """The multipliers, with zero for each that presses against an infinite bound."""
         return np.where(np.isfinite(np.where(y > 0, self.high, self.low)), y, 0.0)
+
+    def violation(self, activity: Array) -> Array:
+        """How far each row lies beyond its bounds. It is negative between them."""
+        return np.maximum(activity - self.high, self.low - activity)
+
+    def pressed(self, y: Array) -> Array:
+        """The bound that each multiplier presses against, or zero."""
+        return np.where(y > 0, self.high, np.where(y < 0, self.low, 0.0))
 
     def residual(self, activity: Array, y: Array) -> Array:
         """Each row's distance from where its multiplier says it should be."""

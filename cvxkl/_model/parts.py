@@ -122,8 +122,7 @@ class Part:
             score, stiffness = score + proximal.weight * proximal.point, stiffness + proximal.weight
         terms = [(t, t.weight(y, objective)) for t in self.smooth if t not in self.squares]
         if np.any(stiffness):
-            square = Square(0.0, 0.0, np.arange(0), np.zeros((0, self.size)))
-            terms.insert(0, (square, 0.5 * stiffness))
+            terms.insert(0, (Square.in_objective(0.0, 0.0, self.size), 0.5 * stiffness))
         terms = [(term, weight) for term, weight in terms if np.any(weight)] or terms[:1]
         slope, lower, upper = slopes[0], self.lower, self.upper
         for centre, before, after in zip(centres, slopes, slopes[1:]):

@@ -57,11 +57,10 @@ class Recession:
         falls = np.abs(far.cost * ray)
         for kept in (ray, np.where(ray**2 * self._weights > _ROUNDING**2 * falls.sum(), ray, 0.0)):
             activity = far.activity(kept)
-            beyond = np.maximum(activity - far.high, far.low - activity)
             sizes = far.row_sizes(kept, activity)
             sizes[far.nonlinear] *= 100
             within = (
-                (beyond <= _ROUNDING * sizes).all()
+                (far.violation(activity) <= _ROUNDING * sizes).all()
                 and (far.lower <= kept).all()
                 and (kept <= far.upper).all()
             )
@@ -121,7 +120,7 @@ def _with_square(far: Model) -> Model:
     for part in far.parts:
         own = part.columns
         if not isinstance(part, NormPart):
-            square = Square(0.0, units[own], np.arange(0), np.zeros((0, part.size)))
+            square = Square.in_objective(0.0, units[own], part.size)
             part = Part(own, far.lower[own], far.upper[own], *part.terms, square)
         parts.append(part)
     return replace(far, parts=parts)

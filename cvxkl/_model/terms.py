@@ -41,6 +41,10 @@ class Term:
         self.cost = compact(np.asarray(self.cost))
         self._row_weight = compact(self.row_weights[0]) if len(self.rows) == 1 else None
 
+    @classmethod
+    def in_objective(cls, centre: Number, cost: Number, size: int) -> Self:
+        return cls(centre, cost, np.arange(0), np.zeros((0, size)))
+
     def weight(self, y: Array, objective: float = 1.0) -> Number:
         """The weight in the Lagrangian; `objective` is 0 in a proof of infeasibility."""
         cost = self.cost if objective else 0.0

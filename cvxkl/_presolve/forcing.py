@@ -28,11 +28,7 @@ class ForcingRows(Reduction):
         lower[grips.indices] = upper[grips.indices] = marks[grips.indices]
         low, high = original.low.copy(), original.high.copy()
         low[rows], high[rows] = -np.inf, np.inf
-        parts = [
-            type(part)(part.columns, lower[part.columns], upper[part.columns], *part.terms)
-            for part in original.parts
-        ]
-        self.model = replace(original, lower=lower, upper=upper, parts=parts, low=low, high=high)
+        self.model = replace(original.with_bounds(lower, upper), low=low, high=high)
 
     @classmethod
     def apply(cls, model: Model) -> Self | None:
@@ -47,9 +43,7 @@ class ForcingRows(Reduction):
     def invert(self, x: Array, y: Array, objective: float = 1.0) -> tuple[Array, Array]:
         """Give each row twice the multiplier that the most eager of its coordinates needs."""
         original, grips, y = self.original, self.grips, self.model.admissible(y)
-        score, urge = original.score(y, objective), np.zeros(original.n)
-        for part in original.parts:
-            urge[part.columns] = part.imbalance(x[part.columns], score[part.columns], y, objective)
+        urge = original.imbalance(x, y, objective)
         urge = np.maximum(urge * (x < original.upper), -urge * (x > original.lower))
         needed = np.maximum.reduceat(urge[grips.indices] / grips.data, grips.indptr[:-1])
         y[self.rows] = 2 * self.signs * np.maximum(needed, 0.0)

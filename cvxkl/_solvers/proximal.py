@@ -63,8 +63,7 @@ class Proximal:
         for index, (part, term) in enumerate(zip(model.parts, self.terms(share))):
             if term:
                 own, kind = part.columns, _ProximalNorm if isinstance(part, NormPart) else Part
-                no_rows = np.arange(0), np.zeros((0, part.size))
-                square = Square(term.point, 0.5 * term.weight, *no_rows)
+                square = Square.in_objective(term.point, 0.5 * term.weight, part.size)
                 parts[index] = kind(own, model.lower[own], model.upper[own], *part.terms, square)
         return replace(model, parts=parts)
 

@@ -9,7 +9,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import GOLDEN, Array
 from cvxkl._model.capacity import MANY_NONLINEAR_ROWS
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
@@ -227,6 +227,5 @@ def _sample(model: Model) -> Array:
 
 
 def _probes(model: Model) -> Array:
-    # Steps of the golden ratio fall in with no period that a table's layout may have.
-    places = np.arange(_PROBES) * 0.6180339887 % 1.0
+    places = np.arange(_PROBES) * GOLDEN % 1.0
     return model.rows.to_dense(np.unique((places * model.n).astype(int)))

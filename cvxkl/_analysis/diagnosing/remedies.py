@@ -106,7 +106,7 @@ def held_logarithm(problem: Any) -> tuple[str, list[Any]] | None:
     if not (proof := held_at_pole(canon.model)):
         return None
     bounds = proof.lower_multipliers, proof.upper_multipliers
-    duals = canon.duals(canon.multipliers(proof.y, proof.activity, *bounds))
+    duals = canon.duals(proof.y, proof.activity, *bounds)
     owners = [rule for rule in problem.constraints if np.any(duals[rule.id])]
     rules = " and ".join(shorten(spelled(rule), 40) for rule in owners) or "its own bounds"
     sentence = (

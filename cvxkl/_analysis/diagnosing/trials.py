@@ -15,6 +15,7 @@ from cvxkl._canon.write_back import preserved
 from cvxkl._display.status_line import StatusLine
 from cvxkl._errors import NotRecognizedError, OutOfTimeError
 from cvxkl._expressions.evaluation import new_problem
+from cvxkl._expressions.nodes import is_integer
 from cvxkl._model.arrays import Array
 from cvxkl._solve.options import parse
 from cvxkl._solve.pipeline import plan
@@ -54,8 +55,7 @@ class Trials:
         self._count, self._deadline = 0, np.inf
         self._line: StatusLine | None = None
         self._native = True
-        kinds = [variable.attributes for variable in twin.layout.variables]
-        self._integer = any(kind["boolean"] or kind["integer"] for kind in kinds)
+        self._integer = any(map(is_integer, twin.layout.variables))
 
     @contextmanager
     def running(self, name: str, deadline: float = np.inf) -> Iterator[None]:

@@ -10,17 +10,13 @@ import numpy as np
 
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions.evaluation import Layout, Lone, PointEvaluator, Probe, substitute, walk
-from cvxkl._expressions.nodes import kind
+from cvxkl._expressions.nodes import is_integer, kind
 from cvxkl._expressions.statements import Statement
 from cvxkl._model.arrays import Array
 
 # Atoms that make a bound on each entry of a bound on their one varying argument.
 _ENTRYWISE = ("abs", "maximum", "minimum", "power", "huber")
 _EXTREMES = ("max", "min", "norm_inf")
-
-
-def is_integer(variable: Any) -> bool:
-    return bool(variable.attributes["boolean"] or variable.attributes["integer"])
 
 
 def find_aliases(statements: list[Statement], weights: list[Any]) -> list[tuple[Any, Any]]:

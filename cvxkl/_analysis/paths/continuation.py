@@ -11,6 +11,7 @@ from cvxkl._canon.derivatives import ByParameter
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._solvers.driver import Outcome
+from cvxkl._solvers.newton.hessian import bfgs
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
 # The ODE's matrix is formed anew once a correction takes more steps than this.
@@ -83,7 +84,7 @@ class Continuation:
         return ahead
 
     def _correct(self, model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
-        """Full Newton steps on the last tangent's matrix, kept up to date by BFGS."""
+        """Full Newton steps on the last tangent's matrix, kept up to date by secant updates."""
         assert start is not None and self._inverse is not None
         y, score, before = start.y, model.score(start.y), np.inf
         step = last_errors = None
@@ -92,7 +93,7 @@ class Continuation:
             errors = model.residual(model.activity(x), y)
             residual = float((np.abs(errors) / self._sizes).max(initial=0.0))
             if step is not None:
-                self._inverse = _updated(self._inverse, step, last_errors - errors)
+                self._inverse = bfgs(self._inverse, last_errors - errors, step)
             step, last_errors = self._inverse @ errors, errors
             self._unused = y, step
             yield Iterate(x, y, residual, ready=residual <= tol)
@@ -101,12 +102,3 @@ class Continuation:
                 return
             before = residual
             y, score = y + step, score - model.rows.transposed_times(step)
-
-
-def _updated(inverse: Array, step: Array, fall: Array) -> Array:
-    """The BFGS update of an inverse, after `step` has lowered the activity by `fall`."""
-    implied, seen = inverse @ fall, float(step @ fall)
-    if not 0.5 * seen < fall @ implied < 2.0 * seen:
-        return inverse
-    half = np.outer(step / seen, 0.5 * (1.0 + fall @ implied / seen) * step - implied)
-    return inverse + half + half.T

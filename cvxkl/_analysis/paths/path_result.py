@@ -89,11 +89,7 @@ class Recorder:
             canon.sense * verdict.objective,
             outcome.iterations,
             canon.values(x),
-            canon.duals(
-                canon.multipliers(
-                    y, verdict.activity, verdict.bound_multipliers, verdict.bound_multipliers
-                )
-            ),
+            canon.duals(y, verdict.activity, verdict.bound_multipliers, verdict.bound_multipliers),
             *self._references_at(value),
             _signs(y, ~model.equality),
             _signs(verdict.bound_multipliers, model.lower < model.upper if bounded else True),

@@ -8,12 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxkl._analysis.outlining.outline import Entropic, Outline
-from cvxkl._analysis.outlining.subjects import is_integer
 from cvxkl._analysis.reporting.ledger import Account
 from cvxkl._analysis.reporting.portfolio import Portfolio
 from cvxkl._analysis.reporting.subgradients import OpenPart, gradient, share_out
 from cvxkl._expressions.evaluation import PointEvaluator, dense, prior_of, substitute
-from cvxkl._expressions.nodes import kind
+from cvxkl._expressions.nodes import is_integer, kind
 from cvxkl._model.arrays import Array
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxkl._model.arrays import EPS, TINY, Array, Number, as_indices, inner
+from cvxkl._model.arrays import EPS, TINY, Array, Number, as_indices, inner, pick
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart, Part
 
@@ -121,7 +121,7 @@ class ActiveSet:
         # The slope that the marks have to balance, and the most that the kinks among them can.
         excess, width, mark = self._score[columns], np.zeros(len(on)), own[on]
         for place, term in enumerate(part.terms):
-            weight, centre = _pick(term.weight(y), on), _pick(term.centre, on)
+            weight, centre = pick(term.weight(y), on), pick(term.centre, on)
             slope = term.restricted(on).slope(own[on] - centre)
             if place in kinks:
                 # Measured from the middle of its slopes, every kink is an absolute value.
@@ -130,14 +130,14 @@ class ActiveSet:
                 mark = np.where(kinks[place], centre, mark)
             excess = excess - weight * slope
         margin = self._tie * (
-            width + (_pick(entropy_weight, on) if entropic else self._gross_score[columns])
+            width + (pick(entropy_weight, on) if entropic else self._gross_score[columns])
         )
 
         by_kink = np.abs(excess) < width - margin
         by_floor = floor & ~by_kink & (excess < -margin)
         by_cap = cap & ~by_kink & (excess > margin)
         binding = by_kink | by_floor | by_cap
-        stuck = (floor & cap) | (vanished[on] & (_pick(entropy_weight, on) > 0))
+        stuck = (floor & cap) | (vanished[on] & (pick(entropy_weight, on) > 0))
         by_floor |= stuck & ~binding
         self.free[columns] = ~(binding | stuck)
         self.tied[columns] = ~(binding | stuck)
@@ -162,7 +162,3 @@ class ActiveSet:
         u = part.entropy.distance(own)
         scale = u if entropic else np.where(np.greater(entropy_weight, 0), u, u + u.mean())
         return self._tie * scale + 4 * EPS * np.abs(part.entropy.centre)
-
-
-def _pick(values: Number, where: Array) -> Number:
-    return values[where] if np.ndim(values) else values  # type: ignore[index]

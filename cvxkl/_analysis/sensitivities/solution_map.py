@@ -10,7 +10,7 @@ from cvxkl._analysis.sensitivities.optimum import Motion, Optimum
 from cvxkl._canon import derivatives
 from cvxkl._canon.canonicalisation import Canonicalisation
 from cvxkl._canon.derivatives import ByNode, ByParameter, TracedDual
-from cvxkl._model.arrays import Array, as_indices
+from cvxkl._model.arrays import GOLDEN, Array, as_indices
 from cvxkl._model.check import check
 from cvxkl._model.slots import Slot
 
@@ -77,7 +77,7 @@ class SolutionMap:
 
 def uneven(shape: tuple[int, ...], start: int = 0, scale: float = 1.0) -> Array:
     """Between 1 and 2 times `scale`, in no pattern, so that no symmetry of a model cancels them."""
-    steps = (start + np.arange(min(int(np.prod(shape)), 1009))) * 0.6180339887498949
+    steps = (start + np.arange(min(int(np.prod(shape)), 1009))) * GOLDEN
     return np.resize(scale * (1.0 + steps % 1.0), shape)
 
 

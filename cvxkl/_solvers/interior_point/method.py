@@ -86,9 +86,7 @@ class CentralPath:
             at.z *= np.maximum(floor / shares, 1.0)
         at.y = np.where(model.equality, at.y, pairs.on_rows(pairs.sides * at.z[pairs.of_rows]))
         self.at, self.residuals = at, Residuals(model, pairs, self.cones, at)
-        misses = np.maximum(
-            self.residuals.activity - model.high, model.low - self.residuals.activity
-        )
+        misses = model.violation(self.residuals.activity)
         self.infeasibility = max(most(misses / self.scales.activity), 0.0)
         self.error = max(self.mu, self.infeasibility)
 

@@ -5,7 +5,7 @@ Only the direction of a step rests on them. Gradients and the check are always e
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import GOLDEN, Array
 from cvxkl._model.fused import FusedPart
 from cvxkl._model.model import Model, ProximalTerms
 from cvxkl._solvers.linear_system import systems
@@ -103,8 +103,8 @@ def _sampled(model: Model, x: Array, y: Array, proximals: ProximalTerms | None) 
     step = max(size // _CANDIDATES, 1)
     candidates = np.arange(size // step)
     if step > 1:
-        # One from each run, by steps of the golden ratio, which no period in the data can match.
-        candidates = candidates * step + (candidates * (0.6180339887 * step)).astype(int) % step
+        # One from each run.
+        candidates = candidates * step + (candidates * (GOLDEN * step)).astype(int) % step
     weights = model.entropic.entropy.distance(x[:size])[candidates]
     draws = max(min(_DRAWS, size // 40), min(80 * model.m, size // 6))
     running = np.cumsum(weights)

@@ -40,7 +40,7 @@ class WorkingSet:
         if not self._useful:
             return
         model = self._model
-        excess = np.maximum(activity - model.high, model.low - activity) / np.sqrt(diagonal)
+        excess = model.violation(activity) / np.sqrt(diagonal)
         if self.chosen is not None:
             outside = np.delete(excess, self.chosen)
             if not outside.max() > 0:
