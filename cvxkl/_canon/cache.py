@@ -81,17 +81,20 @@ def require_dpp(problem: Any) -> None:
         raise DPPError("The problem is not DPP, and `enforce_dpp` is set. cvxkl does not need DPP.")
 
 
-def recognise(problem: Any) -> Canonicalisation:
-    """Canonicalise at the Parameters' present values, by a replay where that is enough."""
+def recognise(problem: Any, recurrences: bool = True) -> Canonicalisation:
+    """Canonicalise at the Parameters' present values, by a replay where that is enough.
+
+    Long running sums become `recurrences`, whose slacks suit only the interior-point method.
+    """
     kept = memory(problem)
     canon, kept.canon = kept.canon, None
     with np.errstate(all="ignore"):
-        if canon is not None and canon.refresh(problem):
+        if canon is not None and canon.recurrences == recurrences and canon.refresh(problem):
             usable = math.isfinite(canon.model.constant) and all(
                 is_usable(slot.field, node.value) for slot, node in canon.slots
             )
         else:
-            canon = _read(problem)
+            canon = _read(problem, recurrences)
             usable = is_finite(canon.model, rows=math.prod(canon.model.rows.shape) <= _SCAN_ROWS)
         if not usable:
             raise_for_bad_data(problem, certain=True)
@@ -99,10 +102,10 @@ def recognise(problem: Any) -> Canonicalisation:
     return canon
 
 
-def _read(problem: Any) -> Canonicalisation:
+def _read(problem: Any, recurrences: bool) -> Canonicalisation:
     """The DCP rules are checked last, because reading a quadratic form settles its curvature."""
     try:
-        canon = Canonicalisation(problem)
+        canon = Canonicalisation(problem, recurrences)
     except OutOfTimeError:
         raise
     except Exception as error:

@@ -33,8 +33,8 @@ _MOST_PADDING = 25_000
 class Canonicalisation:
     """Holds no reference to the Problem, so that it can be kept for as long as that lives."""
 
-    def __init__(self, problem: Any) -> None:
-        self.variables = list(problem.variables())
+    def __init__(self, problem: Any, recurrences: bool = True) -> None:
+        self.variables, self.recurrences = list(problem.variables()), recurrences
         if not self.variables:
             raise NotRecognizedError("cvxkl does not recognise a problem with no variables")
         self.objective, self.constraints = problem.objective, problem.constraints
@@ -68,7 +68,7 @@ class Canonicalisation:
         self._checksums = checksums(self._constants, self.variables) if self.parameters else None
 
     def _walk(self, by_column: Container[int]) -> tuple[Walker, Affine]:
-        walker = Walker(self.variables, read_atom, by_column)
+        walker = Walker(self.variables, read_atom, by_column, self.recurrences)
         with blaming(self.objective.expr):
             objective = expand(walker.read(self.objective.expr).scale(self.sense))
         # Whether the objective is stated through auxiliary coordinates.

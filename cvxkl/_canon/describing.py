@@ -25,7 +25,7 @@ _WIDTH = 60
 def describe(problem: Any) -> Iterator[tuple[str, str, str]]:
     """For each term and constraint: its place, its text and what it becomes."""
     try:
-        walker = Walker(problem.variables(), read_atom)
+        walker = Walker(problem.variables(), read_atom, (), recurrences=True)
     except NotRecognizedError:
         return
     for term in summands(problem.objective.expr):

@@ -24,7 +24,10 @@ Rule = Callable[["Walker", Any], Affine]
 class Walker:
     """A Variable's entries are laid out row by row, unless its id is among those `by_column`."""
 
-    def __init__(self, variables: list[Any], rule: Rule, by_column: Container[int] = ()) -> None:
+    def __init__(
+        self, variables: list[Any], rule: Rule, by_column: Container[int], recurrences: bool
+    ) -> None:
+        self.recurrences = recurrences
         self.builder, self.curvature = ModelBuilder(), Curvature()
         self.constants, self.is_constant = Constants(), self.curvature.is_constant
         self.positions = self.constants.positions

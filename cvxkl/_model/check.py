@@ -54,6 +54,10 @@ def check(model: Model, x: Array, y: Array, tol: float) -> Verdict:
         sums.add(run, piece, x[run], y, tol)
     residual = model.residual(sums.activity, y)
     primal, sizes, residual = _feasibility(model, x, sums.activity, residual, tol)
+    for rows in model.rows.recurrences:
+        # A running sum is off by all the residuals before it.
+        drift = np.abs(residual[rows].cumsum(-1)) / np.maximum.accumulate(sizes[rows], -1)
+        primal = max(primal, float(drift.max()))
     dual, decided = sums.relative_imbalance, True
     if dual > tol or _may_be_coarse(model, y, sums.least_entropy_weight):
         dual, decided = _stationarity(model, x, y, sums, tol)

@@ -1,7 +1,7 @@
 """The linear rows of a model, kept in the form in which they were given."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar, TypeVar
@@ -109,12 +109,21 @@ class Block:
 
 
 class Rows:
-    """A sum of blocks. No large block is copied."""
+    """A sum of blocks. No large block is copied.
 
-    def __init__(self, shape: tuple[int, int], nonlinear: Array, *blocks: Block) -> None:
+    Along the last axis of each of `recurrences` are rows that each define a sum from the last one.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        nonlinear: Array,
+        *blocks: Block,
+        recurrences: Sequence[Array] = (),
+    ) -> None:
         # CVXPY keeps a NumPy integer in a Variable's shape as it was given.
         self.shape = int(shape[0]), int(shape[1])
-        self.nonlinear = nonlinear
+        self.nonlinear, self.recurrences = nonlinear, recurrences
         self.blocks = blocks
         single = len(blocks) == 1 and not blocks[0].factored and blocks[0].matrix.shape == shape
         self.whole = blocks[0] if single else None

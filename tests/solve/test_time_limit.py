@@ -1,5 +1,6 @@
 """A time limit that runs out before there is a first point."""
 
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import cvxkl
+from cvxkl._clock import LONG_CALL, interruptible
 from support import solve_natively
 
 NO_POINT = "ran out before a first point"
@@ -77,3 +79,10 @@ def test_a_covariance_that_cannot_be_factored_in_time_is_not_begun(monkeypatch):
     with pytest.warns(UserWarning, match=NO_POINT):
         problem.solve(method="cvxkl", time_limit=60)
     assert_empty(problem)
+
+
+def test_a_long_call_leaves_the_calling_thread_free_for_ctrl_c():
+    assert interruptible(0, threading.get_ident) == threading.get_ident()
+    assert interruptible(LONG_CALL, threading.get_ident) != threading.get_ident()
+    with pytest.raises(np.linalg.LinAlgError):
+        interruptible(LONG_CALL, lambda: np.linalg.cholesky(-np.eye(2)))

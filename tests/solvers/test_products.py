@@ -71,6 +71,21 @@ def test_every_spelling_meets_the_optimality_conditions(name, by_state):
     np.testing.assert_allclose(X @ np.linalg.lstsq(X, logs, rcond=None)[0], logs, atol=1e-8)
 
 
+@pytest.mark.parametrize("by_state", [False, True])
+def test_sums_and_mixtures_of_a_product_are_its_rows(by_state):
+    W = cp.Variable(PRIOR.shape[::-1]).T if by_state else cp.Variable(PRIOR.shape)
+    mixtures, product = np.random.default_rng(1).normal(size=(3, TOTALS.size)), X.T @ W
+    flat = cp.vec(product, order="C")
+    images = [cp.sum(cp.multiply(NOISY, product)), mixtures[0] @ flat, mixtures @ flat]
+    problem, W = table(lambda W: (0, [image == 0 for image in images]), W)
+    (leaf,) = W.variables()
+    leaf.value = TRUTH.T if by_state else TRUTH
+    expected = np.hstack([image.value for image in images])
+    canon, x = Canonicalisation(problem), np.empty(TRUTH.size)
+    x[canon.columns[leaf.id]] = leaf.value.ravel()
+    np.testing.assert_allclose(canon.model.activity(x)[RECORDS:], expected, rtol=1e-10)
+
+
 def test_one_variable_for_each_state_is_one_product():
     states = [cp.Variable(RECORDS) for _ in range(STATES)]
     cost = sum(cvxkl.kl(w, prior) for w, prior in zip(states, PRIOR.T))

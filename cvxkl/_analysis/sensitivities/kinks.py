@@ -179,7 +179,7 @@ def _beside(
             for parameter in parameters:
                 moved = before[parameter.id][1].value + sign * step[parameter.id]
                 parameter.value = parameter.project(moved)
-            canon = Canonicalisation(problem)
+            canon = Canonicalisation(problem, solved.canon.recurrences)
         except (ValueError, NotImplementedError, NotRecognizedError):
             return None
     if all(np.array_equal(canon.parameters[key][1].value, before[key][1].value) for key in step):

@@ -1,6 +1,7 @@
 """From a builder to a model. What depends on Parameters is recorded, so a replay rebuilds it."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,7 +79,8 @@ class Assembly:
         nonlinear = _rows_of([one for layer in self._layers for one in layer.row_weights])
         in_rows = [item for item in linear if item[0] != _OBJECTIVE]
         blocks = lay_out(builder, in_rows, self._slot)
-        rows = record(Rows, (builder.m, builder.n), nonlinear, *blocks)
+        build = partial(Rows, recurrences=builder.recurrences)
+        rows = record(build, (builder.m, builder.n), nonlinear, *blocks)
         parts = self._parts(lower, upper)
         auxiliary = builder.n > builder.user_size
         self.model = record(

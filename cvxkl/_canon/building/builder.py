@@ -77,6 +77,7 @@ class ModelBuilder:
     floors: list[Bound] = field(default_factory=list)
     caps: list[Bound] = field(default_factory=list)
     placed: list[PlacedTerm] = field(default_factory=list)
+    recurrences: list[Array] = field(default_factory=list)
     nonlinear_rows: int = 0
     # How many constraints the problem has, read or not.
     constraints: int = 0
@@ -133,6 +134,13 @@ class ModelBuilder:
         """New coordinates equal to a linear form: their columns, and the rows that define them."""
         ties = self.tie(form - self.coordinates(form.size))
         return self.last(form.size), ties
+
+    def running_sums(self, form: Affine, runs: Array) -> Affine:
+        """New coordinates, each the one before it in its row of `runs` plus an entry of `form`."""
+        sums = self.coordinates(form.size)
+        before = sums.take(runs[..., :-1].ravel()).regroup(runs[..., 1:].ravel(), form.size)
+        self.recurrences.append(self.tie(form + before - sums).group.rows.start + runs)
+        return sums
 
     def shared(self, form: Affine) -> Singles:
         """A linear form on distinct auxiliary coordinates, which other terms may sit on too."""

@@ -20,6 +20,8 @@ _MOST_ENTRIES = 1e8
 _MOST_PROBING = 2e9
 # A product with a smaller matrix Variable is multiplied out at once.
 _LARGE_TABLE = 2000
+# Beyond this many running sums, a recurrence is solved faster than a dense row for each.
+_LONG_RUN = 150
 
 
 def _add(walker: Walker, node: Any) -> Affine:
@@ -42,7 +44,7 @@ def _divide(walker: Walker, node: Any) -> Affine:
 
 def _rearrange(walker: Walker, node: Any) -> Affine:
     first = node.args[0]
-    few = node.size < first.size and node.size * first.size <= _MOST_ENTRIES / 4
+    few = node.size < min(first.size, _LONG_RUN) and node.size * first.size <= _MOST_ENTRIES / 4
     if few and kind(first) == "cumsum" and first.args[0].ndim == 1:
         # A few points of a distribution function need only their own rows.
         included = np.arange(first.size) <= walker.positions.sources(node)[:, None]
@@ -51,6 +53,23 @@ def _rearrange(walker: Walker, node: Any) -> Affine:
     joined = forms[0] if len(forms) == 1 else affine.stack(forms)
     sources = walker.positions.sources(node)
     return walker.spread(joined, len(sources)).take(sources)
+
+
+def _cumsum(walker: Walker, node: Any) -> Affine:
+    """A triangle of ones on each run along the axis, or a recurrence if the runs are long."""
+    if not node.ndim or (node.axis is None and node.ndim > 1):
+        return by_probing(walker, node)
+    form = walker.read(node.args[0])
+    runs = np.moveaxis(walker.positions.of(node.shape), node.axis or 0, -1)
+    length = runs.shape[-1]
+    if walker.recurrences and length > _LONG_RUN and form.linear:
+        return walker.builder.running_sums(form, runs)
+    if node.size * length > _MOST_ENTRIES / 2:
+        raise decline(node, "its matrix has too many entries to hold")
+    if node.size == length:
+        return form.premultiply(np.tri(length))
+    rows, columns = (runs[..., places].ravel() for places in np.tril_indices(length))
+    return form.apply(Entries(None, rows, columns, 1.0), node.size)
 
 
 def _diagonal_matrix(walker: Walker, node: Any) -> Affine:
@@ -210,6 +229,7 @@ LINEAR_RULES: dict[str, Rule] = {
     "divexpression": _divide,
     "mulexpression": _matmul,
     "sum": lambda walker, node: sum_by_axis(walker, node, walker.read(node.args[0])),
+    "cumsum": _cumsum,
     "trace": _trace,
     **dict.fromkeys(("wrap", "conj", "real"), lambda walker, node: walker.read(node.args[0])),
     **dict.fromkeys(REARRANGING, _rearrange),
