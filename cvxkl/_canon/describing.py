@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from cvxkl._canon.building.builder import Bound, PlacedTerm, RowGroup
 from cvxkl._canon.forms.pieces import Piece
 from cvxkl._canon.rules.atoms import expand
 from cvxkl._canon.rules.constraints import impose
+from cvxkl._canon.rules.running_sums import name_loops
 from cvxkl._canon.rules.table import read_atom
 from cvxkl._canon.walker import Walker
 from cvxkl._errors import NotRecognizedError
@@ -28,6 +30,11 @@ def describe(problem: Any) -> Iterator[tuple[str, str, str]]:
         walker = Walker(problem.variables(), read_atom, (), recurrences=True)
     except NotRecognizedError:
         return
+    with suppress(Exception):  # The term that is to blame will say why.
+        name_loops(walker, problem.objective.expr)
+    if groups := walker.builder.groups:
+        added = _helpers(walker.builder.n - walker.builder.user_size, groups)
+        yield "objective", "weights that a loop adds up", "running sums" + added
     for term in summands(problem.objective.expr):
         yield "objective", shorten(spelled(term), _WIDTH), _attempt(partial(_term, walker, term))
     for index, constraint in enumerate(problem.constraints):

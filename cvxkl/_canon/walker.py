@@ -35,6 +35,8 @@ class Walker:
         self.columns: dict[int, Index] = {}
         # The coordinates that must be whole numbers.
         self.integers: list[Array] = []
+        # By their first term, the sums that have coordinates of their own, longest first.
+        self.named_sums: dict[Any, list[tuple[Any, Affine]]] = {}
         self._rule = rule
         self._forms: dict[Any, Affine] = {}
         for variable in variables:

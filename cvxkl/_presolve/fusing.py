@@ -3,12 +3,14 @@
 The rows that define those trades go, and the system shrinks from N rows a period to a few.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 
-from cvxkl._model.arrays import Array, as_indices, as_slice, is_scalar, least
+from cvxkl._model.arrays import Array, Number, as_indices, as_slice, is_scalar, least
 from cvxkl._model.fused import FusedPart, Trade
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
@@ -64,8 +66,8 @@ def links_of(model: Model) -> Links | None:
 
 
 def _only_kinked(model: Model, part: Part) -> Array:
-    """Which coordinates have no cost, no bound, and no term but kinks at zero."""
-    plain = (model.cost[part.columns] == 0) & np.isinf(part.lower) & np.isinf(part.upper)
+    """Which coordinates have no bound, and no term but kinks at zero."""
+    plain = np.ones(part.size, bool) & np.isinf(part.lower) & np.isinf(part.upper)
     for term in part.terms:
         absent = term.weight(np.ones(model.m)) == 0
         plain &= absent | (term.centre == 0) if term in part.kinks else absent
@@ -96,11 +98,8 @@ def _links(rows: Rows, ties: Array, role: Array) -> Links | None:
     # The names must have as many periods each, share nothing, and leave no weight or trade out.
     if not (chosen and links.size == len(good) and n - table.size - links.size <= _MOST_ROWS):
         return None
-    trades = np.unique(trade[links])
-    if not np.array_equal(np.sort(table, None), np.flatnonzero(role == 0)):
-        return None
-    entries = rows.restricted(as_slice(trades)).magnitudes(np.ones(len(trades)), power=0).sum()
-    if not len(trades) == links.size == entries:
+    whole = np.array_equal(np.sort(table, None), np.flatnonzero(role == 0))
+    if not whole or len(np.unique(trade[links])) < links.size:
         return None
     return Links(table, trade[links], own[links], on_weight[links], on_trade[links])
 
@@ -122,7 +121,8 @@ class Fusing(Reduction):
         parts = [self.part, *kept_parts(original, others, self.rows, others, size)]
         rows = original.rows.cached(Fusing._rows, self, others, key=links.rows.tobytes())
         low, high = original.low[self.rows], original.high[self.rows]
-        self.model = Model(original.cost[columns], 0.0, lower, upper, parts, rows, low, high)
+        cost = np.concatenate([*self._by_period(original.cost.take), original.cost[others]])
+        self.model = Model(cost, 0.0, lower, upper, parts, rows, low, high)
 
     @classmethod
     def apply(cls, model: Model) -> Self | None:
@@ -151,16 +151,31 @@ class Fusing(Reduction):
                     moved.append(Trade(0.0, weights[0], term.rows, weights[1:], names, *slopes))
         return moved
 
+    def _by_period(self, on: Callable[[Array], Array]) -> Iterator[Array]:
+        """The coefficients of each period's weights, once trades are differences of weights.
+
+        `on` gives the present coefficients of some columns.
+        """
+        arriving: Number = 0.0
+        for weights, trades, rates in zip(self.links.weights, self.links.trades, self.rates):
+            leaving = on(trades) * rates
+            yield on(weights) + (arriving - leaving)
+            arriving = leaving
+        yield on(self.links.weights[-1]) + arriving
+
     def _rows(self, others: Array) -> Rows:
         """A dense block for each period, and one for the other coordinates."""
         kept, blocks, start = self.original.rows.take(self.rows), [], 0
-        for columns in (*self.links.weights, others):
+
+        def on(columns: Array) -> Array:
             order = columns.argsort()
-            matrix = kept.to_dense(as_slice(columns[order]))
+            return kept.to_dense(as_slice(columns[order]))[:, as_slice(order.argsort())]
+
+        for matrix in chain(self._by_period(on), [on(others)]):
+            width = matrix.shape[1]
             if len(used := np.flatnonzero(matrix.any(axis=1))):
-                matrix = matrix[used][:, as_slice(order.argsort())]
-                blocks.append(Block(used, slice(start, start + len(columns)), matrix, owned=True))
-            start += len(columns)
+                blocks.append(Block(used, slice(start, start + width), matrix[used], owned=True))
+            start += width
         return Rows((len(self.rows), start), kept.nonlinear, *blocks)
 
     def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
@@ -176,8 +191,10 @@ class Fusing(Reduction):
         return self._multipliers(*self._farthest(ray), 0.0)
 
     def _multipliers(self, x: Array, kept: Array, objective: float) -> Array:
-        y, own = np.empty(self.original.m), self.part.columns
-        score = self.model.score(kept, objective)
+        y, own, links = np.zeros(self.original.m), self.part.columns, self.links
+        score, y[self.rows] = self.model.score(kept, objective), kept
         prices = self.part.trade_prices(x[own], score[own], kept, objective)
-        y[self.rows], y[self.links.rows] = kept, prices / self.links.on_weight
+        # What the other rows and the cost charge for a trade is passed on to its weights.
+        passed = self.original.score(y, objective)[links.trades]
+        y[links.rows] = prices / links.on_weight + passed / links.on_trade
         return y

@@ -1,4 +1,6 @@
-"""`cumsum`: a triangle of ones where the runs are short, and a recurrence where they are long."""
+"""Running sums are written out where they are few, and are a recurrence where they are many."""
+
+from itertools import accumulate
 
 import cvxpy as cp
 import numpy as np
@@ -7,7 +9,9 @@ import pytest
 import cvxkl
 from cvxkl._canon.cache import recognise
 from cvxkl._model.check import check
-from support import assert_kkt, solve_natively, solve_tightly
+from models.analysis import index
+from models.random_trees import assert_certificate
+from support import assert_kkt, assert_matches_clarabel, solve_natively, solve_tightly
 
 
 def dominated(n, power=1.3):
@@ -74,3 +78,68 @@ def test_the_check_adds_up_the_residuals_of_a_recurrence():
     # Each sum is within the tolerance of the one before it.
     drifting = np.append(weights, sums * (1 + 0.1 * tol * np.arange(n)))
     assert not check(model, drifting, y, tol).passes(tol)
+
+
+N, PERIODS = 50, 4
+
+
+def by_loop(held, trades):
+    return list(accumulate(trades, initial=held))[1:]
+
+
+def by_rows(table):
+    return [table[t] for t in range(PERIODS)]
+
+
+HOLDINGS = {
+    "loop": by_loop,
+    "cumsum": lambda held, trades: [held + w for w in by_rows(cp.cumsum(cp.vstack(trades), 0))],
+    "triangle": lambda held, trades: [
+        held + w for w in by_rows(np.tri(PERIODS) @ cp.vstack(trades))
+    ],
+    "triangle on the right": lambda held, trades: [
+        held + w for w in by_rows((cp.vstack(trades).T @ np.tri(PERIODS).T).T)
+    ],
+}
+
+
+def plan_of_trades(spelling, held=None, turnover=0.09):
+    """The trades are the Variables. They finance themselves, and have a linear cost too."""
+    m, trades = index(N), [cp.Variable(N) for _ in range(PERIODS)]
+    weights = HOLDINGS[spelling](m.held if held is None else held, trades)
+    cost, rules = 0, []
+    for t, (w, trade) in enumerate(zip(weights, trades), 1):
+        cost += cvxkl.kl(w, m.b) + 0.02 * m.X[:, 1] @ trade + cp.sum_squares(w - m.b)
+        rules += [cp.sum(trade) == 0, cp.norm1(trade) <= turnover, w <= 1.6 * m.b]
+        rules += [m.X[:, 0] @ (w - m.held) >= 0.05 * t]
+    return cp.Problem(cp.Minimize(cost), rules)
+
+
+@pytest.mark.parametrize("spelling", HOLDINGS)
+def test_holdings_that_add_up_trades_are_solved_as_a_plan(spelling):
+    problem = plan_of_trades(spelling)
+    assert_matches_clarabel(problem)
+    assert "closed form" in cvxkl.explain(problem).reason
+    assert_kkt(problem)
+
+
+@pytest.mark.parametrize("spelling", HOLDINGS)
+def test_a_plan_of_trades_is_proved_infeasible(spelling):
+    problem = plan_of_trades(spelling, turnover=0.005)
+    solve_natively(problem, "infeasible")
+    assert_certificate(problem)
+
+
+def test_a_plan_of_trades_follows_its_holdings():
+    held, m = cp.Parameter(N), index(N)
+    problem = plan_of_trades("loop", held)
+    for held.value in (m.held, 0.9 * m.held + 0.1 * m.b):
+        expected = solve_natively(plan_of_trades("loop", held.value), algorithm="newton")
+        assert solve_natively(problem) == pytest.approx(expected, rel=1e-8)
+
+
+def test_sums_that_only_begin_alike_are_read_as_written():
+    m, (a, b, c) = index(200), (cp.Variable(200) for _ in range(3))
+    sums = [m.held + a, m.held + b + c, m.held + a + c]
+    cost = sum(cvxkl.kl(w, m.b) for w in sums) + cp.sum_squares(cp.hstack([a, b, c])) * 100
+    assert_matches_clarabel(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1 for w in sums]))

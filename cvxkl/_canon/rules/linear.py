@@ -8,6 +8,13 @@ import scipy.sparse as sp
 from cvxkl._canon.forms import affine, tables
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.forms.pieces import Entries
+from cvxkl._canon.rules.running_sums import (
+    MANY_SUMS,
+    begins_with,
+    is_triangle,
+    recurrence,
+    runs_along,
+)
 from cvxkl._canon.walker import Rule, Walker
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.evaluation import FAR
@@ -20,12 +27,15 @@ _MOST_ENTRIES = 1e8
 _MOST_PROBING = 2e9
 # A product with a smaller matrix Variable is multiplied out at once.
 _LARGE_TABLE = 2000
-# Beyond this many running sums, a recurrence is solved faster than a dense row for each.
-_LONG_RUN = 150
 
 
 def _add(walker: Walker, node: Any) -> Affine:
-    return affine.add([walker.read(argument, node.shape) for argument in node.args])
+    forms, rest = [], node.args
+    for start, form in walker.named_sums.get(rest[0], ()):
+        if start.shape == node.shape and begins_with(node, start):
+            forms, rest = [form], rest[len(start.args) :]
+            break
+    return affine.add(forms + [walker.read(argument, node.shape) for argument in rest])
 
 
 def _multiply(walker: Walker, node: Any) -> Affine:
@@ -44,7 +54,7 @@ def _divide(walker: Walker, node: Any) -> Affine:
 
 def _rearrange(walker: Walker, node: Any) -> Affine:
     first = node.args[0]
-    few = node.size < min(first.size, _LONG_RUN) and node.size * first.size <= _MOST_ENTRIES / 4
+    few = node.size < min(first.size, MANY_SUMS) and node.size * first.size <= _MOST_ENTRIES / 4
     if few and kind(first) == "cumsum" and first.args[0].ndim == 1:
         # A few points of a distribution function need only their own rows.
         included = np.arange(first.size) <= walker.positions.sources(node)[:, None]
@@ -56,14 +66,13 @@ def _rearrange(walker: Walker, node: Any) -> Affine:
 
 
 def _cumsum(walker: Walker, node: Any) -> Affine:
-    """A triangle of ones on each run along the axis, or a recurrence if the runs are long."""
+    """A triangle of ones on each run along the axis, or a recurrence if there are many sums."""
     if not node.ndim or (node.axis is None and node.ndim > 1):
         return by_probing(walker, node)
-    form = walker.read(node.args[0])
-    runs = np.moveaxis(walker.positions.of(node.shape), node.axis or 0, -1)
-    length = runs.shape[-1]
-    if walker.recurrences and length > _LONG_RUN and form.linear:
-        return walker.builder.running_sums(form, runs)
+    form, axis = walker.read(node.args[0]), node.axis or 0
+    if sums := recurrence(walker, form, node.shape, axis):
+        return sums
+    runs, length = runs_along(walker, node.shape, axis), node.shape[axis]
     if node.size * length > _MOST_ENTRIES / 2:
         raise decline(node, "its matrix has too many entries to hold")
     if node.size == length:
@@ -107,6 +116,9 @@ def _matmul(walker: Walker, node: Any) -> Affine:
         matrix = op.reshape(matrix, (1, factor.size))
     elif not on_left:
         matrix = op.transpose(matrix)
+    axis = 0 if on_left else -1
+    if is_triangle(matrix) and (sums := recurrence(walker, walker.read(other), other.shape, axis)):
+        return sums
     matrix = _sparse_if_it_pays(matrix)
     height, width = op.shape_of(matrix)
     if kind(other) == "diag_vec" and not getattr(other, "k", 0):

@@ -1,0 +1,78 @@
+"""Running sums, such as holdings from trades: by `cumsum`, by a triangle of ones, or by a loop.
+
+Written out, each sum repeats all the terms before it. As a recurrence it has three entries, and
+the trades between periods become the rows that presolve looks for.
+"""
+
+from collections import defaultdict
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cvxkl._canon.forms import affine
+from cvxkl._canon.forms.affine import Affine
+from cvxkl._canon.walker import Walker
+from cvxkl._expressions.evaluation import ENTROPIES
+from cvxkl._expressions.nodes import kind
+from cvxkl._model.arrays import Array
+
+# Up to this many sums are as fast written out.
+MANY_SUMS = 150
+
+
+def recurrence(walker: Walker, form: Affine, shape: tuple[int, ...], axis: int) -> Affine | None:
+    """The running sums of `form` along an axis as new coordinates, if that pays."""
+    if not (walker.recurrences and form.size > MANY_SUMS and form.linear):
+        return None
+    return walker.builder.running_sums(form, runs_along(walker, shape, axis))
+
+
+def runs_along(walker: Walker, shape: tuple[int, ...], axis: int) -> Array:
+    return np.moveaxis(walker.positions.of(shape), axis, -1)
+
+
+def is_triangle(matrix: Any) -> bool:
+    square = isinstance(matrix, np.ndarray) and 1 < len(matrix) == matrix.shape[1]
+    return square and matrix[-1, 0] == 1 and np.array_equal(matrix, np.tri(len(matrix)))
+
+
+def name_loops(walker: Walker, objective: Any) -> None:
+    """Give coordinates to the weights that a loop builds as `w = w + trade`.
+
+    CVXPY flattens sums, so all that shows of the loop is that each begins with the one before.
+    """
+    if not walker.recurrences:
+        return
+    for sums in _weights_by_first_term(objective):
+        size = sums[0].size
+        nested = all(a.shape == b.shape and begins_with(b, a) for a, b in pairwise(sums))
+        if not (nested and len(sums) > 1 and len(sums) * size > MANY_SUMS):
+            continue
+        steps = [
+            affine.add([walker.read(term, node.shape) for term in node.args[start:]])
+            for node, start in zip(sums, [0, *(len(node.args) for node in sums)])
+        ]
+        if named := recurrence(walker, affine.stack(steps), (len(sums), size), 0):
+            forms = [named.take(run) for run in walker.positions.of((len(sums), size))]
+            walker.named_sums[sums[0].args[0]] = list(zip(sums, forms))[::-1]
+
+
+def begins_with(node: Any, start: Any) -> bool:
+    return len(start.args) <= len(node.args) and all(a is b for a, b in zip(start.args, node.args))
+
+
+def _weights_by_first_term(objective: Any) -> list[list[Any]]:
+    """The sums that are under an entropy. Those that begin alike are together, shortest first."""
+    found: dict[Any, dict[int, Any]] = defaultdict(dict)
+    pending, seen = [objective], set[int]()
+    while pending:
+        node = pending.pop()
+        if kind(node) not in ENTROPIES:
+            pending += [
+                each for each in node.args if getattr(each, "args", ()) and id(each) not in seen
+            ]
+            seen.update(map(id, node.args))
+        elif kind(weights := node.args[0]) == "addexpression":
+            found[weights.args[0]][len(weights.args)] = weights
+    return [[alike[length] for length in sorted(alike)] for alike in found.values()]
