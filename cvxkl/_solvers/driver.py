@@ -119,6 +119,8 @@ class _Run:
         best = outcome if outcome.settled else min(outcomes, key=lambda one: one.error)
         best.handed_over = [one.algorithm for one in outcomes if one is not best]
         best.out_of_time = outcome.out_of_time
+        if best.out_of_time and best.status == "solver_error":
+            best.status = "user_limit"
         return best
 
     def _chain(self, algorithm: Algorithm) -> Chain:

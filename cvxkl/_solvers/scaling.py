@@ -59,7 +59,7 @@ class Scales:
         # A penalty on a slack may be any amount too large, so the weights in its rows come first.
         weights, slacks = _roles(model)
         known &= weights if (known & weights).any() else ~slacks
-        logs = np.where(known, np.log(worth), 0.0)
+        logs, kinked = np.where(known, np.log(worth), 0.0), _kinked(model)
         for hop in range(HOPS + 1):
             counts = self._over_rows(1.0 * known)
             means = self._over_rows(logs) / np.maximum(counts, 1.0)
@@ -67,7 +67,8 @@ class Scales:
                 break
             # A row shares its worth out among the rest. Of inequalities with slacks, few bind.
             shares = counts / np.maximum(self._over_rows(1.0 * unknown), 1.0)
-            shares = np.where(model.equality, shares, np.minimum(shares, 1.0))
+            shared = shares / np.sqrt(self._depth(known, unknown & kinked, counts))
+            shares = np.maximum(shared * model.equality, np.minimum(shares, 1.0))
             passed = np.where(counts > 0, means + np.log(shares), 0.0)
             found = self._over_columns(passed) / self._over_columns(1.0 * (counts > 0))
             # A slack that only a light penalty prices can pass on no more than that.
@@ -82,6 +83,17 @@ class Scales:
             new = unknown & np.isfinite(found)
             logs, known = np.where(new, found, logs), known | (new if new.any() else unknown)
         self._logs, self._row_logs, self.counts = logs, means, np.maximum(counts, 1.0)
+
+    def _depth(self, known: Array, slacks: Array, counts: Array) -> Array | float:
+        """In how many rows with such `slacks` a row's `known` coordinates are, as scenarios' are.
+
+        Those rows' prices add up on each coordinate, as random terms do.
+        """
+        if not slacks.any():
+            return 1.0
+        held = self._over_rows(1.0 * slacks) > 0
+        depth = self._over_rows(self._over_columns(1.0 * held) * known) / np.maximum(counts, 1.0)
+        return np.maximum(depth * held, 1.0)
 
     @cached_property
     def typical_worth(self) -> tuple[Array, Array]:
@@ -118,6 +130,14 @@ def _own_worth(model: Model, start: Array, size: Array) -> Array:
                 + part.step_curvature(own, y, size[part.columns]) * size[part.columns]
             )
     return np.where(model.lower < model.upper, slope * size, 0.0)
+
+
+def _kinked(model: Model) -> Array:
+    kinked = np.zeros(model.n, bool)
+    for part in model.parts:
+        for term in part.kinks:
+            kinked[part.columns] |= term.weight(np.ones(model.m)) > 0
+    return kinked
 
 
 def _penalties(model: Model) -> Array:
