@@ -12,7 +12,6 @@ import numpy as np
 from cvxkl._model.arrays import GOLDEN, Array
 from cvxkl._model.capacity import MANY_NONLINEAR_ROWS
 from cvxkl._model.model import Model
-from cvxkl._model.parts import NormPart
 from cvxkl._presolve.fusing import links_of
 from cvxkl._presolve.reduction import Chain
 from cvxkl._presolve.short_rows import LONGEST, row_lengths
@@ -23,6 +22,7 @@ from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.linear_system.systems import iterative, step_seconds
 from cvxkl._solvers.newton.working_set import few_may_bind
 from cvxkl._solvers.protocol import Algorithm
+from cvxkl._solvers.scaling import linear_slacks
 from cvxkl._solvers.second_order import ELIMINATIONS, FUSED_NEWTON, INTERIOR, NEWTON, PLAIN_NEWTON
 from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
 
@@ -117,13 +117,7 @@ def _many_slacks(model: Model) -> int:
     """
     if few_may_bind(model):
         return 0
-    total = 0
-    for part in model.parts[1:]:
-        if not isinstance(part, NormPart):
-            held = np.isfinite(part.lower) | np.isfinite(part.upper)
-            for term in part.kinks:
-                held = held | (term.weight(np.ones(model.m)) > 0)
-            total += int(np.count_nonzero(held & ~part.curved(np.zeros(model.m))))
+    total = int(np.count_nonzero(linear_slacks(model)))
     return total if total > max(_FEW_SLACKS, _SLACK_SHARE * model.parts[0].size) else 0
 
 

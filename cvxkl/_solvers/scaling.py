@@ -59,7 +59,7 @@ class Scales:
         # A penalty on a slack may be any amount too large, so the weights in its rows come first.
         weights, slacks = _roles(model)
         known &= weights if (known & weights).any() else ~slacks
-        logs, kinked = np.where(known, np.log(worth), 0.0), _kinked(model)
+        logs = np.where(known, np.log(worth), 0.0)
         for hop in range(HOPS + 1):
             counts = self._over_rows(1.0 * known)
             means = self._over_rows(logs) / np.maximum(counts, 1.0)
@@ -67,7 +67,7 @@ class Scales:
                 break
             # A row shares its worth out among the rest. Of inequalities with slacks, few bind.
             shares = counts / np.maximum(self._over_rows(1.0 * unknown), 1.0)
-            shared = shares / np.sqrt(self._depth(known, unknown & kinked, counts))
+            shared = shares / np.sqrt(self.depth)
             shares = np.maximum(shared * model.equality, np.minimum(shares, 1.0))
             passed = np.where(counts > 0, means + np.log(shares), 0.0)
             found = self._over_columns(passed) / self._over_columns(1.0 * (counts > 0))
@@ -84,16 +84,18 @@ class Scales:
             logs, known = np.where(new, found, logs), known | (new if new.any() else unknown)
         self._logs, self._row_logs, self.counts = logs, means, np.maximum(counts, 1.0)
 
-    def _depth(self, known: Array, slacks: Array, counts: Array) -> Array | float:
-        """In how many rows with such `slacks` a row's `known` coordinates are, as scenarios' are.
+    @cached_property
+    def depth(self) -> Array | float:
+        """For a row with a linear slack, such as a scenario: how many such rows share its weights.
 
-        Those rows' prices add up on each coordinate, as random terms do.
+        The prices of all those rows add up on each weight, so each has to be the smaller.
         """
-        if not slacks.any():
+        if not (slacks := linear_slacks(self.model)).any():
             return 1.0
-        held = self._over_rows(1.0 * slacks) > 0
-        depth = self._over_rows(self._over_columns(1.0 * held) * known) / np.maximum(counts, 1.0)
-        return np.maximum(depth * held, 1.0)
+        own, others = self._over_rows(1.0 * slacks), self._over_rows(1.0 * ~slacks)
+        held = (own > 0) & (own < others)
+        depth = self._over_rows(self._over_columns(1.0 * held) * ~slacks)
+        return np.where(held, depth / others, 1.0)
 
     @cached_property
     def typical_worth(self) -> tuple[Array, Array]:
@@ -132,12 +134,15 @@ def _own_worth(model: Model, start: Array, size: Array) -> Array:
     return np.where(model.lower < model.upper, slope * size, 0.0)
 
 
-def _kinked(model: Model) -> Array:
-    kinked = np.zeros(model.n, bool)
-    for part in model.parts:
+def linear_slacks(model: Model) -> Array:
+    """The coordinates that have a bound or a kink, and no curvature."""
+    slacks, ones = np.zeros(model.n, bool), np.ones(model.m)
+    for part in model.parts[1:]:
+        held = np.isfinite(part.lower) | np.isfinite(part.upper)
         for term in part.kinks:
-            kinked[part.columns] |= term.weight(np.ones(model.m)) > 0
-    return kinked
+            held = held | (term.weight(ones) > 0)
+        slacks[part.columns] = held & ~part.curved(0 * ones)
+    return slacks
 
 
 def _penalties(model: Model) -> Array:

@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 
 import cvxkl
+from cvxkl._canon.cache import recognise
 from cvxkl._clock import LONG_CALL, interruptible
+from cvxkl._solvers.driver import StoppingCriteria, run
+from cvxkl._solvers.protocol import Algorithm, Iterate
 from support import solve_natively
 
 NO_POINT = "ran out before a first point"
@@ -86,3 +89,19 @@ def test_a_long_call_leaves_the_calling_thread_free_for_ctrl_c():
     assert interruptible(LONG_CALL, threading.get_ident) != threading.get_ident()
     with pytest.raises(np.linalg.LinAlgError):
         interruptible(LONG_CALL, lambda: np.linalg.cholesky(-np.eye(2)))
+
+
+def test_time_that_runs_out_after_a_hand_over_is_no_stall():
+    model = recognise(capped()[0]).model
+
+    def gives_up(*_):
+        yield Iterate(np.array([0.5, 0.3, 0.2]), np.zeros(model.m), 1.0)
+
+    def dawdles(*_):
+        while True:
+            time.sleep(0.01)
+            yield Iterate(np.full(3, np.nan), np.zeros(model.m), 1.0)
+
+    algorithms = [Algorithm("", steps, lambda _: None, 10**6) for steps in (gives_up, dawdles)]
+    outcome = run(model, algorithms, StoppingCriteria(time_limit=0.1))
+    assert outcome.status == "user_limit" and outcome.x[0] == 0.5

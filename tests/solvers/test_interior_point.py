@@ -132,3 +132,23 @@ def test_an_impossible_row_with_no_entries_is_proved_infeasible_at_once():
     solve(problem, "infeasible")
     assert problem.solver_stats.num_iters == 0
     assert_certificate(problem)
+
+
+def scenario_risk(kind, losses):
+    count, level = losses.size, cp.Variable()
+    if kind == "mean absolute deviation":
+        return cp.norm1(losses) / count
+    if kind == "largest losses":
+        return cp.sum_largest(losses, count // 20) / (count // 20)
+    return level + cp.sum(cp.pos(losses - level)) / (count // 20)
+
+
+@pytest.mark.parametrize("kind", ["mean absolute deviation", "largest losses", "CVaR by pos"])
+def test_a_limit_over_many_scenarios_takes_few_steps(kind):
+    m, rng = index(300), np.random.default_rng(0)
+    returns = rng.standard_t(5, (400, 1)) * rng.uniform(0.5, 1.5, 300) + rng.normal(size=(400, 300))
+    losses = -0.01 * returns @ m.b
+    now = np.abs(losses).mean() if kind.startswith("mean") else np.sort(losses)[-20:].mean()
+    problem = m.problem(m.budget, scenario_risk(kind, -0.01 * returns @ m.w) <= 0.92 * now)
+    solve(problem, max_iters=40)
+    assert_kkt(problem)

@@ -35,7 +35,8 @@ def first_iterate(model: Model, pairs: Pairs, cones: Cones | None, scales: Scale
     s[pairs.of_rows] = np.maximum(np.abs(distance), scales.activity[pairs.rows])
     # With one coordinate's worth, a long row's multiplier starts far too low. With that of all
     # its coordinates, each move of the row throws them off the path.
-    z[pairs.of_rows] = (row_worth * np.sqrt(scales.counts))[pairs.rows] / s[pairs.of_rows]
+    share = np.sqrt(np.maximum(scales.counts / scales.depth, 1.0))
+    z[pairs.of_rows] = (row_worth * share)[pairs.rows] / s[pairs.of_rows]
     return at
 
 
