@@ -20,7 +20,8 @@ class Kinks:
 
     Every field has a row for each kink. A helper is `rise * pos(trade) + fall * neg(trade)`, and
     the first has a `base` too. One that is listed twice has neither in its second place. One that
-    is under a power has `rise == fall`, so that the power can go to the trade.
+    is under a power has `rise == fall`, or a twin for the other side, so that the power can go to
+    the trade.
     """
 
     # The two rows that state a kink, which may be one. The second has the rest times `ratio`.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxkl._model.arrays import ROUNDING, Array
+from cvxkl._model.arrays import GOLDEN, ROUNDING, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.terms import Power, Square
@@ -48,39 +48,45 @@ class Epigraphs(Kinks):
 def fold(model: Model) -> Folding | None:
     if min(model.m, sum(part.size for part in model.parts if type(part) is Part)) < FEWEST:
         return None
-    plain, helper = _helpers(model)
-    if np.count_nonzero(helper & np.isfinite(model.lower) | plain) < FEWEST:
+    helper, powers = _helpers(model)
+    if np.count_nonzero(helper & (np.isfinite(model.lower) | (powers == 0))) < FEWEST:
         return None
     if len(short := np.flatnonzero(row_lengths(model.rows) <= LONGEST)) < FEWEST:
         return None
     # A re-solve that moves only the limits of long rows has the same kinks.
     ends = np.array([model.low, model.high])
-    inputs = [plain, helper, model.cost, model.lower, model.upper, np.isinf(ends), ends[:, short]]
+    inputs = [powers == 0, powers[model.lower == 0], helper, model.cost, model.lower, model.upper]
+    inputs += [np.isinf(ends), ends[:, short]]
     key = tuple(each.tobytes() for each in inputs)
-    kinks = model.rows.cached(_kinks, model, short, plain, helper, key=key)
+    kinks = model.rows.cached(_kinks, model, short, helper, powers, key=key)
     return Folding(model, kinks) if kinks else None
 
 
 def _helpers(model: Model) -> tuple[Array, Array]:
-    """The coordinates that have no term, and those that have none but powers of their size."""
-    plain, helper = np.zeros((2, model.n), bool)
+    """The coordinates that have no term but powers of their size, and a digest of those powers.
+
+    The digest is zero where there is no term at all, and equal where the terms are.
+    """
+    helper, powers = np.zeros(model.n, bool), np.zeros(model.n)
+    prices = 1.0 + np.arange(1, model.m + 1) * GOLDEN % 1.0
     for part in (part for part in model.parts if type(part) is Part):
-        plain[part.columns] = helper[part.columns] = True
+        helper[part.columns] = True
         for term in part.terms:
-            unused = (term.cost == 0) & ~term.row_weights.any(axis=0)
+            weight = term.weight(prices)
             even = type(term) in (Square, Power) and part is not model.parts[0]
-            plain[part.columns] &= unused
-            helper[part.columns] &= unused | (even & (term.centre == 0))
-    return plain, helper
+            helper[part.columns] &= (weight == 0) | (even & (term.centre == 0))
+            powers[part.columns] += weight * np.pi**term.degree
+    return helper, powers
 
 
-def _kinks(model: Model, short: Array, plain: Array, helper: Array) -> Kinks | None:
-    one_sided = np.isinf(model.low[short]) != np.isinf(model.high[short])
-    return _pairs(model, short, plain, helper) or _epigraphs(model, short[one_sided], plain, helper)
+def _kinks(model: Model, short: Array, helper: Array, powers: Array) -> Kinks | None:
+    lines = short[np.isinf(model.low[short]) != np.isinf(model.high[short])]
+    plain = helper & (powers == 0)
+    return _pairs(model, short, helper, powers) or _epigraphs(model, lines, plain, helper)
 
 
-def _pairs(model: Model, short: Array, plain: Array, helper: Array) -> BuysAndSells | None:
-    rows, half = short[model.equality[short]], plain & (model.lower == 0) & (model.upper >= 0)
+def _pairs(model: Model, short: Array, helper: Array, powers: Array) -> BuysAndSells | None:
+    rows, half = short[model.equality[short]], helper & (model.lower == 0) & (model.upper >= 0)
     if len(rows) < FEWEST or np.count_nonzero(half) < FEWEST:
         return None
     columns, values = padded_entries(model.rows, rows)
@@ -90,6 +96,9 @@ def _pairs(model: Model, short: Array, plain: Array, helper: Array) -> BuysAndSe
         return None
     buys, sells, rows = buys & paired[:, None], sells & paired[:, None], rows[paired]
     buy, sell, rise, fall = columns[buys], columns[sells], -1 / values[buys], 1 / values[sells]
+
+    # The same power of a buy and of a sell is that power of the trade.
+    alike = (powers[buy] == powers[sell]) & ((rise == fall) | (powers[buy] == 0))
 
     second = _second_rows(model, short, rows, buy)
     columns, values = padded_entries(model.rows, second)
@@ -105,7 +114,7 @@ def _pairs(model: Model, short: Array, plain: Array, helper: Array) -> BuysAndSe
 
     rate, none = np.where(defines, -gross / on_third, 0.0), np.zeros(len(rows))
     cap = np.where(caps, most, np.where(defines, model.upper[third] / rate, np.inf))
-    return BuysAndSells(
+    pairs = BuysAndSells(
         rows=np.column_stack([rows, np.where(caps | defines, second, rows)]),
         ratio=none,
         centre=model.high[rows],
@@ -115,7 +124,8 @@ def _pairs(model: Model, short: Array, plain: Array, helper: Array) -> BuysAndSe
         rise=np.column_stack([rise, none, rate]),
         fall=np.column_stack([none, fall, rate]),
         gross=np.where(caps | defines, gross, np.inf),
-    ).foldable(model)
+    )
+    return pairs.keep(alike).foldable(model)
 
 
 def _second_rows(model: Model, short: Array, first: Array, buy: Array) -> Array:

@@ -96,8 +96,8 @@ def _with_entropy(model: Model, reduced: Model) -> Route:
     if _has_many_small_limits(model):
         reason = f"a conic solver is faster on {len(model.nonlinear):,} small nonlinear limits"
         return Route([NEWTON], reason, conic_first=True)
-    if slacks := _many_slacks(reduced):
-        reason = f"its {slacks:,} linear slacks suit the interior-point method"
+    if slacks := _many_slacks(model, reduced):
+        reason = f"its {slacks:,} slacks suit the interior-point method"
         return Route(newton[::-1], reason)
     short = _short_rows(reduced) if reduced.m > reduced.n else 0
     if short > max(model.parts[0].size, _FEW_SLACKS):
@@ -110,15 +110,21 @@ def _short_rows(model: Model) -> int:
     return int(np.count_nonzero(row_lengths(model.rows) <= LONGEST))
 
 
-def _many_slacks(model: Model) -> int:
-    """How many coordinates have a bound or a kink but no curvature, or 0 if they are few.
+def _many_slacks(model: Model, reduced: Model) -> int:
+    """How many coordinates have a bound, a kink or a power but no square, or 0 if they are few.
 
-    Newton's steps zigzag between them.
+    Newton's steps zigzag between them, unless they can leave most rows out.
     """
-    if few_may_bind(model):
+    # Rows that presolve has made of bounds are no such rows: many of them bind.
+    from_bounds = np.count_nonzero(~reduced.equality) - np.count_nonzero(~model.equality)
+    if few_may_bind(reduced) and from_bounds <= _FEW_SLACKS:
         return 0
-    total = int(np.count_nonzero(linear_slacks(model)))
-    return total if total > max(_FEW_SLACKS, _SLACK_SHARE * model.parts[0].size) else 0
+    slacks = linear_slacks(reduced)
+    for part in reduced.parts[1:]:
+        for term in part.others:
+            slacks[part.columns] |= term.weight(np.ones(reduced.m)) > 0
+    total = int(np.count_nonzero(slacks))
+    return total if total > max(_FEW_SLACKS, _SLACK_SHARE * reduced.parts[0].size) else 0
 
 
 def _without_entropy(model: Model) -> Route:

@@ -142,3 +142,19 @@ def test_a_trade_too_small_to_show_in_its_weight_is_found_from_its_price(spell, 
         cost = cvxkl.kl(w, prior) + weight * cp.sum(size**degree)
         values.append(solve_natively(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, *rules])))
     assert values[1] == pytest.approx(values[0], rel=1e-8)
+
+
+@pytest.mark.parametrize("degree", [1.5, 2])
+@pytest.mark.parametrize("dearer", [1.0, 2.0])
+@pytest.mark.parametrize("limited", [False, True])
+def test_the_same_power_of_buys_and_of_sells_is_that_of_the_trade(degree, dearer, limited):
+    rng = np.random.default_rng(0)
+    (prior, held), fees = rng.dirichlet(np.full(N, 10.0), 2), rng.uniform(1, 2, N)
+    buy, sell = cp.Variable(N, nonneg=True), cp.Variable(N, nonneg=True)
+    impact = fees @ buy**degree + dearer * fees @ sell**degree
+    cost = cvxkl.kl(held + buy - sell, prior) + 0.01 * cp.sum(buy + sell) + (not limited) * impact
+    rules = [cp.sum(buy) == cp.sum(sell)] + [impact <= 0.1 * 0.02**degree * N] * limited
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    solve_natively(problem)
+    assert_kkt(problem)
+    assert (Chain(recognise(problem).model, ELIMINATIONS).model.n == N) == (dearer == 1)
