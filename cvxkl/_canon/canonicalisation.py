@@ -18,6 +18,7 @@ from cvxkl._canon.rules.constraints import CanonConstraint, impose
 from cvxkl._canon.rules.running_sums import name_loops
 from cvxkl._canon.rules.table import read_atom
 from cvxkl._canon.walker import Walker
+from cvxkl._clock import keep_time
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.evaluation import sense_of
@@ -77,6 +78,7 @@ class Canonicalisation:
         self.indirect = walker.builder.n > walker.builder.user_size
         walker.builder.constraints, self.imposed = len(self._copies), []
         for constraint in self._copies:
+            keep_time()
             with blaming(constraint):
                 self.imposed.append(impose(walker, constraint))
         walker.read_domains()

@@ -130,7 +130,8 @@ class Positions:
     def of(self, shape: tuple[int, ...], start: int = 0) -> Array:
         stop = start + math.prod(shape)
         if stop > len(self._range):
-            self._range = np.arange(stop)
+            # Room to spare, or else a stack of many scalars would take quadratic time.
+            self._range = np.arange(stop + min(start, 4096))
         return self._range[start:stop].reshape(shape)
 
     def sources(self, node: Any) -> Array:

@@ -13,6 +13,7 @@ from itertools import combinations, product
 
 import numpy as np
 
+from cvxkl._clock import keep_time
 from cvxkl._model.arrays import ROUNDING, Array
 
 # Names with more settings of their integers, or more bases, are not enumerated.
@@ -78,12 +79,14 @@ def enumerate_options(names: NameRows) -> tuple[Alternatives, Array] | None:
     for basis in map(list, combinations(candidates, names.helpers)):
         if not on_helpers[:, basis].any(axis=(0, 1)).all():
             continue
+        keep_time()
         regular = np.abs(np.linalg.det(scaled[:, basis])) > _SINGULAR
         if regular.any():
             has_vertex |= regular
             found.append(settings.on_basis(basis, regular))
     if not found:
         return None
+    keep_time()
     joined = Alternatives(*map(np.concatenate, zip(*(vars(each).values() for each in found))))
     options, size = _without_repeats(joined), len(has_vertex)
     ties = np.bincount(options.name, np.isfinite(options.room).sum(axis=1), size)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from cvxkl._clock import keep_time
 from cvxkl._integer.bounds import implied, one_sided
 from cvxkl._integer.intervals import MOST_SETTINGS, Alternatives, NameRows, enumerate_options
 from cvxkl._model.arrays import Array
@@ -70,6 +71,7 @@ class RowsByName:
             self._read(rows & self._linear & ~taken & (np.diff(self.matrix.indptr) > 0))
 
     def _implied(self, rows: Array) -> tuple[Array, Array]:
+        keep_time()
         model, kept = self.model, np.flatnonzero(rows)
         sides = one_sided(self.matrix[kept], model.low[kept], model.high[kept])
         return implied(*sides, model.lower, model.upper)
@@ -111,6 +113,7 @@ class RowsByName:
         codes = shapes @ (_MOST_COORDINATES + 1) ** np.arange(3)
         order = np.lexsort((self._role, label))
         for code in np.unique(codes[fits]):
+            keep_time()
             chosen = fits & (codes == code)
             weights, helpers, _ = map(int, shapes[chosen.argmax()])
             columns = order[chosen[label[order]]].reshape(np.count_nonzero(chosen), -1)

@@ -8,6 +8,7 @@ from zlib import crc32
 
 import numpy as np
 
+from cvxkl._clock import keep_time
 from cvxkl._errors import OutOfTimeError
 from cvxkl._integer.bounds import with_fixed
 from cvxkl._integer.branching import Brancher, Split
@@ -83,7 +84,9 @@ def branch_and_bound(
     deadline = np.inf if stopping.time_limit is None else began + stopping.time_limit
     with np.errstate(all="ignore"):
         reduced = WithoutAliases(model, integers)
-        relaxer = Relaxer(Hull(reduced.model, reduced.integers), algorithms, stopping.tol, deadline)
+        hull = Hull(reduced.model, reduced.integers)
+        keep_time()
+        relaxer = Relaxer(hull, algorithms, stopping.tol, deadline)
         search = _Search(relaxer, reduced, mip_gap, stopping.tol)
         try:
             search.run(np.inf if stopping.max_iters is None else stopping.max_iters, log)
