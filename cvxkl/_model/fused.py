@@ -115,10 +115,8 @@ class FusedPart(EntropicPart):
         left, right = self._trade_slopes(y, objective)
         change = np.diff(table, axis=0, prepend=np.broadcast_to(self._held, (1, self.names)))
         least, most = np.where(change > 0, right, left), np.where(change < 0, left, right)
-        floored, capped = (
-            self._table(x <= np.maximum(self.lower, TINY)),
-            self._table(x >= self.upper),
-        )
+        floored = self._table(x <= np.maximum(self.lower, TINY))
+        capped = self._table(x >= self.upper)
         # Forwards, the range that the earlier periods leave each price; backwards, one choice.
         for t in range(self.periods - 1):
             below = np.where(floored[t], -np.inf, least[t] - scores[t])

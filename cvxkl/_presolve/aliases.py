@@ -127,11 +127,9 @@ class Substitution(Reduction):
             stretches = {term: stretch * (rate > 0), mirrored: stretch * (rate < 0)}
         moved = []
         for kind, stretch in stretches.items():
-            centre, cost, row_weights = (
-                np.zeros(size),
-                np.zeros(size),
-                np.zeros((len(term.rows), size)),
-            )
+            centre = np.zeros(size)
+            cost = np.zeros(size)
+            row_weights = np.zeros((len(term.rows), size))
             centre[where] = self.aliases.to_name(np.asarray(term.centre))
             cost[where], row_weights[:, where] = stretch * term.cost, stretch * term.row_weights
             rows = self.rows.searchsorted(term.rows)

@@ -86,10 +86,8 @@ def _frozen_trades(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | N
         if len(held) != 1 or not held[0][1].kinked or model.rows.row(row).any():
             continue
         (part, term), grips, marks = held[0], np.zeros(model.n), np.zeros(model.n)
-        grips[part.columns], marks[part.columns] = (
-            term.row_weights[term.rows == row][0],
-            term.centre,
-        )
+        grips[part.columns] = term.row_weights[term.rows == row][0]
+        marks[part.columns] = term.centre
         reachable = (model.lower <= marks) & (marks <= model.upper)
         if term.left * term.right and reachable[grips > 0].all():
             return np.array([row]), np.ones(1), sp.csr_array(grips[None]), marks

@@ -143,10 +143,8 @@ class Fusing(Reduction):
                 }
             for slopes, stretch in sides.items():
                 weights = np.zeros((1 + len(term.rows), names + len(rates)))
-                weights[0, names:], weights[1:, names:] = (
-                    stretch * term.cost,
-                    stretch * term.row_weights,
-                )
+                weights[0, names:] = stretch * term.cost
+                weights[1:, names:] = stretch * term.row_weights
                 if weights.any() or not moved:
                     moved.append(Trade(0.0, weights[0], term.rows, weights[1:], names, *slopes))
         return moved

@@ -156,10 +156,8 @@ class Lagrangian:
         prior, x = self._snapshot.priors[entropy], self._snapshot.x[lone.columns]
         factors = factors * lone.scale * (-1.0 if name == "entr" else 1.0)
         logs = np.nan_to_num(np.log((lone.scale * x + lone.offset) / prior), posinf=0.0, neginf=0.0)
-        outline, places = (
-            self._snapshot.outline,
-            np.searchsorted(self._portfolio.columns, lone.columns),
-        )
+        outline = self._snapshot.outline
+        places = np.searchsorted(self._portfolio.columns, lone.columns)
         benchmark, weights = self._portfolio.benchmark[places], self._portfolio.weights[places]
         stated = outline.units[lone.columns].weights(lone.centre + prior / lone.scale) == benchmark
         own = self._live[places] & (self._entr_is_kl if name == "entr" else stated)

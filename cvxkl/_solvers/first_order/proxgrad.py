@@ -93,10 +93,8 @@ class _CompositeDual:
             x, new_activity = self._smooth(new)
             move = new - y
             # Gradients, unlike values, still show the curvature close to the optimum.
-            bend, allowed = (
-                float(move @ (activity - new_activity)),
-                np.sum(scales.scaled(move) ** 2) / length,
-            )
+            bend = float(move @ (activity - new_activity))
+            allowed = np.sum(scales.scaled(move) ** 2) / length
             if bend <= allowed or np.abs(activity - new_activity).max() == 0:
                 break
             length *= min(max(allowed / bend, 0.1), 0.7) if bend > 0 else 0.1

@@ -67,10 +67,8 @@ class ConeScaling:
         self.w0, self.w1 = w[cones.radii], w[cones.entries]
         # The eliminated radius moves by `slope @ du` plus `inverse_pivot` times its own residual.
         corner = 2 * self.w0**2 - 1
-        self.slope, self.inverse_pivot = (
-            cones.spread(2 * self.w0 / corner) * self.w1,
-            self.eta2 / corner,
-        )
+        self.slope = cones.spread(2 * self.w0 / corner) * self.w1
+        self.inverse_pivot = self.eta2 / corner
 
     def hessian_times(self, du: Array) -> Array:
         """By the Hessian in the entries, once the radius has been eliminated."""

@@ -137,10 +137,8 @@ class KKTSystem:
     def solve(self, wanted: Array, cone_wanted: Array) -> Variables:
         """The step after which each multiplier is `wanted - (z / s) * ds`, to first order."""
         model, pairs, at, res, ratio = self.model, self.pairs, self.at, self.residuals, self.ratio
-        spare_above, spare_below = (
-            wanted[pairs.above] - res.kink_slopes[0],
-            wanted[pairs.below] - res.kink_slopes[1],
-        )
+        spare_above = wanted[pairs.above] - res.kink_slopes[0]
+        spare_below = wanted[pairs.below] - res.kink_slopes[1]
         rx = pairs.on_columns(
             pairs.signs * (wanted[pairs.of_bounds] - ratio[pairs.of_bounds] * res.of_bounds),
             self.to_above * spare_above

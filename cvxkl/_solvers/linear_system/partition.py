@@ -167,10 +167,8 @@ class Partitions:
         m, n = own.shape
         projected = ~in_core
         projected[self._nonlinear] = False
-        listed, depth = (
-            self._all.where(projected[self._all.row] & ~long[self._all.column]),
-            np.zeros(n),
-        )
+        listed = self._all.where(projected[self._all.row] & ~long[self._all.column])
+        depth = np.zeros(n)
         for block in self._blocks:
             depth[block.columns] += np.count_nonzero(projected[block.rows])
         # One row on columns of its own, such as a sum of slacks, is not worth their place in `M`.

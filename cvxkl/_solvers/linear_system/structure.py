@@ -71,19 +71,15 @@ class Structure:
         self.core, self.long_columns = chosen.core, chosen.long_columns
         sparse_border = ~chosen.in_panel & ~chosen.projected
         sparse_border[self.core] = False
-        self.panel_rows, self.projected_rows = (
-            np.flatnonzero(chosen.in_panel),
-            np.flatnonzero(chosen.projected),
-        )
+        self.panel_rows = np.flatnonzero(chosen.in_panel)
+        self.projected_rows = np.flatnonzero(chosen.projected)
         self.border = np.append(np.flatnonzero(sparse_border), self.panel_rows)
         self.order = np.concatenate([self.core, self.border, self.projected_rows])
         self.position = np.empty(m, np.intp)
         self.position[self.order] = np.arange(m)
         # How many rows come before the panel, and before the projected rows.
-        self.sparse_height, self.height = (
-            len(self.core) + int(sparse_border.sum()),
-            m - len(self.projected_rows),
-        )
+        self.sparse_height = len(self.core) + int(sparse_border.sum())
+        self.height = m - len(self.projected_rows)
         self.in_panel = self.position - self.sparse_height
         self.nonlinear_in_panel = as_slice(self.in_panel[nonlinear])
         self._entries, self._dense = entries, self._blocks
@@ -91,10 +87,8 @@ class Structure:
             _merged(self._dense, chosen.in_panel) if len(self.projected_rows) else self._dense
         )
         place = self.in_panel[entries.row]
-        self._spill, self._sparse = (
-            entries.where(chosen.in_panel[entries.row]),
-            entries.where(place < 0),
-        )
+        self._spill = entries.where(chosen.in_panel[entries.row])
+        self._sparse = entries.where(place < 0)
         self.keeps_panel = len(self.panel_rows) * n <= _KEPT_PANEL
 
     @cached_property

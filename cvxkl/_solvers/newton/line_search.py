@@ -17,12 +17,10 @@ class Line:
     """The dual along a direction. `full_step` is the point at length 1."""
 
     def __init__(self, origin: DualPoint, direction: Direction, full_step: DualPoint) -> None:
-        self.model, self.origin, self.direction, self.d = (
-            origin.model,
-            origin,
-            direction,
-            direction.y,
-        )
+        self.model = origin.model
+        self.origin = origin
+        self.direction = direction
+        self.d = direction.y
         # One that has been scaled to the budget has left the line.
         self.full_step = None if origin.scales_freely else full_step
         self.bounds = self._bounds(np.where(origin.y == 0, self.d, origin.y))

@@ -65,10 +65,8 @@ class _Newton:
         hessian.working.update(point.activity, point.y, rows.diagonal)
         proximals = point.proximal.terms(self.settings.share(error)) if point.proximal else None
         system = hessian.at(point, proximals, error)
-        damping, slack = (
-            self.damping * min(error, 1.0) * rows.diagonal,
-            1e-3 * self.tol * rows.sizes,
-        )
+        damping = self.damping * min(error, 1.0) * rows.diagonal
+        slack = 1e-3 * self.tol * rows.sizes
         return system, newton_direction(system, point, damping, slack, hessian.working.chosen)
 
     def whole_step(self, direction: Direction) -> Generator[Iterate, None, DualPoint]:

@@ -180,10 +180,8 @@ class Simplex:
     def with_zero_residuals(self, x: Array) -> Array:
         """`x` with each tied coordinate at the bottom of its own square."""
         part, y = self.model.parts[0], np.zeros(self.model.m)
-        lowest, x = (
-            np.where(part.curved(y), part.minimise_lagrangian(-self.model.cost, y), x),
-            x.copy(),
-        )
+        lowest = np.where(part.curved(y), part.minimise_lagrangian(-self.model.cost, y), x)
+        x = x.copy()
         x[self.ties.columns] = lowest[self.ties.columns]
         return x
 
