@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxkl._model.arrays import ROUNDING, Array, as_indices
+from cvxkl._model.arrays import ROUNDING, Array, as_indices, pick
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.rows import Rows
@@ -190,4 +190,7 @@ class Substitution(Reduction):
         priced = part.minimise_lagrangian(score[part.columns], y)[self._in_second]
         rounding = ROUNDING * np.abs(aliases.rate * x[aliases.name])
         close = np.abs(priced - x[aliases.alias]) <= rounding
+        for term in part.smooth:
+            # From a centre elsewhere, the price brings that centre's rounding.
+            close &= pick(term.centre, self._in_second) == 0
         x[aliases.alias[close]] = priced[close]

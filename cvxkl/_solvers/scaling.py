@@ -68,7 +68,11 @@ class Scales:
             # A row shares its worth out among the rest. Of inequalities with slacks, few bind.
             shares = counts / np.maximum(self._over_rows(1.0 * unknown), 1.0)
             shared = shares / np.sqrt(self.depth)
-            shares = np.maximum(shared * model.equality, np.minimum(shares, 1.0))
+            # Halved at each tie to the period before and its trade, a plan's worth would fade away.
+            tie = model.equality & (shares >= 0.5)
+            shares = np.maximum(
+                shared * model.equality, np.where(tie, 1.0, np.minimum(shares, 1.0))
+            )
             passed = np.where(counts > 0, means + np.log(shares), 0.0)
             found = self._over_columns(passed) / self._over_columns(1.0 * (counts > 0))
             # A slack that only a light penalty prices can pass on no more than that.
@@ -81,6 +85,9 @@ class Scales:
                 smooth = unknown & ~slacks & (worth > TINY)
                 found = np.where(smooth, np.log(worth), np.nan) if smooth.any() else own
             new = unknown & np.isfinite(found)
+            if hop == HOPS - 1 and new.any():
+                # Those that lie further still, as in a long plan, are like the last ones reached.
+                found, new = np.where(new, found, found[new].mean()), unknown
             logs, known = np.where(new, found, logs), known | (new if new.any() else unknown)
         self._logs, self._row_logs, self.counts = logs, means, np.maximum(counts, 1.0)
 

@@ -14,6 +14,8 @@ HOPS = 6
 _STEEPER = 2.0
 # A ball is tight if its radius is this many e-folds below the size of a coordinate.
 _TIGHT = 7.0
+# Two rows that imply sizes this many e-folds apart cannot both be meant.
+_RESIDUE = 23.0
 _HUGE = 1e100
 
 
@@ -118,10 +120,9 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
         # Several such coordinates in one row share it.
         logs = np.log(np.abs(value) * np.bincount(row, minlength=model.m)[row])
         for _ in range(HOPS):
-            known = activity[row] > 0
-            total = np.bincount(
-                column, np.where(known, np.log(activity[row]) - logs, 0.0), len(columns)
-            )
+            implied = np.log(activity[row]) - logs
+            known = _credible(column, implied, activity[row] > 0)
+            total = np.bincount(column, np.where(known, implied, 0.0), len(columns))
             found = np.exp(total / np.bincount(column, known, len(columns)))
             if not (unknown := size[columns] == 0).any():
                 # Once more, now that the rows hold every coordinate's share, its own among them.
@@ -133,6 +134,15 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
             size[columns] += found if found.any() else unknown
             activity = row_sizes()
     return np.where(size > 0, size, 1.0), np.where(activity > 0, activity, 1.0)
+
+
+def _credible(column: Array, logs: Array, known: Array) -> Array:
+    """Leave out a size far below another row's, which is what rounding left of `1 - sum(held)`."""
+    if not known.any() or np.ptp(logs[known]) < _RESIDUE:
+        return known
+    largest = np.full(column.max() + 1, -np.inf)
+    np.maximum.at(largest, column[known], logs[known])
+    return known & (logs > largest[column] - _RESIDUE)
 
 
 def _confined(model: Model, start: Array, size: Array) -> tuple[Array, Array] | None:

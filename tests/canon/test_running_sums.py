@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cvxkl
+from cvxkl._analysis.sensitivities import kkt
 from cvxkl._canon.cache import recognise
 from cvxkl._model.check import check
 from models.analysis import index
@@ -136,6 +137,45 @@ def test_a_plan_of_trades_follows_its_holdings():
     for held.value in (m.held, 0.9 * m.held + 0.1 * m.b):
         expected = solve_natively(plan_of_trades("loop", held.value), algorithm="newton")
         assert solve_natively(problem) == pytest.approx(expected, rel=1e-8)
+
+
+def plan_by_cumsum(turnover, square=0.0):
+    """`1 - sum(held)` is a rounding error, and the sums of the trades are often zero."""
+    m, trades = index(N), cp.Variable((PERIODS, N))
+    weights = [m.held * (1 + 1e-15) + w for w in by_rows(cp.cumsum(trades, 0))]
+    cost = sum(cvxkl.kl(w, m.b) - 0.2 * m.X[:, t % 3] @ w for t, w in enumerate(weights))
+    cost += sum(square * cp.sum_squares(w - m.b) for w in weights if square)
+    rules = [cp.sum(w) == 1 for w in weights] + [cp.norm1(d) <= turnover for d in by_rows(trades)]
+    return cp.Problem(cp.Minimize(cost), rules), trades
+
+
+def test_a_square_on_running_sums_leaves_untraded_names_at_zero():
+    problem, trades = plan_by_cumsum(0.05, square=10.0)
+    solve_natively(problem)
+    assert_kkt(problem)
+    assert np.count_nonzero(trades.value == 0) > N
+
+
+def test_the_derivative_of_a_plan_by_cumsum_is_its_finite_difference():
+    turnover = cp.Parameter(value=0.1)
+    (problem, trades), ends = plan_by_cumsum(turnover), []
+    solve_natively(problem)
+    turnover.delta = 1.0
+    cvxkl.derivative(problem)
+    for turnover.value in (0.1 - 1e-6, 0.1 + 1e-6):
+        solve_natively(problem, tol=1e-11)
+        ends.append(trades.value)
+    np.testing.assert_allclose(trades.delta, (ends[1] - ends[0]) / 2e-6, atol=1e-4)
+
+
+def test_a_derivative_that_could_not_be_solved_for_comes_with_a_warning(monkeypatch):
+    monkeypatch.setattr(kkt, "_BORROWED", 1e6)
+    turnover = cp.Parameter(value=0.1)
+    problem, _ = plan_by_cumsum(turnover)
+    solve_natively(problem)
+    turnover.delta = 1.0
+    with pytest.warns(UserWarning, match="could not be solved accurately"):
+        cvxkl.derivative(problem)
 
 
 def test_sums_that_only_begin_alike_are_read_as_written():

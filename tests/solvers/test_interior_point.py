@@ -152,3 +152,16 @@ def test_a_limit_over_many_scenarios_takes_few_steps(kind):
     problem = m.problem(m.budget, scenario_risk(kind, -0.01 * returns @ m.w) <= 0.92 * now)
     solve(problem, max_iters=40)
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("periods", [8, 12])
+def test_a_long_transition_with_a_divergence_only_at_its_end(periods):
+    m, rng = index(200), np.random.default_rng(0)
+    before, cost, rules = m.held, 0, []
+    for w in (cp.Variable(200, nonneg=True) for _ in range(periods)):
+        cost += 20 * cp.sum_squares(w - before) - 0.2 * rng.normal(size=200) @ w
+        rules += [cp.sum(w) == 1, cp.norm1(w - before) <= 0.15]
+        before = w
+    problem = cp.Problem(cp.Minimize(cost + cvxkl.kl(before, m.b)), rules)
+    solve(problem, max_iters=80)
+    assert_kkt(problem)

@@ -42,6 +42,10 @@ _CONTRADICTORY = (
     "infeasible. The derivative is a least-squares one: it is exact for changes that keep those "
     "constraints consistent, such as margins with equal totals."
 )
+_UNSETTLED = (
+    "The equations for the derivative could not be solved accurately, as where the solution is not "
+    "unique. Check it against a finite difference, or add a small square to the objective."
+)
 
 # Arrays by the id of the Variable or the Parameter that they are for.
 Results = dict[int, Array]
@@ -195,7 +199,11 @@ def _beside(
     )
     if outcome.status not in ("optimal", "optimal_inaccurate"):
         return None
-    return compute(SolutionMap(canon, outcome.x, outcome.y, constraint, 10 * _TIGHT))
+    there = SolutionMap(canon, outcome.x, outcome.y, constraint, 10 * _TIGHT)
+    result = compute(there)
+    if not there.optimum.conditions.settled:
+        warn(UserWarning(_UNSETTLED))
+    return result
 
 
 def _agree(first: Results, second: Results) -> bool:

@@ -17,7 +17,7 @@ from cvxkl._solvers.scaling import Scales
 # Coordinates with no curvature borrow this little, and refinement takes it back.
 _BORROWED = 1e-5
 _ROUNDS = 60
-_SETTLED, _SOLVED = 1e-11, 1e-6
+_SETTLED, _SOLVED, _BALANCED = 1e-11, 1e-6, 1e-4
 _MOST_EIGENVALUES = 300
 _DAMPING = 1e-11
 
@@ -32,6 +32,8 @@ class Conditions:
 
     def __init__(self, active: ActiveSet) -> None:
         self.active, self.model, self.exact = active, active.model, True
+        # False once refinement has failed to take the borrowed curvature back.
+        self.settled = True
         self._find_curvature()
         proximals = self._proximal_terms()
         self._borrows = any(proximals)
@@ -148,7 +150,18 @@ class Conditions:
                 break
             before = error + drift
             left = rx - self.hessian_times(dx) - lin.backward(dy)
-        return dx, dy, None if error + drift <= _SOLVED else missed
+        settled = not self._borrows or self._balances(rx, dx, dy, scale)
+        self.settled &= settled
+        return dx, dy, None if settled and error + drift <= _SOLVED else missed
+
+    def _balances(self, rx: Array, dx: Array, dy: Array, scale: float) -> bool:
+        """Too much borrowed curvature makes the steps small, but leaves the slopes unbalanced."""
+        free, bent = self.active.free, self.hessian_times(dx)
+        # Where no price should move, the present ones say how small a move is rounding.
+        prices = np.abs(dy) + _SOLVED * scale * np.abs(self.active.y)
+        gross = np.abs(rx) + np.abs(bent) + self.model.rows.magnitudes(prices, transposed=True)
+        left = np.abs(rx - bent - self.lin.backward(dy))
+        return bool(left.sum(where=free) <= _BALANCED * gross.sum())
 
 
 def term_curvature(term: Term, x: Array, y: Array) -> Number:

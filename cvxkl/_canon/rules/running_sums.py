@@ -19,11 +19,16 @@ from cvxkl._model.arrays import Array
 
 # Up to this many sums are as fast written out.
 MANY_SUMS = 150
+_SHORT = 8
 
 
 def recurrence(walker: Walker, form: Affine, shape: tuple[int, ...], axis: int) -> Affine | None:
-    """The running sums of `form` along an axis as new coordinates, if that pays."""
-    if not (walker.recurrences and form.size > MANY_SUMS and form.linear):
+    """The running sums of `form` along an axis as new coordinates, if that pays.
+
+    It does not on dense rows, such as the returns of a portfolio, whose sums are no longer.
+    """
+    short = form.linear and form.stored <= _SHORT * form.size
+    if not (walker.recurrences and form.size > MANY_SUMS and short):
         return None
     return walker.builder.running_sums(form, runs_along(walker, shape, axis))
 
