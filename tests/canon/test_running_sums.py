@@ -68,6 +68,15 @@ def test_every_algorithm_takes_a_long_running_sum(algorithm):
     assert_kkt(problem)
 
 
+@pytest.mark.parametrize("algorithm", ["auto", "newton"])
+def test_many_points_of_a_distribution_function_too_long_to_write_out(algorithm):
+    n, step = 8000, 50
+    p, levels = cp.Variable(n), np.linspace(0, 1, n // step + 1) ** 1.3
+    rules = [cp.cumsum(p)[step - 1 :: step] == levels[1:]]
+    solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(p, 1 / n)), rules), algorithm=algorithm)
+    np.testing.assert_allclose(p.value, np.repeat(np.diff(levels) / step, step), rtol=1e-5)
+
+
 @np.errstate(all="ignore")
 def test_the_check_adds_up_the_residuals_of_a_recurrence():
     n, tol = 1000, 1e-9

@@ -8,13 +8,7 @@ import scipy.sparse as sp
 from cvxkl._canon.forms import affine, tables
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.forms.pieces import Entries
-from cvxkl._canon.rules.running_sums import (
-    MANY_SUMS,
-    begins_with,
-    is_triangle,
-    recurrence,
-    runs_along,
-)
+from cvxkl._canon.rules.running_sums import begins_with, is_triangle, recurrence, recurs, runs_along
 from cvxkl._canon.walker import Rule, Walker
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.evaluation import FAR
@@ -54,8 +48,9 @@ def _divide(walker: Walker, node: Any) -> Affine:
 
 def _rearrange(walker: Walker, node: Any) -> Affine:
     first = node.args[0]
-    few = node.size < min(first.size, MANY_SUMS) and node.size * first.size <= _MOST_ENTRIES / 4
-    if few and kind(first) == "cumsum" and first.args[0].ndim == 1:
+    few = node.size < first.size and node.size * first.size <= _MOST_ENTRIES / 4
+    few = few and kind(first) == "cumsum" and first.args[0].ndim == 1
+    if few and not recurs(walker, walker.read(first.args[0]), node.size):
         # A few points of a distribution function need only their own rows.
         included = np.arange(first.size) <= walker.positions.sources(node)[:, None]
         return walker.read(first.args[0]).premultiply(included.astype(float))

@@ -18,17 +18,23 @@ from cvxkl._expressions.nodes import kind
 from cvxkl._model.arrays import Array
 
 # Up to this many sums are as fast written out.
-MANY_SUMS = 150
+_MANY_SUMS = 150
+# A term with more entries than this is a dense row.
 _SHORT = 8
 
 
-def recurrence(walker: Walker, form: Affine, shape: tuple[int, ...], axis: int) -> Affine | None:
-    """The running sums of `form` along an axis as new coordinates, if that pays.
+def recurs(walker: Walker, form: Affine, wanted: int) -> bool:
+    """Whether so many running sums of `form` repay a recurrence.
 
-    It does not on dense rows, such as the returns of a portfolio, whose sums are no longer.
+    They do not on dense rows, such as the returns of a portfolio, whose sums are no longer.
     """
     short = form.linear and form.stored <= _SHORT * form.size
-    if not (walker.recurrences and form.size > MANY_SUMS and short):
+    return walker.recurrences and wanted > _MANY_SUMS and short
+
+
+def recurrence(walker: Walker, form: Affine, shape: tuple[int, ...], axis: int) -> Affine | None:
+    """The running sums of `form` along an axis as new coordinates, if that pays."""
+    if not recurs(walker, form, form.size):
         return None
     return walker.builder.running_sums(form, runs_along(walker, shape, axis))
 
@@ -52,7 +58,7 @@ def name_loops(walker: Walker, objective: Any) -> None:
     for sums in _weights_by_first_term(objective):
         size = sums[0].size
         nested = all(a.shape == b.shape and begins_with(b, a) for a, b in pairwise(sums))
-        if not (nested and len(sums) > 1 and len(sums) * size > MANY_SUMS):
+        if not (nested and len(sums) > 1 and len(sums) * size > _MANY_SUMS):
             continue
         steps = [
             affine.add([walker.read(term, node.shape) for term in node.args[start:]])
