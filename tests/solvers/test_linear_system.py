@@ -33,6 +33,12 @@ def firm(names, accounts):
     return sp.hstack([sp.eye(names)] * accounts + [sp.eye(names)])
 
 
+def drawdowns(names, dates):
+    """A row for each date, on its drawdown and the one before. The weights come first."""
+    chain = sp.eye(dates) - sp.eye(dates, k=-1)
+    return sp.hstack([sp.csc_array((dates, names)), chain])
+
+
 def with_root(names, short_rows):
     """A slack for each row of a covariance's root, which comes after the short rows."""
     short = sp.csc_array(short_rows)
@@ -51,6 +57,7 @@ SHAPES = {
     "more rows than names in each period": (PrimalSystem, trades(40, 4), [(150, 40)] * 4),
     "and more than a hundred names": (PrimalSystem, trades(110, 3), [(300, 110)] * 3),
     "and rows across all accounts": (PrimalSystem, firm(40, 4), [(150, 40)] * 4),
+    "a chain of dense rows": (PrimalSystem, drawdowns(40, 600), [(600, 40)]),
     "a root": (DenseSystem, with_root(400, np.zeros((0, 400))), [(400, 400)]),
     "a root and a few groups": (DenseSystem, with_root(400, np.tile(np.eye(20), 20)), [(400, 400)]),
     "a root and a core": (ProjectedSystem, with_root(400, thresholds(400)), [(400, 400)]),
@@ -68,7 +75,9 @@ def rows_of(shape, rng, nonlinear):
     for height, width in sizes:
         dense = rng.normal(size=(height, width))
         if "root" in shape:
-            dense, m = np.triu(dense), m - height
+            dense = np.triu(dense)
+        if "root" in shape or "chain" in shape:
+            m -= height
         blocks.append(Block(m + np.arange(height), slice(left, left + width), dense))
         m, left = m + height, left + width
     matrix = np.zeros((m + nonlinear, n))

@@ -124,3 +124,18 @@ def test_raking_by_masks_meets_every_total(overlapping):
     duals, members = np.array([row.dual_value for row in rows]), np.array(masks)
     np.testing.assert_allclose(members @ w.value, members @ truth, rtol=1e-8)
     np.testing.assert_allclose(w.value, design * np.exp(-duals @ members), rtol=1e-8)
+
+
+@pytest.mark.parametrize("measure", [cp.max, cp.mean, lambda d: cp.sum_largest(d, 60) / 60])
+def test_a_limit_on_drawdowns_over_many_dates(measure):
+    w, _, cost = tilt(40)
+    rng = np.random.default_rng(0)
+    gains = cp.cumsum(0.01 * (rng.normal(size=(600, 1)) + rng.normal(size=(600, 40))) @ w)
+    solve_natively(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1]))
+    unlimited = measure(np.maximum.accumulate(np.maximum(gains.value, 0)) - gains.value).value
+    peak = cp.Variable(600)
+    rules = [cp.sum(w) == 1, peak >= gains, peak[1:] >= peak[:-1], peak[0] >= 0]
+    problem = cp.Problem(cp.Minimize(cost), [*rules, measure(peak - gains) <= 0.9 * unlimited])
+    solve_natively(problem)
+    assert problem.constraints[-1].dual_value > 0
+    assert_kkt(problem)

@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxkl._clock import interruptible
 from cvxkl._model.arrays import Array
+from cvxkl._solvers.linear_system.block_cholesky import BlockCholesky
 from cvxkl._solvers.linear_system.factors import BandFactor, DenseFactor
 from cvxkl._solvers.linear_system.gram import cross_product, gram
 from cvxkl._solvers.linear_system.linearisation import FLOOR, Linearisation, System
@@ -170,12 +171,15 @@ class PrimalSystem(BorderedSystem):
         if gradients is not None:
             places = structure.position[structure.nonlinear] - len(structure.core)
             edge[:, places] += gradients[:, primal.columns].T
-        self._blocks = interruptible(
-            structure.partition.flops,
-            lambda: primal.factor(self._core.block_inverses(), self._roots),
-        )
+        self._blocks = interruptible(structure.partition.flops, self._factor_blocks)
         self._edge = self._blocks.solve(edge * self._roots[:, None])
         return super()._complement() + self._edge.T @ self._edge
+
+    def _factor_blocks(self) -> BlockCholesky:
+        primal, roots = self._primal, self._roots
+        if primal.chained:
+            return primal.factor_whole(self._core.solve(primal.core_rows.blocks[0].matrix * roots))
+        return primal.factor(self._core.block_inverses(), roots)
 
     def _solve_border(self, rhs: Array) -> Array:
         width = self._edge.shape[1]

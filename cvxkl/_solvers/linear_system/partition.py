@@ -231,6 +231,13 @@ def primal_seconds(tiles: list[Block], entries: int, border: int) -> float:
     return _PRIMAL + _PRIMAL_BLOCK * len(tiles) + forming + entries * each
 
 
+def chained_seconds(partition: Partition, width: int) -> float:
+    """The same for one block of this width, whose columns each take a solve with the band."""
+    size = len(partition.core)
+    solves = size * width * (_BAND_ROW + 10 * partition.bandwidth * FLOP)
+    return _PRIMAL + solves + _border_seconds(size, width)
+
+
 def pairing_seconds(lengths: Array) -> float:
     """For each pair of sparse entries in groups of these lengths, with a share of the analysis."""
     return 3 * _SPARSE * float(np.sum(lengths**2.0))

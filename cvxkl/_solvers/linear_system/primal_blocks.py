@@ -2,7 +2,8 @@
 
 Each period of a plan may have more scenarios than names. Its rows would be a large dense border,
 since trades tie the periods together. Eliminating the rows instead leaves `H + A' inv(K) A` on the
-weights, which has a dense block for each period and meets only its neighbours.
+weights, which has a dense block for each period and meets only its neighbours. If the rows form a
+long chain, as the dates of a drawdown do, `inv(K)` is dense and there is one block.
 """
 
 from itertools import pairwise
@@ -13,13 +14,18 @@ from cvxkl._model.arrays import Array, count
 from cvxkl._model.rows import Block, Rows
 from cvxkl._solvers.linear_system.block_cholesky import BlockCholesky, BlockPattern
 from cvxkl._solvers.linear_system.entries import Triplets, ranges
-from cvxkl._solvers.linear_system.partition import Partitions, pairing_seconds, primal_seconds
+from cvxkl._solvers.linear_system.partition import (
+    Partitions,
+    chained_seconds,
+    pairing_seconds,
+    primal_seconds,
+)
 
 # A block is tall if it has a row for every so many columns.
 _TALL = 8
 # A row with more entries than this on the kept columns counts as dense.
 _LONGEST = 24
-# The core's blocks are inverted outright, so they must be small.
+# The core's blocks are inverted outright up to this size.
 _WIDEST_BLOCK = 24
 
 
@@ -59,9 +65,24 @@ class PrimalBlocks:
         covered[rows.nonlinear], dense[rows.nonlinear] = False, True
         search = Partitions(self.rest, [], dense & ~covered, rows.nonlinear)
         self.partition = search.cheapest(project=False)
-        small = 0 < self.partition.widest_block <= _WIDEST_BLOCK
-        added = self._arrange(np.where(covered, home, -1), most_seconds) if small else np.inf
-        self.partition.seconds += added
+        self.chained = self.partition.widest_block > _WIDEST_BLOCK
+        if self.chained:
+            self.partition.seconds += self._arrange_whole(most_seconds)
+        elif len(self.partition.core):
+            self.partition.seconds += self._arrange(np.where(covered, home, -1), most_seconds)
+        else:
+            self.partition.seconds = np.inf
+
+    def _arrange_whole(self, most_seconds: float) -> float:
+        core, width = self.partition.core, len(self.columns)
+        seconds = chained_seconds(self.partition, width)
+        if seconds < most_seconds:
+            rows, none = np.sort(core), np.arange(0)
+            dense = self.rows.take(rows).to_dense()[rows.searchsorted(core)]
+            self.core_rows = Rows.of(np.asfortranarray(dense), none)
+            self._pattern = BlockPattern(np.array([0, width]), none, none)
+            self.partition.bytes += 24.0 * width * (self.rows.shape[0] + width)
+        return seconds
 
     def _arrange(self, home: Array, most_seconds: float) -> float:
         """Lay out the matrix, and return the seconds that it adds to a step."""
@@ -110,6 +131,12 @@ class PrimalBlocks:
             blocks[index, index] += scaled.T @ scaled
             blocks[index, index].flat[:: scaled.shape[1] + 1] += 1.0
         return BlockCholesky(self._pattern, blocks)
+
+    def factor_whole(self, reduced: Array) -> BlockCholesky:
+        """The same from `inv(L) @ A`, where `L` is the Cholesky factor of `K`."""
+        matrix = reduced.T @ reduced
+        matrix.flat[:: len(matrix) + 1] += 1.0
+        return BlockCholesky(self._pattern, {(0, 0): matrix})
 
 
 def _spans(entries: Triplets, blocks: list[Block]) -> tuple[Array, Array, Array]:
