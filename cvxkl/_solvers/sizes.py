@@ -117,13 +117,14 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
     activity, columns = row_sizes(), np.flatnonzero((size == 0) & ~fixed)
     if len(columns):
         row, column, value = rows.restricted(as_slice(columns)).triplets()
-        # Several such coordinates in one row share it.
-        logs = np.log(np.abs(value) * np.bincount(row, minlength=model.m)[row])
+        logs = np.log(np.abs(value) * _sharers(row, column))
         for _ in range(HOPS):
             implied = np.log(activity[row]) - logs
             known = _credible(column, implied, activity[row] > 0)
             total = np.bincount(column, np.where(known, implied, 0.0), len(columns))
             found = np.exp(total / np.bincount(column, known, len(columns)))
+            # A size that came from such a residue counts for nothing once a row knows better.
+            size[columns] *= ~(size[columns] < np.exp(-_RESIDUE) * found)
             if not (unknown := size[columns] == 0).any():
                 # Once more, now that the rows hold every coordinate's share, its own among them.
                 size[columns] = np.where(found > 0, 0.7 * found, size[columns])
@@ -134,6 +135,16 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
             size[columns] += found if found.any() else unknown
             activity = row_sizes()
     return np.where(size > 0, size, 1.0), np.where(activity > 0, activity, 1.0)
+
+
+def _sharers(row: Array, column: Array) -> Array:
+    """For each entry of the coordinates with no size: among how many of them its row is shared.
+
+    One that has a row to itself, as `net == long - short` does, takes no share from the others.
+    """
+    counts = np.bincount(row)[row]
+    defined = np.bincount(column, counts == 1)[column] > 0
+    return np.where(defined, counts, np.bincount(row, ~defined)[row])
 
 
 def _credible(column: Array, logs: Array, known: Array) -> Array:
