@@ -75,6 +75,8 @@ class Scales:
             )
             passed = np.where(counts > 0, means + np.log(shares), 0.0)
             found = self._over_columns(passed) / self._over_columns(1.0 * (counts > 0))
+            # What several equalities pass on adds up, as the names in a fund do.
+            found += np.log(np.maximum(self._over_columns(1.0 * (counts > 0) * model.equality), 1))
             # A slack that only a light penalty prices can pass on no more than that.
             own = np.log(worth + _penalties(model) * self.x)
             light = (own > -np.inf) & (own < found) & ~self._support.any(axis=0)

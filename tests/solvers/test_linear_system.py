@@ -156,3 +156,10 @@ def test_a_repeated_row_does_not_make_the_system_singular():
     system.factor(np.zeros(4))
     projection = rx - np.linalg.pinv(distinct) @ distinct @ rx
     assert_allclose(system.solve(rx, np.zeros(4))[0], projection, rtol=0, atol=1e-10)
+
+
+def test_a_row_on_long_columns_alone_stays_out_of_the_core():
+    funds = np.random.default_rng(0).uniform(1, 2, (500, 6))
+    sparse = sp.block_array([[funds, sp.eye_array(500)], [np.ones((1, 6)), None]], format="csc")
+    structure = structure_of(Rows.of(sparse, np.arange(0)))
+    assert (list(structure.long_columns), list(structure.border)) == (list(range(6)), [500])

@@ -100,6 +100,10 @@ class Partitions:
                 core = _in_families(
                     (entries.row_lengths(~long[entries.column]) <= longest) & ~dense
                 )
+            # A row on long columns alone has no pivot of its own. Only many repay that risk.
+            bare = core & (entries.row_lengths(~long[entries.column]) == 0)
+            if np.count_nonzero(bare) <= 2 * np.count_nonzero(long):
+                core &= ~bare
             size, border = int(core.sum()), int((~core).sum() + long.sum())
             promising = size > _LEAST_CORE * border and _border_seconds(0, border) < best.seconds
             if promising and (size, border) not in tried:
