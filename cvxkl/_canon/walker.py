@@ -1,6 +1,7 @@
 """The walk that turns expressions into forms. Each atom is handed to a rule."""
 
 import math
+from bisect import insort
 from collections.abc import Callable, Container
 from typing import Any
 
@@ -12,7 +13,7 @@ from cvxkl._canon.forms.affine import Affine
 from cvxkl._clock import keep_time
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.curvature import Curvature
-from cvxkl._expressions.nodes import SIGNS, whole_entries
+from cvxkl._expressions.nodes import SIGNS, kind, whole_entries
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import decide
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice
@@ -87,6 +88,13 @@ class Walker:
             return form
         sources = np.broadcast_to(self.positions.of(node.shape), shape).ravel()
         return self.spread(form, size).take(sources)
+
+    def rename(self, node: Any, form: Affine) -> None:
+        """From now on read the node as `form`, also where CVXPY has flattened it into a sum."""
+        self._forms[node] = form
+        if kind(node) == "addexpression":
+            sums = self.named_sums.setdefault(node.args[0], [])
+            insort(sums, (node, form), key=lambda named: -len(named[0].args))
 
     def read_linear(self, node: Any, shape: tuple[int, ...] | None = None) -> Affine:
         form = self.read(node, shape)

@@ -179,6 +179,8 @@ class EntropyAtom(Atom):
 
     prior: Value = 1.0
     tilt: float = 0.0
+    # The auxiliary coordinates of the entries that needed them.
+    weights: Affine | None = None
 
     def __post_init__(self) -> None:
         # The domain binds every entry, even one that is never used or has no weight.
@@ -203,7 +205,9 @@ class EntropyAtom(Atom):
         return direct
 
     def _indirect(self, argument: Affine) -> Singles:
-        return Singles(None, self.builder.auxiliary(argument)[0], 1.0, 0.0)
+        columns = self.builder.auxiliary(argument)[0]
+        self.weights = Affine.of(None, columns.start, argument.size)
+        return Singles(None, columns, 1.0, 0.0)
 
     def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
         empty = np.flatnonzero(

@@ -34,8 +34,16 @@ _MOST_SUMS = 2
 _HIGHEST_POWER = 16
 
 
+def _entropy(walker: Walker, weights: Any, argument: Affine, *settings: Any) -> Affine:
+    """Weights such as `funds @ mix` get coordinates, on which their caps and trades are simple."""
+    atom = EntropyAtom(walker.builder, argument, *settings)
+    if atom.weights and weights.size == atom.weights.size == argument.size < argument.stored:
+        walker.rename(weights, atom.weights)
+    return atom.form()
+
+
 def _entr(walker: Walker, node: Any) -> Affine:
-    return -EntropyAtom(walker.builder, walker.read_linear(node.args[0])).form()
+    return -_entropy(walker, node.args[0], walker.read_linear(node.args[0]))
 
 
 def _relative_entropy(walker: Walker, node: Any) -> Affine:
@@ -47,8 +55,8 @@ def _relative_entropy(walker: Walker, node: Any) -> Affine:
     argument = walker.read_linear(weights, node.shape)
     values = walker.constants.flat(prior, node.shape)
     if kind(node) == "rel_entr":
-        return EntropyAtom(walker.builder, argument, values).form()
-    return EntropyAtom(walker.builder, argument, values, -1.0).form().shift(values)
+        return _entropy(walker, weights, argument, values)
+    return _entropy(walker, weights, argument, values, -1.0).shift(values)
 
 
 # `b * log(b)`. Its slope at zero is infinite, and is dropped.

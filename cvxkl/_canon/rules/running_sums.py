@@ -65,8 +65,8 @@ def name_loops(walker: Walker, objective: Any) -> None:
             for node, start in zip(sums, [0, *(len(node.args) for node in sums)])
         ]
         if named := recurrence(walker, affine.stack(steps), (len(sums), size), 0):
-            forms = [named.take(run) for run in walker.positions.of((len(sums), size))]
-            walker.named_sums[sums[0].args[0]] = list(zip(sums, forms))[::-1]
+            for node, run in zip(sums, walker.positions.of((len(sums), size))):
+                walker.rename(node, named.take(run))
 
 
 def begins_with(node: Any, start: Any) -> bool:

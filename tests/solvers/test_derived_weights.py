@@ -1,0 +1,79 @@
+"""Models whose weights follow from other Variables: funds, sleeves, legs and trades."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cvxkl
+from cvxkl._canon.cache import recognise
+from support import assert_kkt, solve_natively
+
+
+def fixed_funds(names, count, seed=0):
+    """A benchmark, and the holdings of funds that all tilt it along one score."""
+    rng = np.random.default_rng(seed)
+    benchmark = rng.dirichlet(np.ones(names))
+    tilts = np.outer(rng.normal(size=names), rng.uniform(-0.3, 0.6, count))
+    funds = benchmark[:, None] * np.exp(tilts + 0.08 * rng.normal(size=(names, count)))
+    return benchmark, funds / funds.sum(axis=0)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "interior"])
+@pytest.mark.parametrize(("names", "count"), [(600, 4), (600, 15), (1700, 10)])
+def test_the_mix_of_a_few_funds_that_made_the_benchmark_is_found(names, count, algorithm):
+    funds, truth = fixed_funds(names, count)[1], np.random.default_rng(1).dirichlet(np.ones(count))
+    mix = cp.Variable(count, nonneg=True)
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(funds @ mix, funds @ truth)), [cp.sum(mix) == 1])
+    solve_natively(problem, algorithm=algorithm)
+    assert_allclose(mix.value, truth, rtol=0, atol=1e-6)
+
+
+def mixed_funds(benchmark, funds):
+    return funds @ cp.Variable(funds.shape[1], nonneg=True)
+
+
+def sleeves(benchmark, funds):
+    return sum(share * cp.Variable(len(benchmark), nonneg=True) for share in (0.2, 0.3, 0.5))
+
+
+def traded(benchmark, funds):
+    buy, sell = (cp.Variable(len(benchmark), nonneg=True) for _ in range(2))
+    return benchmark + buy - sell
+
+
+@pytest.mark.parametrize("weights", [mixed_funds, sleeves, traded])
+def test_caps_and_turnover_on_derived_weights_need_no_rows_of_their_own(weights):
+    benchmark, funds = fixed_funds(120, 17)
+    w, held = weights(benchmark, funds), funds[:, :3].mean(axis=1)
+    turnover = cp.norm1(w - held) <= 0.5 * np.abs(benchmark - held).sum()
+    rules = [cp.sum(w) == 1, w <= 1.05 * held, turnover]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, benchmark)), rules)
+    assert recognise(problem).model.m == 120 + 2
+    solve_natively(problem)
+    assert rules[1].dual_value.any()
+    assert_kkt(problem)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "interior"])
+@pytest.mark.parametrize("dense", [False, True])
+def test_idle_limits_on_a_net_position_change_nothing(dense, algorithm):
+    n, rng = 400, np.random.default_rng(0)
+    benchmark, loadings = rng.dirichlet(np.ones(n)), rng.normal(size=(n, 8))
+    # The benchmark's exposures are then what rounding leaves of zero.
+    loadings -= benchmark @ loadings
+    long, short, net, exposure = cp.Variable(n), cp.Variable(n), cp.Variable(n), cp.Variable(8)
+    cost = cvxkl.kl(long, 1.3 * benchmark) + cvxkl.kl(short, 0.3 * benchmark)
+    cost -= 0.2 * loadings[:, 0] @ (long - short)
+    rules = [cp.sum(long) == 1.3, cp.sum(short) == 0.3, net == long - short]
+    active, covariance = net - benchmark, 4e-4 * (np.eye(8) + 0.3)
+    rules += [net <= 5 * benchmark, cp.norm1(active) <= 10]
+    if dense:
+        risk = cp.quad_form(active, loadings @ covariance @ loadings.T + 0.1 * np.eye(n))
+    else:
+        rules.append(exposure == loadings.T @ active)
+        risk = cp.quad_form(exposure, covariance) + 0.1 * cp.sum_squares(active)
+    solve_natively(cp.Problem(cp.Minimize(cost), [*rules, risk <= 1e-3]), algorithm=algorithm)
+    for leg, total, tilt in ((long, 1.3, 0.2), (short, 0.3, -0.2)):
+        tilted = benchmark * np.exp(tilt * loadings[:, 0])
+        assert_allclose(leg.value, total * tilted / tilted.sum(), rtol=1e-7)
