@@ -15,8 +15,8 @@ from cvxkl._canon.edits import checksums
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.rules.atoms import expand
 from cvxkl._canon.rules.constraints import CanonConstraint, impose
-from cvxkl._canon.rules.running_sums import name_loops
 from cvxkl._canon.rules.table import read_atom
+from cvxkl._canon.rules.weights import name_weights
 from cvxkl._canon.walker import Walker
 from cvxkl._clock import keep_time
 from cvxkl._errors import NotRecognizedError
@@ -72,7 +72,7 @@ class Canonicalisation:
     def _walk(self, by_column: Container[int]) -> tuple[Walker, Affine]:
         walker = Walker(self.variables, read_atom, by_column, self.recurrences)
         with blaming(self.objective.expr):
-            name_loops(walker, self.objective.expr)
+            name_weights(walker, self.objective.expr, self.constraints)
             objective = expand(walker.read(self.objective.expr).scale(self.sense))
         # Whether the objective is stated through auxiliary coordinates.
         self.indirect = walker.builder.n > walker.builder.user_size

@@ -93,7 +93,8 @@ class Substitution(Reduction):
         cost[names] += original.cost[aliases.alias] * aliases.rate
         origin = np.bincount(aliases.alias, aliases.rate * aliases.origin, original.n)
         shift = original.rows.times(origin)
-        low, high = (original.low + shift)[self.rows], (original.high + shift)[self.rows]
+        limits = np.array([original.low, original.high]) + shift
+        low, high = without_residue(limits, np.abs(shift))[:, self.rows]
 
         lower, upper = original.lower[columns], original.upper[columns]
         ends = [aliases.to_name(side[aliases.alias]) for side in (original.lower, original.upper)]

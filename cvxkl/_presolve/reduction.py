@@ -106,5 +106,5 @@ def kept_parts(
 
 
 def without_residue(total: Array, gross: Array) -> Array:
-    """Zero where terms of this `gross` size cancel: rounding could be a helper's only price."""
+    """Zero where terms of this `gross` size cancel: rounding is neither a price nor a limit."""
     return np.where(np.abs(total) <= ROUNDING * gross, 0.0, total)

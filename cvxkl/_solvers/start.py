@@ -23,13 +23,12 @@ def cold_start(model: Model) -> Array:
     if not part:
         y[index] = _budget_price(model) / value
     elif (mass := model.high[index] / value - mean(part.entropy.centre) * part.size) > 0:
-        weight = part.entropy.cost
         limited = len(part.entropy.rows) and not part.curved(y).any()
         if limited:
             y = _ball_prices(model, part, mass)
-        if limited or (isinstance(weight, float) and weight > 0):
-            excess = _log_total(model, y) - math.log(mass)
-            y[index] = mean(part.entropy.weight(y)) * excess / value
+        weight = part.entropy.weight(y) if limited else part.entropy.cost
+        if (limited or isinstance(weight, float)) and least(weight) > 0:
+            y[index] = mean(weight) * (_log_total(model, y) - math.log(mass)) / value
     return y if np.isfinite(y).all() else np.zeros(model.m)
 
 

@@ -55,6 +55,37 @@ def test_caps_and_turnover_on_derived_weights_need_no_rows_of_their_own(weights)
     assert_kkt(problem)
 
 
+@pytest.mark.parametrize("limited", [False, True])
+def test_a_term_that_is_written_before_the_entropy_shares_its_coordinates(limited):
+    benchmark, funds = fixed_funds(120, 17)
+    w = mixed_funds(benchmark, funds)
+    cost, divergence = cp.norm1(w - funds[:, 0]), cvxkl.kl(w, benchmark)
+    rules = [cp.sum(w) == 1, *[divergence <= 0.02] * limited]
+    problem = cp.Problem(cp.Minimize(cost if limited else 0.1 * cost + divergence), rules)
+    assert recognise(problem).model.n == 120 + 17
+    solve_natively(problem)
+    assert_kkt(problem)
+
+
+def test_a_kl_ball_round_weights_that_have_no_cost_of_their_own():
+    benchmark, funds = fixed_funds(20, 5)
+    w, mix = cp.Variable(20), cp.Variable(5, nonneg=True)
+    rules = [w == funds @ mix, cp.sum(w) == 1, cvxkl.kl(w, benchmark) <= 1.5]
+    assert solve_natively(cp.Problem(cp.Maximize(np.arange(5) @ mix), rules)) == pytest.approx(4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shares_of_names_that_have_left_the_benchmark_are_all_sold(seed):
+    rng = np.random.default_rng(seed)
+    (benchmark, held), per_share = rng.dirichlet(np.ones(90), 2), rng.lognormal(-10, 1, 90)
+    benchmark[:12] = 0
+    buy, sell = cp.Variable(90, nonneg=True), cp.Variable(90, nonneg=True)
+    w = cp.multiply(per_share, held / per_share + buy - sell)
+    cost = cvxkl.kl(w, benchmark) + 0.003 * per_share @ (buy + sell)
+    solve_natively(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1]))
+    assert_allclose(sell.value[:12], (held / per_share)[:12], rtol=1e-9)
+
+
 @pytest.mark.parametrize("algorithm", ["auto", "interior"])
 @pytest.mark.parametrize("dense", [False, True])
 def test_idle_limits_on_a_net_position_change_nothing(dense, algorithm):

@@ -13,7 +13,6 @@ import numpy as np
 from cvxkl._canon.forms import affine
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.walker import Walker
-from cvxkl._expressions.evaluation import ENTROPIES
 from cvxkl._expressions.nodes import kind
 from cvxkl._model.arrays import Array
 
@@ -48,14 +47,14 @@ def is_triangle(matrix: Any) -> bool:
     return square and matrix[-1, 0] == 1 and np.array_equal(matrix, np.tri(len(matrix)))
 
 
-def name_loops(walker: Walker, objective: Any) -> None:
+def name_loops(walker: Walker, entropies: list[Any]) -> None:
     """Give coordinates to the weights that a loop builds as `w = w + trade`.
 
     CVXPY flattens sums, so all that shows of the loop is that each begins with the one before.
     """
     if not walker.recurrences:
         return
-    for sums in _weights_by_first_term(objective):
+    for sums in _weights_by_first_term(entropies):
         size = sums[0].size
         nested = all(a.shape == b.shape and begins_with(b, a) for a, b in pairwise(sums))
         if not (nested and len(sums) > 1 and len(sums) * size > _MANY_SUMS):
@@ -73,17 +72,10 @@ def begins_with(node: Any, start: Any) -> bool:
     return len(start.args) <= len(node.args) and all(a is b for a, b in zip(start.args, node.args))
 
 
-def _weights_by_first_term(objective: Any) -> list[list[Any]]:
+def _weights_by_first_term(entropies: list[Any]) -> list[list[Any]]:
     """The sums that are under an entropy. Those that begin alike are together, shortest first."""
     found: dict[Any, dict[int, Any]] = defaultdict(dict)
-    pending, seen = [objective], set[int]()
-    while pending:
-        node = pending.pop()
-        if kind(node) not in ENTROPIES:
-            pending += [
-                each for each in node.args if getattr(each, "args", ()) and id(each) not in seen
-            ]
-            seen.update(map(id, node.args))
-        elif kind(weights := node.args[0]) == "addexpression":
+    for node in entropies:
+        if kind(weights := node.args[0]) == "addexpression":
             found[weights.args[0]][len(weights.args)] = weights
     return [[alike[length] for length in sorted(alike)] for alike in found.values()]
