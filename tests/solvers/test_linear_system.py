@@ -39,6 +39,12 @@ def drawdowns(names, dates):
     return sp.hstack([sp.csc_array((dates, names)), chain])
 
 
+def losses(names, scenarios):
+    """A row for each scenario on its loss, and two more on that loss and a slack each."""
+    eye, none = sp.eye(scenarios), sp.csc_array((scenarios, names))
+    return sp.bmat([[none, eye, eye, None], [None, eye, None, eye], [None, eye, None, None]])
+
+
 def with_root(names, short_rows):
     """A slack for each row of a covariance's root, which comes after the short rows."""
     short = sp.csc_array(short_rows)
@@ -58,6 +64,7 @@ SHAPES = {
     "and more than a hundred names": (PrimalSystem, trades(110, 3), [(300, 110)] * 3),
     "and rows across all accounts": (PrimalSystem, firm(40, 4), [(150, 40)] * 4),
     "a chain of dense rows": (PrimalSystem, drawdowns(40, 600), [(600, 40)]),
+    "dense rows that define losses": (PrimalSystem, losses(40, 400), [(400, 40)]),
     "a root": (DenseSystem, with_root(400, np.zeros((0, 400))), [(400, 400)]),
     "a root and a few groups": (DenseSystem, with_root(400, np.tile(np.eye(20), 20)), [(400, 400)]),
     "a root and a core": (ProjectedSystem, with_root(400, thresholds(400)), [(400, 400)]),
@@ -76,7 +83,7 @@ def rows_of(shape, rng, nonlinear):
         dense = rng.normal(size=(height, width))
         if "root" in shape:
             dense = np.triu(dense)
-        if "root" in shape or "chain" in shape:
+        if "root" in shape or "chain" in shape or "losses" in shape:
             m -= height
         blocks.append(Block(m + np.arange(height), slice(left, left + width), dense))
         m, left = m + height, left + width

@@ -69,7 +69,8 @@ class PrimalBlocks:
         if self.chained:
             self.partition.seconds += self._arrange_whole(most_seconds)
         elif len(self.partition.core):
-            self.partition.seconds += self._arrange(np.where(covered, home, -1), most_seconds)
+            home[~covered] = -1
+            self.partition.seconds += self._arrange(home, first < last, most_seconds)
         else:
             self.partition.seconds = np.inf
 
@@ -84,14 +85,17 @@ class PrimalBlocks:
             self.partition.bytes += 24.0 * width * (self.rows.shape[0] + width)
         return seconds
 
-    def _arrange(self, home: Array, most_seconds: float) -> float:
-        """Lay out the matrix, and return the seconds that it adds to a step."""
+    def _arrange(self, home: Array, touching: Array, most_seconds: float) -> float:
+        """Lay out the matrix, and return the seconds that it adds to a step.
+
+        A dense row joins a tile if no other row of its block is `touching` the kept columns.
+        """
         partition, (m, width) = self.partition, self.rows.shape
         core, starts, border = partition.core, partition.block_starts, m - len(partition.core)
         sizes, position = np.bincount(starts)[starts], np.full(m, -1)
         position[core] = np.arange(len(core))
         tiled = np.zeros(m, bool)
-        tiled[core[sizes == 1]] = True
+        tiled[core[np.bincount(starts, touching[core])[starts] == 1]] = True
         tiled &= home >= 0
         listed = np.flatnonzero((position >= 0) & ~tiled)
         row, column, value = self.rows.take(listed).triplets()
@@ -125,8 +129,9 @@ class PrimalBlocks:
         entries = values * inverse.ravel("F")[sources] * roots[below] * roots[above]
         blocks = self._pattern.blocks(entries)
         for index, tile in enumerate(self._tiles):
-            used = np.flatnonzero(inverse[tile.rows, 0])
-            scaled = tile.matrix[used] * np.sqrt(inverse[tile.rows[used], :1])
+            own = inverse[tile.rows, tile.rows - self.partition.block_starts[tile.rows]]
+            used = np.flatnonzero(own)
+            scaled = tile.matrix[used] * np.sqrt(own[used, None])
             scaled *= roots[tile.columns]
             blocks[index, index] += scaled.T @ scaled
             blocks[index, index].flat[:: scaled.shape[1] + 1] += 1.0
