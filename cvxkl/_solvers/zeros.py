@@ -27,15 +27,20 @@ def with_zeros(model: Model, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
 def rounded(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Array] | None:
     """The point with what is negligible set to zero, or None if nothing is."""
     zero = (np.abs(x) < _NEGLIGIBLE * scales.x) & (model.lower <= 0) & (model.upper >= 0)
+    # A term far from its centre cannot tell zero from so little, as on `held + trade`.
+    felt = np.zeros(model.n, bool)
     for part in model.parts:
-        for term in (term for term in part.terms if term.edged):
-            zero[part.columns] &= term.weight(np.ones(model.m)) == 0
+        for term in part.smooth:
+            near = np.abs(x[part.columns]) >= _NEGLIGIBLE * np.abs(term.centre)
+            near &= term.weight(np.ones(model.m)) != 0
+            felt[part.columns] |= near
+            zero[part.columns] &= ~(near & term.edged)
     if x[zero].any():
         for part in model.parts:
             # Where curvature balances a slope, the coordinate is where it belongs.
             own, origin = part.columns, np.zeros(part.size)
             flat = np.equal(part.curvature(x[own], y), 0)
-            zero[own] &= flat | (part.imbalance(origin, -model.cost[own], y) == 0)
+            zero[own] &= flat | ~felt[own] | (part.imbalance(origin, -model.cost[own], y) == 0)
         # It may yet be a real part of a small row that does not vanish.
         lasting = model.equality & (model.high != 0) | ties(model)
         reach = model.reach(model.row_sizes(x, model.activity(x)) * lasting)
@@ -61,8 +66,10 @@ def _unopposed(model: Model, x: Array, y: Array) -> Array:
     loose = np.zeros(model.n, bool)
     for part in model.parts[bool(model.entropic) :]:
         own = part.columns
-        flat = np.equal(part.curvature(x[own], y), 0) & part.free(x[own], y)
-        loose[own] = flat & (part.imbalance(x[own], -model.cost[own], y) == 0)
+        flat = (x[own] == 0) | np.equal(part.curvature(x[own], y), 0)
+        loose[own] = (
+            flat & part.free(x[own], y) & (part.imbalance(x[own], -model.cost[own], y) == 0)
+        )
     if loose.any():
         loose &= model.rows.magnitudes(1.0 * (y != 0), transposed=True, power=0) == 1
     return model.rows.magnitudes(1.0 * loose) > 0 if loose.any() else np.zeros(model.m, bool)

@@ -44,9 +44,10 @@ def _follow(path: "CentralPath", tol: float, window: int) -> Iterator[Iterate]:
     while True:
         path.factor()
         predictor = path.predictor()
-        if path.error <= due:
+        # Rounding puts a floor under the infeasibility, so it must not hold back a second try.
+        if path.mu <= due and path.infeasibility <= SETTINGS.first_crossover:
             yield from crossover(path.model, *path.predicted(predictor), path.scales, tol)
-            due = SETTINGS.next_crossover * min(due, path.error)
+            due = SETTINGS.next_crossover * path.mu
         step, primal, dual = path.corrector(predictor)
         if not np.isfinite(primal + dual + step.y.sum()):
             return
@@ -109,15 +110,14 @@ class CentralPath:
 
     def factor(self) -> None:
         scales, at = self.scales, self.at
-        share = max(
-            SETTINGS.first_regularisation * min(self.mu, 1.0), SETTINGS.least_regularisation
-        )
-        primal = share * scales.slope / np.maximum(scales.x, np.abs(at.x))
         dual = SETTINGS.dual_regularisation * scales.activity / np.maximum(scales.y, np.abs(at.y))
         curvature, steps = np.empty(self.model.n), min(self.error, 1.0) * scales.x
         for part in self.model.parts:
             own = part.columns
             curvature[own] = part.step_curvature(at.x[own], at.y, steps[own])
+        floor = np.where(curvature, SETTINGS.least_regularisation, SETTINGS.flat_regularisation)
+        share = np.maximum(SETTINGS.first_regularisation * min(self.mu, 1.0), floor)
+        primal = share * scales.slope / np.maximum(scales.x, np.abs(at.x))
         self.kkt = KKTSystem(
             self.model, self.pairs, self.cones, at, self.residuals, curvature, primal, dual
         )
