@@ -185,7 +185,7 @@ class Diagnosis(Tabular):
                 if chosen := [None, *stated, *self._joint][-1]:
                     chosen.confirm()
         if chosen is None:
-            raise ValueError(f"No such relaxation makes the problem feasible.\n{self}")
+            raise ValueError(f"No such relaxation was found to be feasible.\n{self}")
         return self._twin.restated(chosen.sides)
 
     def _number(self, constraint: Any) -> int:
@@ -301,7 +301,7 @@ class Diagnosis(Tabular):
         if not self._finished:
             note = "The time ran out. `.needed()` and `.relaxed()` go on from here, with no limit."
             tables.append(Table(note))
-        return tables or [Table("No relaxation of these constraints mends the problem.")]
+        return tables or [Table("No relaxation that mends the problem was found.")]
 
     def to_pandas(self) -> Any:
         """A DataFrame of the conflicting rows. `needed` is filled in for those printed."""

@@ -32,7 +32,8 @@ def split_tilts(
     live = ~portfolio.absent & (portfolio.weights > 0)
     if not snapshot.outline.entropies or np.isnan(portfolio.benchmark).all():
         raise ValueError(
-            "Tilts explain weights under a KL or entropy term, and there is none here."
+            "Tilts explain a Variable under a KL or entropy term, and there is none here. If the "
+            "term is on an expression, put a Variable `w` under it, with the constraint `w == ...`."
         )
     with np.errstate(all="ignore"):
         log_ratio = np.where(live, np.log(portfolio.weights / portfolio.benchmark), 0.0)
