@@ -8,6 +8,8 @@ from cvxkl._model.parts import EntropicPart, NormPart
 
 # A minimiser more than this many e-folds from its share of a total says little about the solution.
 _CREDIBLE = 4.0
+# A benchmark's weights deviate from their mean by fewer e-folds than this.
+_SCATTERED = 3.0
 # Scales spread from the coordinates that have one along at most this many rows.
 HOPS = 6
 # A term may be this many e-folds steeper on a coordinate than on its neighbours.
@@ -24,7 +26,7 @@ def typical_sizes(model: Model, x: Array | None) -> tuple[Array, Array, Array, A
 
     `x` may be a guess at the solution.
     """
-    start, size = _start(model)
+    start, size = _tamed(model, *_start(model))
     if x is not None:
         # Only weights are sure to have the size of their value. A slack may vanish.
         start, size = x, np.where(size > 0, np.maximum(np.abs(x), 1e-12 * size), 0.0)
@@ -73,6 +75,24 @@ def _start(model: Model) -> tuple[Array, Array]:
     return np.clip(np.where(size > 0, origin + size, start), model.lower, model.upper), size
 
 
+def _tamed(model: Model, start: Array, size: Array) -> tuple[Array, Array]:
+    """With no total to hold it, a weak entropy scatters its weights. The rows then know better."""
+    wild, origin = np.zeros(model.n, bool), np.zeros(model.n)
+    if part := model.entropic:
+        wild[part.columns], origin[part.columns] = size[part.columns] > 0, part.entropy.centre
+    if not (wild.any() and np.log(size[wild]).std() > _SCATTERED):
+        return start, size
+    size = np.where(wild, _drawn_to(_spread_sizes(model, start, size * ~wild)[0], size), size)
+    size = np.where(wild, np.minimum(size, model.upper - origin), size)
+    return np.where(wild, np.clip(origin + size, model.lower, model.upper), start), size
+
+
+def _drawn_to(share: Array, size: Array) -> Array:
+    """A size near its share stays as it is, and one far from it becomes the share."""
+    distance = np.where(size > 0, np.log(size / share), 0.0)
+    return share * np.exp(distance / (1 + np.square((distance / _CREDIBLE) ** 2)))
+
+
 def _fitted_to_totals(model: Model, size: Array, positive: Array, origin: Array) -> Array:
     """Bring the sizes of `positive` coordinates into line with the rows that fix or cap a sum."""
     rows, chosen = model.rows, 1.0 * positive
@@ -93,10 +113,7 @@ def _fitted_to_totals(model: Model, size: Array, positive: Array, origin: Array)
         share = depth / rows.magnitudes(np.where(used, counts / total, 0.0), transposed=True)
         if not exact:
             return np.where(depth > 0, np.minimum(size, share * np.exp(_CREDIBLE)), size)
-        distance = np.where(size > 0, np.log(size / share), 0.0)
-        size = np.where(
-            depth > 0, share * np.exp(distance / (1 + np.square((distance / _CREDIBLE) ** 2))), size
-        )
+        size = np.where(depth > 0, _drawn_to(share, size), size)
         misses = np.where(used, np.log(total / rows.magnitudes(size * (depth > 0))), 0.0)
         size *= np.exp(
             rows.magnitudes(misses, transposed=True, power=0) * chosen / np.maximum(depth, 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
+from cvxkl._presolve.short_rows import row_lengths
 from cvxkl._solvers.protocol import Iterate
 from cvxkl._solvers.scaling import Scales
 
@@ -56,23 +57,32 @@ def rounded(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Ar
             slope = np.abs(part.imbalance(x[own], -model.cost[own], y * ~idle))
             balances[own] = (slope > 0) & (prices[own] > 1e-3 * slope)
         idle &= model.rows.magnitudes(balances) == 0
-    idle |= _unopposed(model, x, y * ~idle)
-    changes = given[zero].any() or y[idle].any()
-    return (x, np.where(idle, 0.0, y)) if changes else None
+    prices = _balanced(model, x, np.where(idle, 0.0, y))
+    return (x, prices) if given[zero].any() or (prices != y).any() else None
 
 
-def _unopposed(model: Model, x: Array, y: Array) -> Array:
-    """Rows that alone put a price on a coordinate which no slope, kink or bound holds."""
-    loose = np.zeros(model.n, bool)
+def _balanced(model: Model, x: Array, y: Array) -> Array:
+    """Leave no price on a coordinate that no slope, kink or bound holds.
+
+    A row that prices it alone loses its multiplier. At the centre of a power even rounding is too
+    much, so there the shortest row makes up the difference.
+    """
+    loose, flat = np.zeros((2, model.n), bool)
     for part in model.parts[bool(model.entropic) :]:
         own = part.columns
-        flat = (x[own] == 0) | np.equal(part.curvature(x[own], y), 0)
-        loose[own] = (
-            flat & part.free(x[own], y) & (part.imbalance(x[own], -model.cost[own], y) == 0)
-        )
-    if loose.any():
-        loose &= model.rows.magnitudes(1.0 * (y != 0), transposed=True, power=0) == 1
-    return model.rows.magnitudes(1.0 * loose) > 0 if loose.any() else np.zeros(model.m, bool)
+        flat[own] = np.equal(part.curvature(x[own], y), 0)
+        loose[own] = part.free(x[own], y) & (part.imbalance(x[own], -model.cost[own], y) == 0)
+    if not (loose := loose & (flat | (x == 0))).any():
+        return y
+    counts = model.rows.magnitudes(1.0 * (y != 0), transposed=True, power=0)
+    y = np.where(model.rows.magnitudes(1.0 * (loose & (counts == 1))) > 0, 0.0, y)
+    if len(columns := np.flatnonzero(loose & ~flat & (counts > 1))):
+        row, column, value = model.rows.restricted(columns).triplets()
+        order = np.lexsort((row_lengths(model.rows)[row], column))
+        first = order[np.unique(column[order], return_index=True)[1]]
+        row, prices = row[first], model.rows.transposed_times(y)[columns]
+        y[row] -= model.equality[row] * prices / value[first]
+    return y
 
 
 def ties(model: Model) -> Array:
@@ -82,6 +92,6 @@ def ties(model: Model) -> Array:
     at_zero[model.nonlinear] = False
     if not (model.entropic and at_zero.any()):
         return np.zeros(model.m, bool)
-    weights[model.entropic.columns] = 1.0
+    weights[model.entropic.columns] = model.entropic.entropy.centre == 0
     counts = model.rows.magnitudes(weights, power=0)
     return at_zero & np.where(model.equality, counts > 0, counts == 2)

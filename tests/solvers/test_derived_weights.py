@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import cvxkl
 from cvxkl._canon.cache import recognise
-from support import assert_kkt, solve_natively
+from support import assert_kkt, solve_natively, solve_tightly
 
 
 def fixed_funds(names, count, seed=0):
@@ -84,6 +84,23 @@ def test_shares_of_names_that_have_left_the_benchmark_are_all_sold(seed):
     cost = cvxkl.kl(w, benchmark) + 0.003 * per_share @ (buy + sell)
     solve_natively(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1]))
     assert_allclose(sell.value[:12], (held / per_share)[:12], rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("hedged", [False, True])
+def test_a_weak_entropy_on_weights_that_no_budget_adds_up(hedged, seed):
+    benchmark, funds = fixed_funds(100, 4, seed)
+    rng, stocks = np.random.default_rng(seed), cp.Variable(100, nonneg=True)
+    other = cp.Variable(100 if hedged else 4, nonneg=True)
+    if hedged:
+        w, total = stocks - other, cp.sum(stocks - other)
+        cost = 1e-3 * cvxkl.kl(stocks, benchmark) + rng.uniform(0.002, 0.03, 100) @ other
+    else:
+        w, total = stocks + funds @ other, cp.sum(stocks) + cp.sum(other)
+        cost = 1e-4 * cvxkl.kl(w, benchmark) + 1e-3 * cp.sum(other)
+    cost += 0.003 * cp.norm1(stocks - benchmark) - rng.normal(0, 0.005, 100) @ w
+    problem = cp.Problem(cp.Minimize(cost), [total == 1, cp.norm1(w - benchmark) <= 0.3])
+    assert solve_natively(problem) == pytest.approx(solve_tightly(problem), rel=1e-5)
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "interior"])

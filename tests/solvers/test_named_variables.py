@@ -49,8 +49,31 @@ def pooled_impact(rng, name):
     return cost + 0.2 * cp.sum(cp.power(cp.abs(name(pooled)), 1.5)), rules
 
 
+def impact_beside_buys_and_sells(rng, name):
+    n = 120
+    benchmark = rng.dirichlet(np.full(n, 2.0))
+    long, short, buy, sell = (cp.Variable(n, nonneg=True) for _ in range(4))
+    trade = name(long - short - benchmark * rng.lognormal(0, 0.1, n))
+    cost = cvxkl.kl(long, 1.2 * benchmark) + cvxkl.kl(short, 0.2 * benchmark)
+    cost += 0.1 * cp.sum(buy + sell) + 0.3 * cp.sum(cp.power(cp.abs(trade), 1.5))
+    return cost, [trade == buy - sell, cp.sum(long - short) == 1]
+
+
+def netted_trades(rng, name):
+    n, cost, rules, net = 200, 0, [], 0
+    for _ in range(2):
+        benchmark, trade = rng.dirichlet(np.full(n, 2.0)), cp.Variable(n)
+        cost += cvxkl.kl(benchmark + trade, benchmark) + rng.normal(0, 0.05, n) @ trade
+        rules += [cp.sum(trade) == 0, trade[rng.random(n) < 0.2] == 0]
+        net += trade
+    return cost + 0.1 * cp.norm1(name(net)), rules
+
+
+MODELS = [tax_lots, long_short_plan, pooled_impact, impact_beside_buys_and_sells, netted_trades]
+
+
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("model", [tax_lots, long_short_plan, pooled_impact])
+@pytest.mark.parametrize("model", MODELS)
 def test_a_variable_for_an_expression_changes_nothing(model, seed):
     definitions = []
 
