@@ -6,6 +6,7 @@ from cvxkl._canon.rules.running_sums import name_loops
 from cvxkl._canon.walker import Walker
 from cvxkl._expressions.evaluation import ENTROPIES
 from cvxkl._expressions.nodes import kind
+from cvxkl._expressions.quoting import blaming
 
 
 def name_weights(walker: Walker, objective: Any, constraints: list[Any]) -> None:
@@ -13,7 +14,8 @@ def name_weights(walker: Walker, objective: Any, constraints: list[Any]) -> None
     name_loops(walker, entropies)
     if any(node.args[0].args for node in entropies):
         for node in entropies:
-            walker.read(node)
+            with blaming(node):
+                walker.read(node)
 
 
 def _entropies(roots: list[Any]) -> list[Any]:
