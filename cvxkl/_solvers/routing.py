@@ -22,7 +22,6 @@ from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.linear_system.systems import iterative, step_seconds
 from cvxkl._solvers.newton.working_set import few_may_bind
 from cvxkl._solvers.protocol import Algorithm
-from cvxkl._solvers.scaling import linear_slacks
 from cvxkl._solvers.second_order import ELIMINATIONS, FUSED_NEWTON, INTERIOR, NEWTON, PLAIN_NEWTON
 from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
 
@@ -119,10 +118,14 @@ def _many_slacks(model: Model, reduced: Model) -> int:
     from_bounds = np.count_nonzero(~reduced.equality) - np.count_nonzero(~model.equality)
     if few_may_bind(reduced) and from_bounds <= _FEW_SLACKS:
         return 0
-    slacks = linear_slacks(reduced)
+    slacks, ones = np.zeros(reduced.n, bool), np.ones(reduced.m)
     for part in reduced.parts[1:]:
+        held = np.isfinite(part.lower) | np.isfinite(part.upper)
+        for kink in part.kinks:
+            held = held | (kink.weight(ones) > 0)
+        slacks[part.columns] = held & ~part.curved(0 * ones)
         for term in part.others:
-            slacks[part.columns] |= term.weight(np.ones(reduced.m)) > 0
+            slacks[part.columns] |= term.weight(ones) > 0
     total = int(np.count_nonzero(slacks))
     return total if total > max(_FEW_SLACKS, _SLACK_SHARE * reduced.parts[0].size) else 0
 

@@ -97,9 +97,13 @@ class Scales:
     def depth(self) -> Array | float:
         """For a row with a linear slack, such as a scenario: how many such rows share its weights.
 
-        The prices of all those rows add up on each weight, so each has to be the smaller.
+        The prices of all those rows add up on each weight, so each has to be the smaller. The
+        slack may be free, as when the losses are a variable of their own.
         """
-        if not (slacks := linear_slacks(self.model)).any():
+        slacks = np.zeros(self.model.n, bool)
+        for part in self.model.parts[1:]:
+            slacks[part.columns] = ~part.curved(np.zeros(self.model.m))
+        if not slacks.any():
             return 1.0
         own, others = self._over_rows(1.0 * slacks), self._over_rows(1.0 * ~slacks)
         held = (own > 0) & (own < others)
@@ -141,17 +145,6 @@ def _own_worth(model: Model, start: Array, size: Array) -> Array:
                 + part.step_curvature(own, y, size[part.columns]) * size[part.columns]
             )
     return np.where(model.lower < model.upper, slope * size, 0.0)
-
-
-def linear_slacks(model: Model) -> Array:
-    """The coordinates that have a bound or a kink, and no curvature."""
-    slacks, ones = np.zeros(model.n, bool), np.ones(model.m)
-    for part in model.parts[1:]:
-        held = np.isfinite(part.lower) | np.isfinite(part.upper)
-        for term in part.kinks:
-            held = held | (term.weight(ones) > 0)
-        slacks[part.columns] = held & ~part.curved(0 * ones)
-    return slacks
 
 
 def _penalties(model: Model) -> Array:

@@ -165,3 +165,17 @@ def test_a_long_transition_with_a_divergence_only_at_its_end(periods):
     problem = cp.Problem(cp.Minimize(cost + cvxkl.kl(before, m.b)), rules)
     solve(problem, max_iters=80)
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_named_losses_under_two_cvar_limits_take_few_steps(seed):
+    m, rng = index(200), np.random.default_rng(seed)
+    returns = rng.standard_t(5, (500, 1)) * rng.uniform(0.5, 1.5, 200) + rng.normal(size=(500, 200))
+    losses, now = cp.Variable(500), np.sort(-0.01 * returns @ m.b)
+    limits = [losses == -0.01 * returns @ m.w]
+    for tail in (50, 25):
+        level = cp.Variable()
+        limits.append(level + cp.sum(cp.pos(losses - level)) / tail <= 0.9 * now[-tail:].mean())
+    problem = m.problem(m.budget, m.w <= 10 * m.b, *limits)
+    solve(problem, max_iters=40)
+    assert_kkt(problem)
