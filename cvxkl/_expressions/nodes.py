@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 
 from cvxkl._model.arrays import Array
 
@@ -45,6 +46,7 @@ _MAKERS: dict[str, Callable[[Any], Any]] = {
     "broadcast_to": lambda x: cp.broadcast_to(x[0], (2, 2)),
     "quadform": lambda x: cp.quad_form(x[0], np.eye(2)),
     "pnorm": lambda x: cp.pnorm(x, 2),
+    "perspective": lambda x: cp.perspective(x[0, 0], cp.Variable(nonneg=True)),
     "equality": lambda x: x == x,
     "inequality": lambda x: x <= x,
     "zero": lambda x: cp.Zero(x),
@@ -175,10 +177,9 @@ def is_integer(variable: Any) -> bool:
 
 def whole_entries(variable: Any, attribute: str) -> Any:
     """The entries, in row-major order, that the attribute "boolean" or "integer" applies to."""
-    if variable.attributes[attribute] is True:
-        return np.arange(variable.size)
-    # As CVXPY reads an index list: one sequence for each axis.
-    listed = getattr(variable, f"{attribute}_idx")
-    if not len(listed):
-        return np.arange(0)
-    return np.unique(np.ravel_multi_index(listed, variable.shape or (1,)))
+    if isinstance(given := variable.attributes[attribute], bool):
+        return np.arange(variable.size * given)
+    # An index list holds coordinates from CVXPY 1.10, and a sequence for each axis before that.
+    boolean, integer = extract_mip_idx([variable])
+    listed = np.array(boolean if attribute == "boolean" else integer, int).ravel()
+    return np.unique(np.arange(variable.size).reshape(variable.shape).ravel(order="F")[listed])

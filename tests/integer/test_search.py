@@ -75,6 +75,17 @@ def test_an_index_list_makes_only_those_entries_whole():
     assert x.value == pytest.approx(np.array([[1.3, 2.0], [0.4, 5.0]]))
 
 
+@pytest.mark.parametrize("attribute", ["boolean", "integer"])
+def test_an_index_list_means_what_it_does_to_cvxpy(attribute):
+    """Read as coordinates or axis by axis, this list names different entries."""
+    x = cp.Variable((3, 4), **{attribute: [(0, 2), (1, 0)]})
+    cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0.7]).solve(solver="SCIPY")
+    expected = x.value
+    assert np.count_nonzero(expected > 0.9) == 2
+    solve_natively(cp.Problem(cp.Minimize(cp.sum(cp.kl_div(x, 0.7))), [x <= 9]))
+    assert x.value == pytest.approx(expected)
+
+
 def test_a_limit_leaves_the_best_solution_and_its_gap():
     problem = seven_of_twelve()
     with pytest.warns(UserWarning, match="within"):
