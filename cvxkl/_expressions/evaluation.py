@@ -47,6 +47,11 @@ def sides_of(constraint: Any) -> list[Array]:
     return [dense(side.value) for side in constraint.args]
 
 
+def violations(constraint: Any) -> Array:
+    """Entry by entry. From CVXPY 1.10, `violation()` is their norm, and `residual` has a sign."""
+    return np.abs(dense(constraint.residual), dtype=float)
+
+
 def dense(value: Any) -> Array:
     return np.asarray(op.dense(value))
 

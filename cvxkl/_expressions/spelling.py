@@ -15,6 +15,7 @@ _TIDY: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (r"Sum\(", "sum("),
     (r", (\d), False\)", r", axis=\1)"),
     (r"quad_over_lin\((.*?), 1\.0\)", r"sum_squares(\1)"),
+    (r"HuberAtom\(", "huber("),
     (r"PnormApprox\(|Pnorm\(", "norm("),
     (r"\b\d+\.\d{7,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.7g}"),
 ]

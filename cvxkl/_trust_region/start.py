@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvxkl._canon.write_back import preserved, set_value
-from cvxkl._expressions.evaluation import sides_of
+from cvxkl._expressions.evaluation import sides_of, violations
 from cvxkl._expressions.spelling import spelled, subscript
 from cvxkl._model.arrays import TINY, Array
 
@@ -87,7 +87,7 @@ def _violation(constraint: Any, variable: Any, x: Array) -> tuple[Array, float]:
         set_value(variable, point.reshape(variable.shape))
         for values in map(np.abs, sides_of(constraint)):
             size = max(size, float(np.max(values, where=np.isfinite(values), initial=0.0)))
-    return np.nan_to_num(np.asarray(constraint.violation(), float), nan=np.inf), size
+    return np.nan_to_num(violations(constraint), nan=np.inf), size
 
 
 def probe_direction(size: int) -> Array:

@@ -86,7 +86,7 @@ def test_either_or_rules_hold_while_another_gives_way():
     for rule, wanted in [(cap, 0.01), (floor, 0.02)]:
         relaxed = cvxkl.relax(problem, [rule])
         relaxed.solve(solver="SCIPY")
-        assert_least(rule.violation().max(), wanted)
+        assert_least(np.max(rule.violation()), wanted)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

@@ -245,6 +245,12 @@ class Shifted(AffAtom):
     def numeric(self, values):
         return values[0] + 1e17
 
+    def is_incr(self, idx):
+        return True
+
+    def is_decr(self, idx):
+        return False
+
 
 def test_a_large_constant_does_not_hide_the_coefficients_of_a_users_atom():
     w = cp.Variable(4)

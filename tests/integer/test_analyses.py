@@ -51,7 +51,7 @@ def test_a_conflict_names_the_either_or_rule_and_relax_bends_it():
     assert [rule.id for rule in diagnosis.conflict] == [rule.id for rule in rules[:3]]
     solve_natively(diagnosis.relaxed())
     solve_natively(cvxkl.relax(problem, [rules[2]]))
-    assert rules[2].violation().max() == pytest.approx(0.02, rel=2e-3)
+    assert np.max(rules[2].violation()) == pytest.approx(0.02, rel=2e-3)
 
 
 def test_explain_says_which_rules_became_intervals():

@@ -36,7 +36,7 @@ LOOK_ALIKES = [
     (lambda w: cp.quad_over_lin(w[0], w[1]), "quad_over_lin(w[0], w[1])", "divides"),
     (lambda w: 2 * cp.log_sum_exp(w), "log_sum_exp(w)", "no rule"),
     (lambda w: cp.transforms.indicator([w <= 0.33]), "Indicator", "holds constraints"),
-    (affine_perspective, "perspective(", "of its own"),
+    (affine_perspective, type(affine_perspective(None).args[0]).__name__ + "(", "of its own"),
     (nested_problem, "PartialProblem", "nested problem"),
 ]
 

@@ -30,6 +30,15 @@ class Unevaluated(AffAtom):
     def graph_implementation(self, arg_objs, shape, data=None):
         return arg_objs[0], []
 
+    def _supports_diffengine(self):
+        return False  # Or CVXPY 1.10 would pick a backend that knows only its own atoms.
+
+    def is_incr(self, idx):
+        return True
+
+    def is_decr(self, idx):
+        return False
+
 
 def capped(atom=lambda w: w, cap=0.5, sense=cp.Minimize):
     w = cp.Variable(3)
