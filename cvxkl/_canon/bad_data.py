@@ -109,7 +109,8 @@ def _constants(root: Any, harmless: int) -> Iterator[tuple[Any, int | None]]:
             yield node.args[1], _DIVISOR
             pending.append((node.args[0], sign if node.args[1].is_nonneg() else None))
         elif node.is_constant():
-            if not node.variables():
+            # An indicator is infinite where its constraints fail, which makes a problem infeasible.
+            if not node.variables() and name != "indicator":
                 yield node, sign
         else:
             scales = name in ("mulexpression", "multiply", "rel_entr", "kl_div", "quadform")

@@ -179,3 +179,11 @@ def test_explain_marks_every_part_that_is_not_recognised():
     problem = tilt(lambda w: cp.log_sum_exp(w), lambda w: [cp.exp(w[0]) <= 3, w >= 0.01])
     lines = str(cvxkl.explain(problem)).splitlines()[2:]
     assert ["not recognised" in line for line in lines] == [False, True, False, False, True, False]
+
+
+def test_an_indicator_that_a_parameter_breaks_is_infeasible_and_no_bad_data():
+    level = cp.Parameter(value=2.0)
+    problem = tilt(lambda _: cp.transforms.indicator([level <= 1]))
+    with pytest.warns(cvxkl.FallbackWarning):
+        problem.solve(method="cvxkl")
+    assert problem.status == "infeasible"
