@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._model.arrays import TINY, Array, Index, count, inner, overlap
+from cvxkl._model.arrays import ROUNDING, TINY, Array, Index, count, inner, overlap
 from cvxkl._model.parts import EntropicPart, Part, ProximalTerm
 from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Term
@@ -194,7 +194,20 @@ class Model:
                     sizes[term.rows] += term.totals(
                         np.abs(term.value(u)) + np.abs(term.slope(u) * own)
                     )
-        return self._at_least_reached(sizes, activity)
+        sizes = self._at_least_reached(sizes, activity)
+        if (shifts := self._shift_sizes) is not None:
+            # Where `b + x` rounds to `b`, a row in `x` adds up only the last digits of the weights.
+            sizes = np.where(sizes <= ROUNDING * shifts, shifts, sizes)
+        return sizes
+
+    @cached_property
+    def _shift_sizes(self) -> Array | None:
+        """What each row makes of `b`, if the entropy is of `b + x`."""
+        if not (self.entropic and np.any(self.entropic.entropy.centre)):
+            return None
+        shifts = np.zeros(self.n)
+        shifts[self.entropic.columns] = np.abs(self.entropic.entropy.centre)
+        return self.rows.magnitudes(shifts)
 
     def rising_row_sizes(self, x: Array, activity: Array) -> Iterator[Array]:
         """Lower bounds on `row_sizes` that cost more and more, ending with the exact one."""

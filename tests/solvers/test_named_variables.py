@@ -87,3 +87,23 @@ def test_a_variable_for_an_expression_changes_nothing(model, seed):
     named = cp.Problem(cp.Minimize(cost), rules + definitions)
     assert solve_natively(named) == pytest.approx(inline, rel=1e-8)
     assert broken_constraint(named) == ""
+
+
+@pytest.mark.parametrize("residue", [-2e-16, 0.0, 2e-16])
+@pytest.mark.parametrize(
+    "limit",
+    [lambda x: x <= 0.01, lambda x: cp.norm1(x) <= 0.1, lambda x: cp.cvar(x, 0.9) <= 0.01],
+)
+def test_active_weights_vanish_where_the_benchmark_is_optimal(limit, residue):
+    benchmark, active = np.random.default_rng(0).dirichlet(np.ones(20)), cp.Variable(20)
+    objective = cp.Minimize(cvxkl.kl(benchmark + active, benchmark))
+    # What rounding leaves of `1 - sum(benchmark)`.
+    solve_natively(cp.Problem(objective, [cp.sum(active) == residue, limit(active)]), max_iters=20)
+    assert np.abs(active.value).max() < 1e-12
+
+
+def test_small_active_weights_are_not_taken_for_rounding():
+    benchmark, active = np.random.default_rng(0).dirichlet(np.ones(20)), cp.Variable(20)
+    objective = cp.Minimize(cvxkl.kl(benchmark + active, benchmark))
+    solve_natively(cp.Problem(objective, [cp.sum(active) == 1e-9]))
+    assert active.value.sum() == pytest.approx(1e-9, rel=1e-8, abs=0)
