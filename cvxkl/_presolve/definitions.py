@@ -77,8 +77,11 @@ class Definitions(Reduction):
         if np.count_nonzero(plain) < fewest or len(short) < fewest:
             return None
         listed = listed_rows(model.rows)[short].tocoo()
-        # A coordinate in two short equalities would chain the substitutions.
-        usable = (plain & (np.bincount(listed.col, minlength=model.n) == 1))[listed.col]
+        # A coordinate in two short equalities, as a running sum is, would chain the substitutions.
+        # Its rows stay whole: it has no slope to absorb the error in their recovered multipliers.
+        chained = plain & (np.bincount(listed.col, minlength=model.n) > 1)
+        links = np.bincount(listed.row, chained[listed.col]) > 0
+        usable = plain[listed.col] & ~links[listed.row]
         rows, first = np.unique(listed.row[usable], return_index=True)
         if len(rows) < fewest:
             return None

@@ -139,3 +139,17 @@ def test_a_limit_on_drawdowns_over_many_dates(measure):
     solve_natively(problem)
     assert problem.constraints[-1].dual_value > 0
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_named_losses_in_both_a_semivariance_and_a_drawdown(seed):
+    w, _, cost = tilt(20)
+    rng = np.random.default_rng(seed)
+    returns = 0.01 * (rng.normal(size=(200, 1)) + rng.normal(0.04, 1, (200, 20)))
+    losses, peak = cp.Variable(200), cp.Variable(200)
+    gains = cp.cumsum(-losses)
+    cost += 1000 * cp.sum_squares(cp.pos(losses)) + 10 * cp.max(peak - gains)
+    rules = [peak >= gains, peak[1:] >= peak[:-1], peak[0] >= 0, losses == -returns @ w]
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, *rules])
+    solve_natively(problem)
+    assert_kkt(problem)
