@@ -156,6 +156,9 @@ def unpack(problem: Any, solution: Any, solver: str, seconds: float) -> None:
     """Store a Solution through CVXPY's public method, which warns and raises as `solve` does."""
     chain = SimpleNamespace(invert=lambda *_: solution, solver=SimpleNamespace(name=lambda: solver))
     problem.unpack_results(solution, chain, None)
+    # CVXPY evaluates the objective afresh, and a weight of -1e-10 makes an entropy infinite.
+    if solution.status in ("optimal", "optimal_inaccurate") and not np.isfinite(problem.value):
+        problem._value = solution.opt_val
     problem._solve_time = seconds
 
 

@@ -248,3 +248,23 @@ def test_cvxpys_keywords_for_compiling_pass_through():
         problem.solve(method="cvxkl", algorithm="conic", enforce_dpp=True)
     value = problem.solve(method="cvxkl", ignore_dpp=True, canon_backend="SCIPY")
     assert value == pytest.approx(np.exp(4), rel=1e-6)
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_a_weight_just_below_zero_leaves_the_value_finite(monkeypatch, sense):
+    w = cp.Variable(3)
+    divergence = cvxkl.kl(w, [0.25, 0.25, 0.5])
+    objective = cp.Minimize(divergence) if sense > 0 else cp.Maximize(-divergence)
+    problem = cp.Problem(objective, [cp.sum(w) == 1, w[2] == 0])
+    invert = CLARABEL.invert
+
+    def below_zero(self, raw, inverse):
+        solution = invert(self, raw, inverse)
+        for key, x in solution.primal_vars.items():
+            solution.primal_vars[key] = np.where(np.abs(x) < 1e-6, -1e-10, x)
+        return solution
+
+    monkeypatch.setattr(CLARABEL, "invert", below_zero)
+    value = problem.solve(method="cvxkl", algorithm="conic")
+    assert problem.status == "optimal" and problem.objective.value == sense * np.inf
+    assert value == problem.value == pytest.approx(sense * np.log(2), abs=1e-5)
