@@ -32,6 +32,15 @@ def test_mixed_terms_and_constraints(seed):
     assert_solved(mixed.build(seed))
 
 
+@pytest.mark.parametrize("seed", [5, 88])
+def test_a_long_first_step_on_norms_of_trades_needs_no_hand_over(seed):
+    problem = mixed.build(seed)
+    assert "2-norm-trade" in mixed.draw(seed).terms
+    solve_natively(problem)
+    assert problem.solver_stats.solver_name == "CVXKL_NEWTON"
+    assert broken_constraint(problem) == ""
+
+
 @pytest.mark.parametrize("book", rulebooks.BOOKS)
 def test_a_rulebook(book):
     assert_solved(book(500).problem)
