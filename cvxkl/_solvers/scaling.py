@@ -14,6 +14,9 @@ from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 from cvxkl._solvers.sizes import HOPS, typical_sizes
 
+# A linear coordinate in more rows than this, such as a fund, is shared by them as a weight is.
+_SLACK_ROWS = 16
+
 
 class Scales:
     """`x` and `y` may be a guess at the solution. Large multipliers raise the slopes."""
@@ -105,6 +108,7 @@ class Scales:
             slacks[part.columns] = ~part.curved(np.zeros(self.model.m))
         if not slacks.any():
             return 1.0
+        slacks &= self._over_columns(np.ones(self.model.m)) <= _SLACK_ROWS
         own, others = self._over_rows(1.0 * slacks), self._over_rows(1.0 * ~slacks)
         held = (own > 0) & (own < others)
         depth = self._over_rows(self._over_columns(1.0 * held) * ~slacks)
