@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxkl._canon.building import bands
 from cvxkl._canon.building.naming import SharedCoordinates
-from cvxkl._canon.forms.affine import Affine, Singles, singles
-from cvxkl._canon.forms.pieces import Piece
+from cvxkl._canon.forms.affine import Affine, Singles, add, singles
+from cvxkl._canon.forms.pieces import Dense, Diagonal, Piece
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced, Value, current, decide
 from cvxkl._model.arrays import Array, Index, count, is_scalar
@@ -87,6 +87,8 @@ class ModelBuilder:
     names: SharedCoordinates = field(default_factory=SharedCoordinates)
     # Rows with one open side, which a later constraint may close.
     _half_open: dict[Hashable, RowGroup] = field(default_factory=dict)
+    # By their first column, the auxiliary coordinates that dense matrices make of fewer.
+    _mixtures: dict[int, Affine] = field(default_factory=dict)
     _first_entropy: PlacedTerm | None = None
     _shifts: Array | None = None
 
@@ -132,8 +134,20 @@ class ModelBuilder:
 
     def auxiliary(self, form: Affine) -> tuple[slice, LinearRows]:
         """New coordinates equal to a linear form: their columns, and the rows that define them."""
+        if form.stored < form.size**2 and all(isinstance(one, Dense) for one in form.pieces):
+            self._mixtures[self.n] = form
         ties = self.tie(form - self.coordinates(form.size))
         return self.last(form.size), ties
+
+    def unmixed(self, form: Affine, height: int) -> Affine:
+        """The same form on the funds instead of their names, if `height` rows outnumber those."""
+        for piece in form.pieces:
+            if isinstance(piece, Diagonal) and piece.source is None:
+                mixture = self._mixtures.get(piece.start)
+                if mixture and mixture.size == form.size and mixture.stored < height * form.size:
+                    rest = [other for other in form.pieces if other is not piece]
+                    return add([Affine(form.size, rest, form.offset), mixture.scale(piece.values)])
+        return form
 
     def running_sums(self, form: Affine, runs: Array) -> Affine:
         """New coordinates, each the one before it in its row of `runs` plus an entry of `form`."""
