@@ -28,7 +28,7 @@ from cvxkl._solvers.simplex_qp.mirror import MIRROR, beats_conic
 ALGORITHMS = {each.name: each for each in (NEWTON, INTERIOR, IPF, DYKSTRA, PROXGRAD, MIRROR)}
 
 _PROBES = 32
-_FEW_SLACKS, _SLACK_SHARE = 60, 0.03
+_FEW_SLACKS, _SLACK_SHARE, _WORKING_SLACK_SHARE = 60, 0.03, 3.0
 _MANY_MARGINS, _MANY_RECORDS, _MANY_BOUNDED_MARGINS = 40, 10_000, 400
 _MOST_DENSE_DUMMIES = 1_000_000
 _MANY_SPARSE_ROWS = 1500
@@ -102,6 +102,8 @@ def _with_entropy(model: Model, reduced: Model) -> Route:
     if short > max(model.parts[0].size, _FEW_SLACKS):
         # Their multipliers are not unique, so Newton's steps wander among them.
         return Route(newton[::-1], f"its {short:,} short rows outnumber its weights")
+    if drivers := _drivers(reduced):
+        return Route(newton[::-1], f"its weights follow from {drivers:,} linear variables")
     return Route(newton, _few_rows(model))
 
 
@@ -109,14 +111,31 @@ def _short_rows(model: Model) -> int:
     return int(np.count_nonzero(row_lengths(model.rows) <= LONGEST))
 
 
+def _drivers(model: Model) -> int:
+    """How many coordinates are linear, or 0 if the equalities leave the others some freedom.
+
+    Without that freedom, as in a mix of funds, the dual has no curvature along some of its rows.
+    """
+    free = model.n - np.count_nonzero(model.equality)
+    if free > model.n - model.parts[0].size:
+        return 0
+    parts = [part for part in model.parts[1:] if part.separable]
+    flat = sum(int(np.count_nonzero(~part.curved(np.ones(model.m)))) for part in parts)
+    return flat if flat > free else 0
+
+
 def _many_slacks(model: Model, reduced: Model) -> int:
     """How many coordinates have a bound, a kink or a power but no square, or 0 if they are few.
 
-    Newton's steps zigzag between them, unless they can leave most rows out.
+    Newton's steps zigzag between them. Leaving most rows out makes up for that, unless the slacks
+    far outnumber the weights.
     """
     # Rows that presolve has made of bounds are no such rows: many of them bind.
     from_bounds = np.count_nonzero(~reduced.equality) - np.count_nonzero(~model.equality)
-    if few_may_bind(reduced) and from_bounds <= _FEW_SLACKS:
+    leaves_rows_out = few_may_bind(reduced) and from_bounds <= _FEW_SLACKS
+    share = _WORKING_SLACK_SHARE if leaves_rows_out else _SLACK_SHARE
+    weights = reduced.parts[0].size
+    if reduced.n - weights <= (few := max(_FEW_SLACKS, share * weights)):
         return 0
     slacks, ones = np.zeros(reduced.n, bool), np.ones(reduced.m)
     for part in reduced.parts[1:]:
@@ -127,7 +146,7 @@ def _many_slacks(model: Model, reduced: Model) -> int:
         for term in part.others:
             slacks[part.columns] |= term.weight(ones) > 0
     total = int(np.count_nonzero(slacks))
-    return total if total > max(_FEW_SLACKS, _SLACK_SHARE * reduced.parts[0].size) else 0
+    return total if total > few else 0
 
 
 def _without_entropy(model: Model) -> Route:

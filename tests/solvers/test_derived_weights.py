@@ -125,3 +125,53 @@ def test_idle_limits_on_a_net_position_change_nothing(dense, algorithm):
     for leg, total, tilt in ((long, 1.3, 0.2), (short, 0.3, -0.2)):
         tilted = benchmark * np.exp(tilt * loadings[:, 0])
         assert_allclose(leg.value, total * tilted / tilted.sum(), rtol=1e-7)
+
+
+def funds_under_scenarios(seed, names=500, count=12, scenarios=300, returns=None):
+    """Limits on CVaR and on the mean absolute deviation, which an even mix just meets."""
+    benchmark, funds = fixed_funds(names, count, seed)
+    rng, w = np.random.default_rng(seed), mixed_funds(benchmark, funds)
+    drawn = rng.normal(0, 0.05, (scenarios, names))
+    even = drawn @ (funds.mean(axis=1) - benchmark)
+    if returns is not None:
+        returns.value = drawn
+    gains, level = (drawn if returns is None else returns) @ (w - benchmark), cp.Variable()
+    tail = level + cp.mean(cp.pos(-gains - level)) / 0.1
+    rules = [tail <= cp.cvar(-even, 0.9).value, cp.mean(cp.abs(gains)) <= np.abs(even).mean()]
+    cost = cvxkl.kl(w, benchmark) - np.log(funds[:, 0] / funds[:, 1]) @ w
+    return cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, *rules])
+
+
+def test_scenarios_act_on_the_funds_and_not_on_their_names():
+    problem = funds_under_scenarios(0)
+    assert recognise(problem).model.rows.to_sparse().nnz < 20 * (500 + 2 * 300)
+    solve_natively(problem)
+    assert problem.constraints[1].dual_value + problem.constraints[2].dual_value > 0
+    assert_kkt(problem)
+
+
+def test_scenarios_on_funds_follow_a_parameter():
+    returns = cp.Parameter((40, 60))
+    problem = funds_under_scenarios(0, 60, 5, 40, returns)
+    before = solve_natively(problem)
+    returns.value = 0.8 * returns.value
+    assert solve_natively(problem) < before - 1e-6
+    assert_kkt(problem)
+
+
+def test_scenarios_on_funds_take_few_steps():
+    """A scenario whose slack rests on its kink is a row on the funds alone."""
+    problems = [funds_under_scenarios(seed) for seed in range(6)]
+    for problem in problems:
+        solve_natively(problem)
+    assert sum(problem.solver_stats.num_iters for problem in problems) <= 6 * 32
+
+
+def test_weights_that_follow_from_a_few_funds_go_to_the_interior_method():
+    benchmark, funds = fixed_funds(120, 17)
+    w = mixed_funds(benchmark, funds)
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, benchmark)), [cp.sum(w) == 1])
+    assert "17 linear variables" in cvxkl.explain(problem).reason
+    solve_natively(problem)
+    assert problem.solver_stats.solver_name == "CVXKL_INTERIOR"
+    assert_kkt(problem)

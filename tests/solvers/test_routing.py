@@ -32,12 +32,21 @@ def bounded_raking(levels):
     return cp.Problem(problem.objective, [*problem.constraints, problem.variables()[0] <= 4])
 
 
+def tail_limit(names, scenarios=300):
+    rng, w = np.random.default_rng(0), cp.Variable(names)
+    losses = rng.normal(size=(scenarios, names))
+    limit = cp.cvar(losses @ w, 0.95) <= cp.cvar(losses.mean(axis=1), 0.95).value
+    return cp.Problem(cp.Minimize(cvxkl.kl(w, rng.uniform(0.5, 1, names))), [cp.sum(w) == 1, limit])
+
+
 CHOICES = {
     "exposures": (lambda: targets.build(["exposures"]), "newton", "5 rows for 60"),
     "many exposures": (lambda: targets.build(["exposures"], n=500, k=50), "newton", "51 rows"),
     "turnover": (lambda: targets.build(["turnover, bands and caps"]), "newton", "few steps"),
     "buys and sells": (lambda: targets.build(["buys and sells"], n=300), "newton", "few steps"),
     "ball": (lambda: targets.build(["ball"]), "newton", "few steps"),
+    "CVaR on many names": (lambda: tail_limit(300), "newton", "few steps"),
+    "CVaR on few names": (lambda: tail_limit(30), "interior", "slacks"),
     "small raking": (lambda: targets.raking(500, (2, 5)), "newton", "few steps"),
     "raking": (lambda: targets.raking(5000, (20, 30, 4)), "ipf", "group sums"),
     "long raking": (lambda: targets.raking(150_000, (2, 5)), "ipf", "group sums"),
