@@ -56,7 +56,8 @@ class BorderedSystem(System):
         added = regularisation[self.structure.order] + FLOOR[float] * self._own_diagonal
         if len(self._curvature):
             # A row on long columns alone would have only the damping for a pivot, and swamp them.
-            added[:size] += self._extra[:size] ** 2 @ (FLOOR[float] / self._curvature)
+            bare = np.flatnonzero(self._own_diagonal[:size] == 0)
+            added[bare] += self._extra[bare] ** 2 @ (FLOOR[float] / self._curvature)
         # A search for the rows that bind often changes only those of the border.
         if not np.array_equal(added[:size], self._added_to_core):
             self._added_to_core = added[:size]
