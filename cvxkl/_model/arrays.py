@@ -87,3 +87,9 @@ def overlap(inner: Index, outer: Index) -> tuple[Index, Index]:
 def inner(weight: Number, values: Array) -> float:
     """The sum of `weight * values`, where the weight may be one number."""
     return weight * float(values.sum()) if isinstance(weight, float) else float(weight @ values)
+
+
+def without_residue(total: Any, gross: Any, share: float = ROUNDING) -> Any:
+    """Zero where terms of this `gross` size cancel, to within this share of it."""
+    cancels = abs(total) < share * gross
+    return np.where(cancels, 0.0, total)[()] if np.count_nonzero(cancels) else total

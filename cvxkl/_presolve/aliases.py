@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
-from cvxkl._model.arrays import ROUNDING, Array, as_indices, pick
+from cvxkl._model.arrays import ROUNDING, Array, as_indices, pick, without_residue
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Term
-from cvxkl._presolve.reduction import Reduction, kept_parts, without_residue
+from cvxkl._presolve.reduction import Reduction, kept_parts
 from cvxkl._presolve.short_rows import short_rows
 from cvxkl._presolve.storage import entries_in, rewritten
 

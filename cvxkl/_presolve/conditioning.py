@@ -10,10 +10,10 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, without_residue
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows, chunks
-from cvxkl._presolve.reduction import Reduction, without_residue
+from cvxkl._presolve.reduction import Reduction
 
 _PROBES, _SWEEPS = 1000, 10
 _MOST_ROWS = 200

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, without_residue
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
-from cvxkl._presolve.reduction import Reduction, kept_parts, without_residue
+from cvxkl._presolve.reduction import Reduction, kept_parts
 from cvxkl._presolve.short_rows import LONGEST, listed_rows, row_lengths
 from cvxkl._presolve.storage import stored
 

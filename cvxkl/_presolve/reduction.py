@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cvxkl._clock import keep_time
-from cvxkl._model.arrays import ROUNDING, Array, as_indices, as_slice
+from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 
@@ -103,8 +103,3 @@ def kept_parts(
                 terms = [term for term in terms if term.has_weight]
             parts.append(type(part)(where, model.lower[before], model.upper[before], *terms))
     return parts
-
-
-def without_residue(total: Array, gross: Array) -> Array:
-    """Zero where terms of this `gross` size cancel: rounding is neither a price nor a limit."""
-    return np.where(np.abs(total) <= ROUNDING * gross, 0.0, total)

@@ -127,11 +127,11 @@ def test_idle_limits_on_a_net_position_change_nothing(dense, algorithm):
         assert_allclose(leg.value, total * tilted / tilted.sum(), rtol=1e-7)
 
 
-def funds_under_scenarios(seed, names=500, count=12, scenarios=300, returns=None):
+def funds_under_scenarios(seed, returns=None):
     """Limits on CVaR and on the mean absolute deviation, which an even mix just meets."""
-    benchmark, funds = fixed_funds(names, count, seed)
+    benchmark, funds = fixed_funds(500, 12, seed)
     rng, w = np.random.default_rng(seed), mixed_funds(benchmark, funds)
-    drawn = rng.normal(0, 0.05, (scenarios, names))
+    drawn = rng.normal(0, 0.05, (300, 500))
     even = drawn @ (funds.mean(axis=1) - benchmark)
     if returns is not None:
         returns.value = drawn
@@ -151,8 +151,8 @@ def test_scenarios_act_on_the_funds_and_not_on_their_names():
 
 
 def test_scenarios_on_funds_follow_a_parameter():
-    returns = cp.Parameter((40, 60))
-    problem = funds_under_scenarios(0, 60, 5, 40, returns)
+    returns = cp.Parameter((300, 500))
+    problem = funds_under_scenarios(0, returns=returns)
     before = solve_natively(problem)
     returns.value = 0.8 * returns.value
     assert solve_natively(problem) < before - 1e-6

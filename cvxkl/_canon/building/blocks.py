@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxkl._canon.building.builder import ModelBuilder
 from cvxkl._canon.building.products import SCENARIOS, gather
+from cvxkl._canon.forms import netting
 from cvxkl._canon.forms.pieces import Dense, Entries, Piece, Sparse, join
 from cvxkl._clock import keep_time
 from cvxkl._expressions import operations as op
@@ -98,7 +99,9 @@ def _stacked(rows: Array, columns: slice, pieces: list[tuple[int, Piece]], note:
         items.append(
             ((rows.searchsorted(listed.rows), compose(back, listed.columns)), listed.values)
         )
-    matrix = op.scatter((len(rows), count(columns)), items)
+    runs = [p.rows for _, p in pieces if isinstance(p, Dense) and isinstance(p.columns, slice)]
+    apart = len(runs) == len(pieces) and sum(map(len, runs)) <= len(rows)
+    matrix = (op.scatter if apart else netting.scatter)((len(rows), count(columns)), items)
     return record(Block, rows, columns, note(Slot("block", rows=rows, columns=columns), matrix))
 
 
@@ -111,7 +114,11 @@ def _sparse(shape: tuple[int, int], light: list[Piece], note: Note) -> Value:
     places = listed.rows.astype(index), listed.columns.astype(index)
 
     def block(values: Array) -> Block:
-        return Block(np.arange(m), slice(0, n), sp.csc_array((values, places), shape=shape))
+        matrix = sp.csc_array((values, places), shape=shape)
+        if matrix.nnz < len(values):
+            gross = sp.csc_array((np.abs(values), places), shape=shape)
+            matrix.data = netting.cleaned(matrix.data, gross.data)
+        return Block(np.arange(m), slice(0, n), matrix)
 
     return record(block, values)
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxkl._canon.building import bands
+from cvxkl._canon.building.mixtures import Mixtures
 from cvxkl._canon.building.naming import SharedCoordinates
-from cvxkl._canon.forms.affine import Affine, Singles, add, singles
-from cvxkl._canon.forms.pieces import Dense, Diagonal, Piece
+from cvxkl._canon.forms.affine import Affine, Singles, singles
+from cvxkl._canon.forms.pieces import Piece
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced, Value, current, decide
 from cvxkl._model.arrays import Array, Index, count, is_scalar
@@ -87,8 +88,7 @@ class ModelBuilder:
     names: SharedCoordinates = field(default_factory=SharedCoordinates)
     # Rows with one open side, which a later constraint may close.
     _half_open: dict[Hashable, RowGroup] = field(default_factory=dict)
-    # By their first column, the auxiliary coordinates that dense matrices make of fewer.
-    _mixtures: dict[int, Affine] = field(default_factory=dict)
+    _mixtures: Mixtures = field(default_factory=Mixtures)
     _first_entropy: PlacedTerm | None = None
     _shifts: Array | None = None
 
@@ -111,7 +111,7 @@ class ModelBuilder:
 
     def add_linear_rows(self, form: Affine, low: Value, high: Value) -> LinearRows:
         """As `add_rows`, for a linear form. It may close the open side of earlier rows."""
-        factor, form = form.unscaled()
+        factor, form = self._mixtures.through(form).unscaled()
         if factor != 1:
             top = op.divide(high, factor)
             bottom = top if low is high else op.divide(low, factor)
@@ -134,20 +134,9 @@ class ModelBuilder:
 
     def auxiliary(self, form: Affine) -> tuple[slice, LinearRows]:
         """New coordinates equal to a linear form: their columns, and the rows that define them."""
-        if form.stored < form.size**2 and all(isinstance(one, Dense) for one in form.pieces):
-            self._mixtures[self.n] = form
         ties = self.tie(form - self.coordinates(form.size))
+        self._mixtures.note(self.last(form.size), form)
         return self.last(form.size), ties
-
-    def unmixed(self, form: Affine, height: int) -> Affine:
-        """The same form on the funds instead of their names, if `height` rows outnumber those."""
-        for piece in form.pieces:
-            if isinstance(piece, Diagonal) and piece.source is None:
-                mixture = self._mixtures.get(piece.start)
-                if mixture and mixture.size == form.size and mixture.stored < height * form.size:
-                    rest = [other for other in form.pieces if other is not piece]
-                    return add([Affine(form.size, rest, form.offset), mixture.scale(piece.values)])
-        return form
 
     def running_sums(self, form: Affine, runs: Array) -> Affine:
         """New coordinates, each the one before it in its row of `runs` plus an entry of `form`."""

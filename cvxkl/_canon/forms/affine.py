@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxkl._canon.forms import netting
 from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece, Product, Sparse, join
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value
@@ -52,7 +53,7 @@ class Affine:
     def shift(self, offset: Value) -> "Affine":
         if is_scalar(offset, 0.0):
             return self
-        return Affine(self.size, self.pieces, op.add(self.offset, offset))
+        return Affine(self.size, self.pieces, netting.add(self.offset, offset))
 
     def scale(self, factor: Value) -> "Affine":
         if is_scalar(factor, 1.0):
@@ -142,7 +143,7 @@ def add(forms: list[Affine]) -> Affine:
     offset: Value = 0.0
     pieces: list[Piece] = []
     for form in forms:
-        offset = op.add(offset, form.offset)
+        offset = netting.add(offset, form.offset)
         pieces += form.pieces
     return Affine(forms[0].size, _merge(pieces) if len(pieces) > 1 else pieces, offset)
 
@@ -158,7 +159,7 @@ def _merge(pieces: list[Piece]) -> list[Piece]:
         first = group[0]
         if len(group) == 2 and isinstance(first, Diagonal) and isinstance(group[1], Diagonal):
             if first.start == group[1].start:
-                values = op.add(first.values, group[1].values)
+                values = netting.add(first.values, group[1].values)
                 group = [Diagonal(first.source, first.start, first.size, values)]
         elif len(group) > 2:
             group = [join(group)]
@@ -253,7 +254,7 @@ def _lone_entries(form: Affine) -> tuple[Array | None, Index, Value]:
     if not len(lone):
         return none, none, 1.0
     once = joined.stored == form.size == len(lone) and not op.shape_of(joined.values)
-    scale = joined.values if once else op.scatter((form.size,), [(joined.rows, joined.values)])
+    scale = joined.values if once else netting.scatter((form.size,), [(joined.rows, joined.values)])
     if len(lone) == form.size:
         return None, as_slice(column), scale
     return lone, as_slice(column[lone]), op.take(scale, lone)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxkl._canon.forms import netting
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count, is_scalar
@@ -160,14 +161,16 @@ class Dense:
     def regroup(self, groups: Array) -> "Piece":
         rows, position = np.unique(groups[self.rows], return_inverse=True)
         shape = (len(rows), count(self.columns))
-        return replace(self, rows=rows, base=op.scatter(shape, [(as_slice(position), self.base)]))
+        scatter = netting.scatter if len(rows) < len(self.rows) else op.scatter
+        return replace(self, rows=rows, base=scatter(shape, [(as_slice(position), self.base)]))
 
     def total(self) -> "Piece":
-        row = op.reshape(op.total(self.base, 0), (1, count(self.columns)))
-        return replace(self, rows=_FIRST, base=row)
+        row = netting.net(lambda base: op.total(base, 0), self.base)
+        return replace(self, rows=_FIRST, base=op.reshape(row, (1, count(self.columns))))
 
     def premultiply(self, matrix: Value) -> "Piece":
-        product = op.matmul(op.take(matrix, (slice(None), as_slice(self.rows))), self.base)
+        used = op.take(matrix, (slice(None), as_slice(self.rows)))
+        product = netting.net(op.matmul, used, self.base)
         return replace(self, rows=np.arange(op.shape_of(matrix)[0]), base=product)
 
 
@@ -213,7 +216,8 @@ class Sparse:
 
     def premultiply(self, matrix: Value) -> "Piece":
         rows = np.arange(op.shape_of(matrix)[0])
-        return Dense(self.source, rows, self.columns, op.matmul(matrix, self.base), self.factor)
+        product = netting.net(op.matmul, matrix, self.base)
+        return Dense(self.source, rows, self.columns, product, self.factor)
 
 
 @dataclass(eq=False)

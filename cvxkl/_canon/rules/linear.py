@@ -122,10 +122,7 @@ def _matmul(walker: Walker, node: Any) -> Affine:
         return walker.read(other.args[0]).apply(Entries(None, places, columns, values), node.size)
     form = walker.read(other)
     if form.size == width:
-        form = walker.spread(form, height)
-        if not op.is_sparse(matrix):
-            form = walker.builder.unmixed(form, height)
-        return form.premultiply(matrix)
+        return walker.spread(form, height).premultiply(matrix)
 
     # A matrix variable: the same product for each of its columns (or rows).
     copies = form.size // width
