@@ -7,11 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxkl._canon.forms import netting
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.nodes import SIGNS, kind
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import Tape, Traced, Value
-from cvxkl._expressions.values import Evaluator, value_of
+from cvxkl._expressions.values import Evaluator, shaped, value_of
 from cvxkl._model.arrays import Array
 
 # What CVXPY forgives in the sign of a value that is assigned to a Parameter.
@@ -87,6 +88,10 @@ class Constants(Evaluator):
         value = super().evaluate(node)
         if type(value) is not Traced and value.dtype == complex:
             raise decline(node, "it is complex")
+        if name in ("mulexpression", "sum") and node.size and not op.is_sparse(value):
+            terms = map(self.value, node.args)
+            gross = netting.gross(lambda *values: shaped(node, node.numeric(list(values))), *terms)
+            return netting.cleaned(value, gross)
         return value
 
     def checked(self, node: Any, derivative: Array) -> Array:

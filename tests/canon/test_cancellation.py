@@ -33,6 +33,8 @@ RULES = {
     "large units": lambda active: (
         1e9 * EXPOSURES @ (BENCHMARK + active) == 1e9 * (EXPOSURES @ BENCHMARK)
     ),
+    "neutral book": lambda active: cp.sum(1e6 * (FUNDS[:, 0] * 1e3 + active)) == 0,
+    "neutral book's exposures": lambda active: EXPOSURES @ (FUNDS[:, 0] * 1e9 + active) == 0,
     "norm": lambda active: cp.norm1(EXPOSURES @ active) <= 0,
 }
 
@@ -56,6 +58,43 @@ def test_the_same_among_many_sparse_rows(overlay):
     rules = [cp.diff(others) == 0, cp.sum(OVERLAYS[overlay](mix)) == 0]
     solve_natively(allocation(mix, *rules))
     assert_allclose(mix.value, softmax(GAINS), rtol=1e-7)
+
+
+@pytest.mark.parametrize("wrap", [cp.Constant, lambda data: cp.Parameter(data.shape, value=data)])
+@pytest.mark.parametrize("product", [lambda F: EXPOSURES @ F, lambda F: cp.sum(F, axis=0)])
+def test_a_product_of_constants_that_cancels(wrap, product):
+    mix = cp.Variable(K)
+    solve_natively(allocation(mix, product(wrap(FUNDS)) @ mix == 0))
+    assert_allclose(mix.value, softmax(GAINS), rtol=1e-7)
+
+
+def test_the_total_of_centred_margins_on_a_large_table():
+    rng, table = np.random.default_rng(0), cp.Variable((1000, 3))
+    prior = rng.dirichlet(np.ones(3000)).reshape(1000, 3)
+    centred = np.eye(4)[rng.integers(4, size=1000)] - [0.1, 0.2, 0.3, 0.4]
+    rules = [cp.sum(table) == 1, cp.sum(centred.T @ table) == 0]
+    solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(table, prior)), rules))
+    assert_allclose(table.value, prior, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "cost", [lambda t: 0.1 * t + 0.2 * t - 0.3 * t, lambda t: cp.sum(FUNDS[:, 0] * t)]
+)
+def test_costs_that_cancel_leave_a_free_variable_no_ray(cost):
+    mix = cp.Variable(K)
+    plain = allocation(mix)
+    objective = plain.objective + cp.Minimize(cost(cp.Variable()))
+    solve_natively(cp.Problem(objective, plain.constraints))
+    assert_allclose(mix.value, softmax(GAINS), rtol=1e-7)
+
+
+def test_centred_rows_that_are_added_up_in_two_halves():
+    rng, w = np.random.default_rng(0), cp.Variable(3000)
+    prior, rows = rng.dirichlet(np.ones(3000)), rng.normal(size=(40, 3000))
+    rows -= rows.mean(axis=0)
+    rules = [cp.sum(w) == 1, cp.sum(rows[:20] @ w) + cp.sum(rows[20:] @ w) == 0]
+    solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, prior)), rules))
+    assert_allclose(w.value, prior, rtol=1e-7)
 
 
 def test_a_small_row_that_is_no_residue_binds():

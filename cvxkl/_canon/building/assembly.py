@@ -9,6 +9,7 @@ import numpy as np
 from cvxkl._canon.building.blocks import compose, lay_out, pair_up
 from cvxkl._canon.building.builder import Bound, ModelBuilder, PlacedTerm
 from cvxkl._canon.building.multipliers import share_out
+from cvxkl._canon.forms import netting
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.forms.pieces import Dense, Diagonal, Piece
 from cvxkl._errors import NotRecognizedError
@@ -63,7 +64,9 @@ class Assembly:
                 else:
                     self._weigh(first, piece)
         costs = [_as_row(piece) for first, piece in linear if first == _OBJECTIVE]
-        cost = self._slot(Slot("cost"), op.scatter((builder.n,), costs))
+        apart = len(costs) < 2 and all(isinstance(columns, slice) for columns, _ in costs)
+        scatter = op.scatter if apart else netting.scatter
+        cost = self._slot(Slot("cost"), scatter((builder.n,), costs))
         lower = self._slot(Slot("lower"), _tightest(builder.n, builder.floors, -1))
         upper = self._slot(Slot("upper"), _tightest(builder.n, builder.caps, 1))
         low = self._slot(

@@ -1,6 +1,7 @@
 """The normal form of an expression: affine in the coordinates and in the values of its atoms."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -91,16 +92,14 @@ class Affine:
         """Add entry `i` to entry `groups[i]` of a new vector."""
         if size == 1:
             return self.total()
-        offset = (
-            0.0 if is_scalar(self.offset, 0.0) else op.scatter((size,), [(groups, self.offset)])
-        )
+        offset = self._summed_offset(lambda offset: op.scatter((size,), [(groups, offset)]))
         return Affine(size, [piece.regroup(groups) for piece in self.pieces], offset)
 
     def total(self) -> "Affine":
         if self.size == 1:
             return self
         if op.shape_of(self.offset):
-            offset = op.total(self.offset, 0)
+            offset = self._summed_offset(lambda offset: op.total(offset, 0))
         else:
             offset = op.multiply(self.offset, float(self.size))
         return Affine(1, [piece.total() for piece in self.pieces], offset)
@@ -115,9 +114,18 @@ class Affine:
             listed = sp.coo_array(sp.csr_array(matrix))
             entries = Entries(None, listed.row.astype(int), listed.col.astype(int), listed.data)
             return self.apply(entries, size)
+        offset = self._summed_offset(
+            lambda offset, matrix: op.matmul(matrix, op.broadcast(offset, (self.size,))), matrix
+        )
+        return Affine(size, pieces, offset)
+
+    def _summed_offset(self, summed: Callable[..., Value], *factors: Value) -> Value:
+        """Its rounding matters only if the rest of a row can cancel too, which a run cannot."""
         if is_scalar(self.offset, 0.0):
-            return Affine(size, pieces)
-        return Affine(size, pieces, op.matmul(matrix, op.broadcast(self.offset, (self.size,))))
+            return 0.0
+        if any(isinstance(piece, Diagonal) for piece in self.pieces):
+            return summed(self.offset, *factors)
+        return netting.net(summed, self.offset, *factors)
 
     def _scaled_run(self) -> Diagonal | None:
         """The only piece, if it is one number times consecutive columns."""

@@ -7,12 +7,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, record
-from cvxkl._model.arrays import is_scalar, without_residue
+from cvxkl._model.arrays import Array, is_scalar, without_residue
 
 # The data have been rounded too, so this is more than the rounding of one sum.
 _RESIDUE = 1e-13
+# With this factor, nothing is dropped that keeps the default tolerance's share of its own terms.
+_CHANCE = 1e4
 
 cleaned = op.elementwise(partial(without_residue, share=_RESIDUE), lambda *_: 1.0, lambda *_: 0.0)
 _sum = op.elementwise(lambda a, b: without_residue(a + b, abs(a) + abs(b)), *[lambda *_: 1.0] * 2)
@@ -20,8 +24,12 @@ _sum = op.elementwise(lambda a, b: without_residue(a + b, abs(a) + abs(b)), *[la
 
 def net(summed: Callable[..., Value], *terms: Value) -> Value:
     """`summed(*terms)`, for a function that only multiplies and adds."""
-    gross = record(lambda *values: summed(*map(abs, values)), *terms)
-    return cleaned(summed(*terms), gross)
+    return cleaned(summed(*terms), gross(summed, *terms))
+
+
+def gross(summed: Callable[..., Value], *terms: Value) -> Value:
+    """What the sum would be if nothing cancelled. It has no derivative."""
+    return record(summed, *(record(abs, term) for term in terms))
 
 
 def add(a: Value, b: Value) -> Value:
@@ -33,4 +41,14 @@ def add(a: Value, b: Value) -> Value:
 
 def scatter(shape: tuple[int, ...], items: Sequence[tuple[Any, Value]]) -> Value:
     places, terms = zip(*items)
-    return net(lambda *values: op.scatter(shape, list(zip(places, values))), *terms)
+
+    def summed(*values: Value) -> Value:
+        return op.scatter(shape, list(zip(places, values)))
+
+    sizes = gross(summed, *terms)
+    return cleaned(summed(*terms), record(_along_rows, sizes) if len(shape) == 2 else sizes)
+
+
+def _along_rows(sizes: Array) -> Array:
+    """A term may be an earlier sum that chanced to be small, but has the rounding of its row."""
+    return np.minimum(_CHANCE * sizes, sizes.max(axis=1, keepdims=True, initial=0.0))

@@ -276,8 +276,8 @@ class Product:
 
     def total(self) -> "Piece":
         place = np.divmod(self.mix.columns, self.states)
-        prices = op.scatter((len(self.features), self.states), [(place, self.mix.values)])
-        table = op.matmul(self.features.T, prices)
+        prices = netting.scatter((len(self.features), self.states), [(place, self.mix.values)])
+        table = netting.net(op.matmul, self.features.T, prices)
         row = op.reshape(op.transpose(table) if self.by_state else table, (1, count(self.columns)))
         return Dense(None, _FIRST, self.columns, row)
 
