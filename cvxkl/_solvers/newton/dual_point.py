@@ -87,8 +87,8 @@ class DualPoint:
             score = np.subtract(score, moved, out=moved)
         elif store and buffer is None:
             buffer = np.empty(self.model.n)
-        # A centre that went on past its target would keep the dual rising, and no search would end.
-        proximal = proximal and proximal.moved(min(length, 1.0) * direction.centre)
+        # Over-relaxed by more than 2, the centre diverges, and keeps the dual rising without end.
+        proximal = proximal and proximal.moved(min(length, 2.0) * direction.centre)
         return DualPoint(self.model, y, score, proximal, buffer if store else None, self.sums)
 
     @property
