@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.tape import Value, record
+from cvxkl._expressions.tape import Traced, Value, record
 from cvxkl._model.arrays import Array, is_scalar, without_residue
 
 # The data have been rounded too, so this is more than the rounding of one sum.
@@ -45,8 +45,16 @@ def scatter(shape: tuple[int, ...], items: Sequence[tuple[Any, Value]]) -> Value
     def summed(*values: Value) -> Value:
         return op.scatter(shape, list(zip(places, values)))
 
+    total = summed(*terms)
+    if type(total) is not Traced and _none_met(total, items):
+        return total
     sizes = gross(summed, *terms)
-    return cleaned(summed(*terms), record(_along_rows, sizes) if len(shape) == 2 else sizes)
+    return cleaned(total, record(_along_rows, sizes) if len(shape) == 2 else sizes)
+
+
+def _none_met(total: Array, items: Sequence[tuple[Any, Value]]) -> bool:
+    entries = sum(np.count_nonzero(t != 0) if np.ndim(t) else total[at].size for at, t in items)
+    return bool(np.count_nonzero(total != 0) == entries)
 
 
 def _along_rows(sizes: Array) -> Array:
