@@ -12,6 +12,7 @@ import numpy as np
 from cvxkl._model.arrays import GOLDEN, Array
 from cvxkl._model.capacity import MANY_NONLINEAR_ROWS
 from cvxkl._model.model import Model
+from cvxkl._model.parts import Part
 from cvxkl._presolve.fusing import links_of
 from cvxkl._presolve.reduction import Chain
 from cvxkl._presolve.short_rows import LONGEST, row_lengths
@@ -119,9 +120,13 @@ def _drivers(model: Model) -> int:
     free = model.n - np.count_nonzero(model.equality)
     if free > model.n - model.parts[0].size:
         return 0
-    parts = [part for part in model.parts[1:] if part.separable]
-    flat = sum(int(np.count_nonzero(~part.curved(np.ones(model.m)))) for part in parts)
+    flat = _flat(model, [part for part in model.parts[1:] if part.separable])
     return flat if flat > free else 0
+
+
+def _flat(model: Model, parts: list[Part]) -> int:
+    """How many coordinates of these parts have no curvature, even where every limit binds."""
+    return sum(int(np.count_nonzero(~part.curved(np.ones(model.m)))) for part in parts)
 
 
 def _many_slacks(model: Model, reduced: Model) -> int:
@@ -184,8 +189,7 @@ def _suits_conic(model: Model) -> str | None:
 
 def _is_separable(model: Model) -> bool:
     """Whether few coordinates lack curvature, beside the number that the rows leave free."""
-    flat = sum(np.count_nonzero(~part.curved(np.ones(model.m))) for part in model.parts)
-    return bool(flat <= _FLAT_SHARE * max(model.n - model.m, 0))
+    return _flat(model, model.parts) <= _FLAT_SHARE * max(model.n - model.m, 0)
 
 
 def _few_rows(model: Model) -> str:

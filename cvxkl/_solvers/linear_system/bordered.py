@@ -1,5 +1,7 @@
 """Systems whose short rows are eliminated first, which leaves a dense border."""
 
+from functools import cached_property
+
 import numpy as np
 
 from cvxkl._clock import interruptible
@@ -51,13 +53,19 @@ class BorderedSystem(System):
             self.structure.position
         ]
 
-    def factor(self, regularisation: Array) -> None:
-        size, height = len(self.structure.core), self.structure.height
-        added = regularisation[self.structure.order] + FLOOR[float] * self._own_diagonal
+    @cached_property
+    def _floor(self) -> Array:
+        """What each diagonal entry gains, in the system's order."""
+        floor = FLOOR[float] * self._own_diagonal
         if len(self._curvature):
             # A row on long columns alone would have only the damping for a pivot, and swamp them.
-            bare = np.flatnonzero(self._own_diagonal[:size] == 0)
-            added[bare] += self._extra[bare] ** 2 @ (FLOOR[float] / self._curvature)
+            bare = np.flatnonzero(self._own_diagonal[: len(self.structure.core)] == 0)
+            floor[bare] = self._extra[bare] ** 2 @ (FLOOR[float] / self._curvature)
+        return floor
+
+    def factor(self, regularisation: Array) -> None:
+        size, height = len(self.structure.core), self.structure.height
+        added = regularisation[self.structure.order] + self._floor
         # A search for the rows that bind often changes only those of the border.
         if not np.array_equal(added[:size], self._added_to_core):
             self._added_to_core = added[:size]
