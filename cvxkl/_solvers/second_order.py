@@ -13,6 +13,7 @@ from cvxkl._presolve.forcing import ForcingRows
 from cvxkl._presolve.fusing import Fusing
 from cvxkl._presolve.splits import fold
 from cvxkl._presolve.squaring import Squaring
+from cvxkl._presolve.totals import Totals
 from cvxkl._solvers.interior_point.method import interior_steps
 from cvxkl._solvers.linear_system.systems import step_seconds, too_large
 from cvxkl._solvers.newton.method import newton_steps
@@ -36,8 +37,15 @@ def _safeguarded(model: Model, start: Start | None, tol: float) -> Iterator[Iter
     return chain(_newton(model, start, tol), interior_steps(model, tol))
 
 
-# These take the helper variables out of a model.
-ELIMINATIONS = (Squaring.apply, Substitution.apply, fold, Substitution.apply, Definitions.apply)
+# These take the helper variables out of a model, but for those that make a step cheaper.
+ELIMINATIONS = (
+    Squaring.apply,
+    Substitution.apply,
+    fold,
+    Substitution.apply,
+    Definitions.apply,
+    Totals.apply,
+)
 _SIMPLIFICATIONS = (*ELIMINATIONS, EmptyRows.apply, ForcingRows.apply)
 _REDUCTIONS = (*_SIMPLIFICATIONS, Whitening.apply)
 # The fast path of `auto`, which hands over as soon as it stops contracting.

@@ -17,6 +17,8 @@ from cvxkl._expressions.tape import Value
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count, is_scalar
 
 _FIRST = np.zeros(1, int)
+# A table with fewer records has no dense block for each state.
+FEWEST_RECORDS = 32
 
 
 @dataclass(eq=False)
@@ -282,6 +284,9 @@ class Product:
         return Dense(None, _FIRST, self.columns, row)
 
     def premultiply(self, matrix: Value) -> "Piece":
+        if len(self.features) == 1 and self.features.size < FEWEST_RECORDS:
+            # This is a total of sleeves. Later it would be multiplied out into sparse entries.
+            return self.entries().premultiply(matrix)
         product = replace(self, mix=self.mix.premultiply(matrix).entries())
         return product.total() if op.shape_of(matrix)[0] == 1 else product
 

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxkl._canon.forms.affine import Affine
-from cvxkl._canon.forms.pieces import Diagonal, Entries, Piece, Product
+from cvxkl._canon.forms.pieces import FEWEST_RECORDS, Diagonal, Entries, Piece, Product
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced
 from cvxkl._model.arrays import Array, is_scalar
 
-_MOST_STATES, _FEWEST_RECORDS = 64, 32
+_MOST_STATES = 64
 
 
 def has_few_states(records: int, states: int) -> bool:
     """Whether a dense matrix for each state, such as a period, beats a list of all the entries."""
-    return states <= _MOST_STATES and records >= _FEWEST_RECORDS
+    return states <= _MOST_STATES and records >= FEWEST_RECORDS
 
 
 class MatrixVariable(NamedTuple):
