@@ -98,6 +98,13 @@ class Block:
         """Some of its own columns, as a matrix."""
         return take_columns(self.matrix, own)
 
+    def on_rows(self, kept: Array) -> "Block":
+        """Those of its own rows that are in a mask."""
+        if kept.all():
+            return self
+        matrix = self.by_row[np.flatnonzero(kept)]
+        return Block(self.rows[kept], self.columns, matrix if self.dense else matrix.tocsc())
+
     def restricted(self, where: slice, own: Index) -> "Block":
         return Block(self.rows, where, self.take(own))
 

@@ -16,7 +16,7 @@ from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Term
 from cvxkl._presolve.reduction import Reduction, kept_parts
 from cvxkl._presolve.short_rows import short_rows
-from cvxkl._presolve.storage import entries_in, rewritten
+from cvxkl._presolve.storage import Moves, rewritten
 
 # Fewer aliases than this, or than this share of the coordinates, do not repay a copy of the rows.
 _FEWEST, _LEAST_SHARE = 8, 0.02
@@ -110,13 +110,9 @@ class Substitution(Reduction):
         return Model(cost, 0.0, lower, upper, parts, rows, low, high)
 
     def _rows(self) -> Rows:
-        rows, aliases, (m, n) = self.original.rows, self.aliases, self.original.rows.shape
-        place = np.full(n, -1)
-        place[aliases.alias] = np.arange(len(aliases.alias))
-        row, column, value = entries_in(rows, place >= 0)
-        added = row, aliases.name[place[column]], value * aliases.rate[place[column]]
-        kept = self.rows, self.columns, rows.nonlinear
-        return rewritten(rows, place >= 0, added, *kept, np.ones(m))
+        rows, aliases, ones = self.original.rows, self.aliases, np.ones(self.original.m)
+        moves = Moves(aliases.alias, aliases.name[:, None], aliases.rate[:, None], ones > 0)
+        return rewritten(rows, moves, self.rows, self.columns, rows.nonlinear, ones)
 
     def _moved(self, term: Term) -> list[Term]:
         """A term of the aliases, as terms of the weights."""

@@ -10,8 +10,8 @@ from cvxkl._model.arrays import Array, without_residue
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 from cvxkl._presolve.reduction import Reduction, kept_parts
-from cvxkl._presolve.short_rows import LONGEST, listed_rows, row_lengths
-from cvxkl._presolve.storage import stored
+from cvxkl._presolve.short_rows import LONGEST, listed_rows, padded_entries, row_lengths
+from cvxkl._presolve.storage import Moves, rewritten
 from cvxkl._presolve.totals import MANY_ENTRIES
 
 # Fewer definitions than this, or than this share of the coordinates, do not repay the copying.
@@ -35,11 +35,10 @@ class Definitions(Reduction):
         self.columns = np.delete(np.arange(original.n), defined)
         self.bounded, self.bound_rows = defined[bounded], self.kept.searchsorted(rows[bounded])
         key = rows.tobytes(), defined.tobytes(), bounded.tobytes()
-        self.spread, self.on_defined, matrix = original.rows.cached(
-            Definitions._substitute, self, key=key
-        )
+        self.spread, matrix = original.rows.cached(Definitions._substitute, self, key=key)
         self.offset = original.high[rows] / pivots
-        shift = self.on_defined @ self.offset
+        shift = original.rows.times(np.bincount(defined, self.offset, original.n))
+        shift[rows] = self.offset
         self.model = replace(
             original,
             cost=original.cost[self.columns] + original.cost[defined] @ self.spread,
@@ -47,24 +46,19 @@ class Definitions(Reduction):
             upper=original.upper[self.columns],
             parts=kept_parts(original, self.columns, self.kept, self.columns),
             rows=matrix,
-            low=low[self.kept] - shift,
-            high=high[self.kept] - shift,
+            low=(low - shift)[self.kept],
+            high=(high - shift)[self.kept],
         )
 
-    def _substitute(self) -> tuple[sp.csr_array, sp.csc_array, Rows]:
-        rows = self.original.rows
-        spread = sp.diags_array(-1.0 / self.pivots) @ listed_rows(rows)[self.rows][:, self.columns]
-        kept = rows.take(self.kept)
-        whole = kept.to_sparse()
-        if len(self.bounded):
-            ones, others = np.ones(len(self.bounded)), np.ones(len(self.kept))
-            others[self.bound_rows] = 0.0
-            bounds = sp.csc_array((ones, (self.bound_rows, self.bounded)), whole.shape)
-            whole = sp.csc_array(sp.diags_array(others) @ whole + bounds)
-        on_defined = whole[:, self.defined]
-        matrix = sp.csc_array(whole[:, self.columns] + on_defined @ spread)
-        matrix.sum_duplicates()
-        return spread, on_defined, stored(matrix, kept.nonlinear)
+    def _substitute(self) -> tuple[sp.csr_array, Rows]:
+        rows, m = self.original.rows, self.original.m
+        following, factors = np.ones(m, bool), np.ones(m)
+        following[self.rows], factors[self.rows] = False, -1.0 / self.pivots
+        spread = sp.diags_array(factors[self.rows]) @ listed_rows(rows)[self.rows][:, self.columns]
+        targets, values = padded_entries(rows, self.rows)
+        rates = values * (targets != self.defined[:, None]) * factors[self.rows, None]
+        moves = Moves(self.defined, targets, rates, following)
+        return spread, rewritten(rows, moves, self.kept, self.columns, rows.nonlinear, factors)
 
     @classmethod
     def apply(cls, model: Model) -> Self | None:
@@ -112,8 +106,10 @@ class Definitions(Reduction):
 
     def invert_ray(self, ray: Array, cost: Array | float = 0.0) -> Array:
         """Each row takes the whole of the price on the coordinate that it defines."""
-        y = np.empty(self.original.m)
-        y[self.kept] = ray = self.model.admissible(ray)
-        price, gross = cost + ray @ self.on_defined, np.abs(ray) @ abs(self.on_defined)
+        rows, y = self.original.rows, np.zeros(self.original.m)
+        y[self.kept] = self.model.admissible(ray)
+        of_bounds, y[self.rows] = y[self.rows], 0.0
+        price = cost + of_bounds + rows.transposed_times(y)[self.defined]
+        gross = np.abs(of_bounds) + rows.magnitudes(np.abs(y), transposed=True)[self.defined]
         y[self.rows] = -without_residue(price, gross) / self.pivots
         return y

@@ -15,7 +15,7 @@ from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Absolute, NegativePart, PositivePart, Term
 from cvxkl._presolve.kinks import Kinks
 from cvxkl._presolve.reduction import Reduction, kept_parts
-from cvxkl._presolve.storage import rewritten
+from cvxkl._presolve.storage import Moves, rewritten
 
 
 def _tilted(sides: Array) -> tuple[Array, Array]:
@@ -37,7 +37,7 @@ class _Layout:
         self.columns = np.sort(np.append(self.others, trades))
         self.ties, self.trades = self.rows.searchsorted(ties), self.columns.searchsorted(trades)
 
-        row, kink, sides = kinks.effects(rows)
+        row, kink, sides = kinks.effects(rows, straight := kinks.straight(rows))
         # Limits bound from above, so a row that churn lowers is negated.
         signs = np.where(np.bincount(row, sides.sum(axis=0), m) < 0, -1.0, 1.0)
         tilt, sides = _tilted(sides * signs[row])
@@ -49,7 +49,11 @@ class _Layout:
         values = np.append(tilt * signs[row], np.full(len(ties), -1.0))
         added = np.append(row, ties), np.append(trades[kink], trades), values
         nonlinear = np.union1d(self.limits, rows.nonlinear)
-        self.matrix = rewritten(rows, helper, added, self.rows, self.columns, nonlinear, signs)
+        helpers, owners = np.flatnonzero(helper), np.empty(n, int)
+        owners[kinks.helpers] = trades[:, None]
+        rates = np.bincount(kinks.helpers.ravel(), kinks.rise.ravel())
+        moves = Moves(helpers, owners[helpers, None], rates[helpers, None], straight)
+        self.matrix = rewritten(rows, moves, self.rows, self.columns, nonlinear, signs, added)
         self.signs = signs[self.rows]
 
 

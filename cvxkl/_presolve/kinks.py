@@ -5,11 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._clock import keep_time
+from cvxkl._model.arrays import GOLDEN, ROUNDING, Array
 from cvxkl._model.capacity import beat_sparse_rows
 from cvxkl._model.model import Model
-from cvxkl._model.rows import Rows
-from cvxkl._presolve.storage import entries_in
+from cvxkl._model.rows import Rows, is_small
+from cvxkl._presolve.short_rows import LONGEST, row_lengths
 
 FEWEST = 8
 
@@ -50,13 +51,31 @@ class Kinks:
         own = slopes[..., self.helpers]
         return np.array([(own * rate**degree).sum(axis=-1) for rate in (self.rise, self.fall)])
 
-    def effects(self, rows: Rows) -> tuple[Array, Array, Array]:
-        """Pairs of a row and a kink not its own, with what a unit above and one below add there."""
+    def straight(self, rows: Rows) -> Array:
+        """The long rows that read only the trades, as `R @ (buy - sell)` does, on a large model.
+
+        Their entries need not be listed. They are those that a round trip leaves as they were.
+        """
+        if is_small(*rows.shape):
+            return np.zeros(rows.shape[0], bool)
+        sizes = 1.0 + np.arange(len(self.rows))[:, None] * GOLDEN % 1.0
+        trip = (sizes * (self.rise + self.fall)).ravel()
+        trip = np.bincount(self.helpers.ravel(), trip, rows.shape[1])
+        unmoved = np.abs(rows.times(trip)) <= ROUNDING * rows.magnitudes(np.abs(trip))
+        return unmoved & (row_lengths(rows) > LONGEST)
+
+    def effects(self, rows: Rows, straight: Array) -> tuple[Array, Array, Array]:
+        """Pairs of a kink and a row that is not its own or `straight`, with what a unit above
+        the kink and one below add there."""
         n, size, helpers = rows.shape[1], len(self.rows), self.helpers.ravel()
         owner = np.full(n, -1)
         owner[self.helpers] = np.arange(size)[:, None]
-        row, column, value = entries_in(rows, owner >= 0)
+        keep_time()
+        met = (block for block in rows.blocks if (owner[block.columns] >= 0).any())
+        listed = [block.on_rows(~straight[block.rows]) if block.dense else block for block in met]
+        row, column, value = rows.triplets(listed)
         other = (row != self.rows[owner[column], 0]) & (row != self.rows[owner[column], 1])
+        other &= (owner[column] >= 0) & ~straight[row]
         row, column, value = row[other], column[other], value[other]
         pairs, place = np.unique(row * size + owner[column], return_inverse=True)
         rates = (np.bincount(helpers, rate.ravel(), n)[column] for rate in (self.rise, self.fall))
@@ -70,7 +89,7 @@ class Kinks:
             return None
         good, stating = kinks.sides(model.cost).sum(axis=0) >= 0, np.zeros(model.m, bool)
         stating[kinks.rows] = True
-        row, kink, sides = kinks.effects(model.rows)
+        row, kink, sides = kinks.effects(model.rows, kinks.straight(model.rows))
         churn = sides.sum(axis=0)
         harmless = np.isinf(np.where(churn > 0, model.low[row], model.high[row])) | (churn == 0)
         good[kink[stating[row] | ~harmless]] = False

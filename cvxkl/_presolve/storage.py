@@ -1,5 +1,7 @@
 """Storing the rows of a reduced model, with the dense parts kept or given back."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,45 +16,63 @@ _DENSE_SHARE = 0.1
 _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 32
 
 
-def entries_in(rows: Rows, columns: Array) -> list[Array]:
-    """The triplets in the columns of a mask."""
-    keep_time()
-    listed = rows.triplets([block for block in rows.blocks if columns[block.columns].any()])
-    own = columns[listed[1]]
-    return [each[own] for each in listed]
+@dataclass
+class Moves:
+    """Each of the `replaced` coordinates gives way to a row of `rates` times one of `targets`.
+
+    That holds in the rows of the mask `following`. In the others it just drops out.
+    """
+
+    replaced: Array
+    targets: Array
+    rates: Array
+    following: Array
 
 
 def rewritten(
     rows: Rows,
-    replaced: Array,
-    added: tuple[Array, Array, Array],
+    moves: Moves,
     kept: Array,
     columns: Array,
     nonlinear: Array,
-    signs: Array,
+    factors: Array,
+    added: tuple[Array, Array, Array] | None = None,
 ) -> Rows:
-    """The `kept` rows on `columns`, times `signs`, with triplets `added` for the `replaced` ones.
+    """The `kept` rows on `columns`, after the moves and with triplets `added`, times `factors`.
 
-    All is given in the old numbering. Dense blocks on other columns stay as they are.
+    All is given in the old numbering. Large dense blocks stay dense.
     """
     m, n = shape = len(kept), len(columns)
     row_place, column_place = np.full(rows.shape[0], -1), np.full(rows.shape[1], -1)
     row_place[kept], column_place[columns] = np.arange(m), np.arange(n)
-    blocks, others, nonlinear = [], [], row_place[nonlinear]
+    move = np.full(rows.shape[1], -1)
+    move[moves.replaced] = np.arange(len(moves.replaced))
+    plain = (row_place >= 0) & (factors == 1)
+    blocks, others, nonlinear = list[Block](), [], row_place[nonlinear]
     for block in rows.blocks:
-        places, start = row_place[block.rows], int(column_place[block.columns.start])
-        unchanged = (places >= 0).all() and (signs[block.rows] > 0).all()
-        if block.dense and unchanged and not replaced[block.columns].any():
-            run = slice(start, start + count(block.columns))
-            blocks.append(Block(places, run, block.matrix, block.owned))
+        keep_time()
+        start, own = int(column_place[block.columns.start]), (plain & moves.following)[block.rows]
+        if block.dense and plain[block.rows].all() and (move[block.columns] < 0).all():
+            blocks.append(replace(block, columns=slice(start, start + count(block.columns))))
+        elif block.dense and np.count_nonzero(own) >= _FEWEST_ROWS and not is_small(*rows.shape):
+            blocks += _moved(block.on_rows(own), _spread(moves, column_place, move)[block.columns])
+            others.append(block.on_rows(~own))
         else:
             others.append(block)
-    keep_time()
-    listed = rows.triplets(others)
-    stay = ~replaced[listed[1]]
-    row, column, value = (np.append(old[stay], new) for old, new in zip(listed, added))
-    row, column, value = row_place[row], column_place[column], value * signs[row]
-    row, column, value = (each[row >= 0] for each in (row, column, value))
+    blocks = [replace(block, rows=row_place[block.rows]) for block in blocks]
+
+    row, column, value = listed = rows.triplets(others)
+    stay, moving = move[column] < 0, (move[column] >= 0) & moves.following[row]
+    which = move[column[moving]]
+    moved = row[moving].repeat(moves.rates.shape[1]), moves.targets[which].ravel()
+    parts = (
+        [each[stay] for each in listed],
+        (*moved, (value[moving] * moves.rates[which].T).ravel("F")),
+    )
+    row, column, value = map(np.concatenate, zip(*parts, *[added] if added else []))
+    row, column, value = row_place[row], column_place[column], value * factors[row]
+    present = (row >= 0) & (column >= 0) & (value != 0)
+    row, column, value = row[present], column[present], value[present]
     if is_small(m, n):
         matrix = Rows(shape, nonlinear, *blocks).to_dense()
         np.add.at(matrix.reshape(-1), row * n + column, value)
@@ -60,6 +80,23 @@ def rewritten(
     rest = sp.csc_array((value, (row, column)), shape)
     rest.eliminate_zeros()
     return Rows(shape, nonlinear, *blocks, *(stored(rest, nonlinear).blocks if rest.nnz else ()))
+
+
+def _spread(moves: Moves, place: Array, move: Array) -> sp.csr_array:
+    """The old coordinates as a map of the new ones."""
+    stay, (which, term) = np.flatnonzero(move < 0), moves.rates.nonzero()
+    old, new = np.append(stay, moves.replaced[which]), np.append(stay, moves.targets[which, term])
+    rates = np.append(np.ones(len(stay)), moves.rates[which, term])
+    return sp.csr_array((rates, (old, place[new])), (len(place), place.max() + 1))
+
+
+def _moved(block: Block, spread: sp.csr_array) -> Iterator[Block]:
+    """The block times `spread`, parted where the columns that it reaches are far apart."""
+    used = np.unique(spread.indices)
+    for run in np.split(used, np.flatnonzero(np.diff(used) > len(used) / 4) + 1):
+        if len(run):
+            columns = slice(int(run[0]), int(run[-1]) + 1)
+            yield Block(block.rows, columns, block.matrix @ spread[:, columns], owned=True)
 
 
 def stored(matrix: Any, nonlinear: Array) -> Rows:

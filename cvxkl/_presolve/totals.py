@@ -76,10 +76,11 @@ def _on_totals(rows: Rows) -> Rows | None:
             continue
         matrix = np.asfortranarray(scenarios.to_dense(leaders))
         ties = sp.csc_array(sp.hstack([sums, -sp.identity(added)]))
+        left = [b.on_rows(~np.isin(b.rows, family)) if b in tall else b for b in rows.blocks]
         return Rows(
             (m + added, n + added),
             rows.nonlinear,
-            *filter(None, (_without(b, family) if b in tall else b for b in rows.blocks)),
+            *(block for block in left if len(block.rows)),
             Block(family, slice(n, n + added), matrix, owned=True),
             Block(m + np.arange(added), slice(0, n + added), ties),
         )
@@ -114,10 +115,3 @@ def _parallel_columns(rows: Rows) -> tuple[Array, sp.csr_array]:
     leaders, owner = np.unique(leader, return_inverse=True)
     multiples = lengths[used] / lengths[leader]
     return leaders, sp.csr_array((multiples, (owner, used)), (len(leaders), rows.shape[1]))
-
-
-def _without(block: Block, rows: Array) -> Block | None:
-    kept = ~np.isin(block.rows, rows)
-    if kept.all():
-        return block
-    return Block(block.rows[kept], block.columns, block.matrix[kept]) if kept.any() else None
