@@ -12,7 +12,6 @@ from cvxkl._model.rows import Rows
 from cvxkl._presolve.reduction import Reduction, kept_parts
 from cvxkl._presolve.short_rows import LONGEST, listed_rows, padded_entries, row_lengths
 from cvxkl._presolve.storage import Moves, rewritten
-from cvxkl._presolve.totals import MANY_ENTRIES
 
 # Fewer definitions than this, or than this share of the coordinates, do not repay the copying.
 _FEWEST, _LEAST_SHARE = 8, 0.02
@@ -77,9 +76,6 @@ class Definitions(Reduction):
         chained = plain & (np.bincount(listed.col, minlength=model.n) > 1)
         links = np.bincount(listed.row, chained[listed.col]) > 0
         usable = plain[listed.col] & ~links[listed.row]
-        # Substituting a total would copy the scenarios on it for each further term of its sum.
-        depths = model.rows.magnitudes(np.ones(model.m), transposed=True, power=0)
-        usable &= depths[listed.col] * (np.bincount(listed.row)[listed.row] - 2) < MANY_ENTRIES
         rows, first = np.unique(listed.row[usable], return_index=True)
         if len(rows) < fewest:
             return None

@@ -18,7 +18,7 @@ from cvxkl._presolve.reduction import Reduction
 
 # A total costs a row. That is repaid once it takes this many entries off the others, and once a
 # step would spend this many multiplications on the copies.
-MANY_ENTRIES, _MANY_PRODUCTS = 200, 1e7
+_MANY_ENTRIES, _MANY_PRODUCTS = 200, 1e7
 _FEWEST_SCENARIOS = 50
 # A slack is in at most this many rows.
 _SLACK_ROWS = 4
@@ -46,7 +46,7 @@ class Totals(Reduction):
     @classmethod
     def apply(cls, model: Model) -> Self | None:
         rows = model.rows.cached(_on_totals, model.rows)
-        return rows and cls(model, rows)
+        return cls(model, rows) if rows else None
 
     def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
         rows, (m, n) = self.model.rows, self.original.rows.shape
@@ -72,7 +72,7 @@ def _on_totals(rows: Rows) -> Rows | None:
         leaders, sums = _parallel_columns(scenarios)
         height, added = len(family), len(leaders)
         saved = height * (sums.nnz - added)
-        if saved < MANY_ENTRIES * added or saved * min(height, sums.nnz) < _MANY_PRODUCTS:
+        if saved < _MANY_ENTRIES * added or saved * min(height, sums.nnz) < _MANY_PRODUCTS:
             continue
         matrix = np.asfortranarray(scenarios.to_dense(leaders))
         ties = sp.csc_array(sp.hstack([sums, -sp.identity(added)]))
