@@ -168,11 +168,9 @@ class Rows:
         position[rows] = np.arange(len(rows))
         blocks = []
         for block in self.blocks:
-            kept = np.flatnonzero(position[block.rows] >= 0)
-            if len(kept):
-                matrix = block.matrix if len(kept) == len(block.rows) else block.by_row[kept]
-                matrix = matrix if block.dense else matrix.tocsc()
-                blocks.append(Block(position[block.rows[kept]], block.columns, matrix))
+            if (kept := position[block.rows] >= 0).any():
+                own = block.on_rows(kept)
+                blocks.append(Block(position[own.rows], own.columns, own.matrix))
         return Rows((len(rows), self.shape[1]), position[self.nonlinear], *blocks)
 
     def times(self, x: Array) -> Array:

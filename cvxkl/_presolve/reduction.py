@@ -41,7 +41,7 @@ Apply = Callable[[Model], Reduction | None]
 
 
 class Chain(Reduction):
-    """Each of the reductions in turn, for as long as it makes the model smaller.
+    """Each of the reductions in turn, for as long as it changes the number of coordinates.
 
     A chain that has `begun` on the same model, with the first of the reductions, is carried on.
     """
