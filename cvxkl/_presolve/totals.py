@@ -20,8 +20,6 @@ from cvxkl._presolve.reduction import Reduction
 # step would spend this many multiplications on the copies.
 _MANY_ENTRIES, _MANY_PRODUCTS = 200, 1e7
 _FEWEST_SCENARIOS = 50
-# A slack is in at most this many rows.
-_SLACK_ROWS = 4
 # Directions that are this close differ only by rounding.
 _PARALLEL = 1e-12
 
@@ -71,7 +69,8 @@ def _on_totals(rows: Rows) -> Rows | None:
         scenarios = Rows(rows.shape, np.arange(0), *tall).take(family)
         leaders, sums = _parallel_columns(scenarios)
         height, added = len(family), len(leaders)
-        saved = height * (sums.nnz - added)
+        # A covariance matrix has no more rows than totals, and is solved faster without them.
+        saved = height * (sums.nnz - added) if height > added else 0
         if saved < _MANY_ENTRIES * added or saved * min(height, sums.nnz) < _MANY_PRODUCTS:
             continue
         matrix = np.asfortranarray(scenarios.to_dense(leaders))
@@ -88,15 +87,10 @@ def _on_totals(rows: Rows) -> Rows | None:
 
 
 def _families(rows: Rows, tall: list[Block]) -> list[Array]:
-    """The rows that have a slack each, grouped by the columns that their dense blocks cover.
-
-    Of rows with no slack few bind, so Newton's working set leaves most of them out.
-    """
-    depths = rows.magnitudes(np.ones(rows.shape[0]), transposed=True, power=0)
+    """The linear rows, grouped by the columns that their dense blocks cover."""
     spans = np.zeros(rows.shape[0])
     for block in tall:
         spans[block.rows] += block.columns.stop**2 - block.columns.start**2
-    spans *= rows.magnitudes(1.0 * (depths <= _SLACK_ROWS), power=0) > 0
     spans[rows.nonlinear] = 0
     found, heights = np.unique(spans[spans > 0], return_counts=True)
     return [np.flatnonzero(spans == span) for span in found[heights >= _FEWEST_SCENARIOS]]

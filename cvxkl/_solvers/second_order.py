@@ -17,6 +17,7 @@ from cvxkl._presolve.totals import Totals
 from cvxkl._solvers.interior_point.method import interior_steps
 from cvxkl._solvers.linear_system.systems import step_seconds, too_large
 from cvxkl._solvers.newton.method import newton_steps
+from cvxkl._solvers.newton.working_set import few_may_bind
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 
 
@@ -37,20 +38,24 @@ def _safeguarded(model: Model, start: Start | None, tol: float) -> Iterator[Iter
     return chain(_newton(model, start, tol), interior_steps(model, tol))
 
 
-# These take the helper variables out of a model, but for those that make a step cheaper.
-ELIMINATIONS = (
-    Squaring.apply,
-    Substitution.apply,
-    fold,
-    Substitution.apply,
-    Definitions.apply,
-    Totals.apply,
-)
+def _totals_for_newton(model: Model) -> Totals | None:
+    """A working set saves more, and the rows that tie the totals would rule it out."""
+    return None if few_may_bind(model) else Totals.apply(model)
+
+
+# These take the helper variables out of a model.
+ELIMINATIONS = (Squaring.apply, Substitution.apply, fold, Substitution.apply, Definitions.apply)
 _SIMPLIFICATIONS = (*ELIMINATIONS, EmptyRows.apply, ForcingRows.apply)
-_REDUCTIONS = (*_SIMPLIFICATIONS, Whitening.apply)
+_REDUCTIONS = (*_SIMPLIFICATIONS, _totals_for_newton, Whitening.apply)
 # The fast path of `auto`, which hands over as soon as it stops contracting.
 PLAIN_NEWTON = Algorithm("newton", _newton, too_large, 1000, None, _REDUCTIONS, step_seconds)
-INTERIOR = replace(PLAIN_NEWTON, name="interior", iterate=_interior, robust=True)
+INTERIOR = replace(
+    PLAIN_NEWTON,
+    name="interior",
+    iterate=_interior,
+    reductions=(*_SIMPLIFICATIONS, Totals.apply, Whitening.apply),
+    robust=True,
+)
 # Asked for by name, Newton's method gets a new start from the central path when it needs one.
 NEWTON = replace(PLAIN_NEWTON, iterate=_safeguarded, robust=True)
 # Only Newton's method can take trades between periods without their rows.

@@ -10,7 +10,7 @@ from cvxkl._canon.cache import recognise
 from cvxkl._presolve import totals
 from cvxkl._presolve.reduction import Chain
 from cvxkl._presolve.totals import Totals
-from cvxkl._solvers.second_order import ELIMINATIONS
+from cvxkl._solvers.second_order import INTERIOR, NEWTON
 from models.random_trees import assert_certificate
 from support import assert_kkt, assert_matches_clarabel, solve_natively
 
@@ -51,19 +51,26 @@ def fund(spelling="total first", limit=0.05, names=30, dates=210, risk=None):
     return cp.Problem(cp.Minimize(cvxkl.kl(table, priors)), rules)
 
 
-def width_of_the_scenarios(problem, dates=210):
-    rows = Chain(recognise(problem).model, ELIMINATIONS).model.rows
+def width_of_the_scenarios(problem, algorithm, dates=210):
+    rows = Chain(recognise(problem).model, algorithm.reductions).model.rows
     return np.count_nonzero(np.count_nonzero(rows.to_dense(), axis=0) >= dates)
 
 
-@pytest.mark.parametrize("names", [40, 700])
+@pytest.mark.parametrize("names, dates", [(40, 210), (700, 710)])
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_the_matrix_has_one_column_for_each_name_and_one_for_the_level(spelling, names):
-    assert width_of_the_scenarios(fund(spelling, names=names)) == names + 1
+def test_the_matrix_has_one_column_for_each_name_and_one_for_the_level(spelling, names, dates):
+    problem = fund(spelling, names=names, dates=dates)
+    assert width_of_the_scenarios(problem, INTERIOR, dates) == names + 1
 
 
-def test_rows_with_no_slack_stay_on_the_sleeves():
-    assert Totals.apply(recognise(fund(risk=lambda losses: [losses <= 0.05])).model) is None
+def test_newton_takes_the_totals_only_where_it_has_no_working_set():
+    assert width_of_the_scenarios(fund(), NEWTON) == 3 * 30 + 1
+    robust = fund(risk=lambda losses: [cp.sum(cp.huber(losses)) <= 1])
+    assert width_of_the_scenarios(robust, NEWTON) == 30
+
+
+def test_a_matrix_that_is_not_tall_stays_on_the_sleeves():
+    assert Totals.apply(recognise(fund(names=210)).model) is None
 
 
 def test_columns_that_are_only_nearly_parallel_stay_apart():
