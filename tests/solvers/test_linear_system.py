@@ -45,6 +45,10 @@ def losses(names, scenarios):
     return sp.bmat([[none, eye, eye, None], [None, eye, None, eye], [None, eye, None, None]])
 
 
+def worse_of_two(names, scenarios):
+    return sp.hstack([sp.csc_array((2 * scenarios, names)), sp.vstack([sp.eye(scenarios)] * 2)])
+
+
 def with_root(names, short_rows):
     """A slack for each row of a covariance's root, which comes after the short rows."""
     short = sp.csc_array(short_rows)
@@ -65,6 +69,7 @@ SHAPES = {
     "and rows across all accounts": (PrimalSystem, firm(40, 4), [(150, 40)] * 4),
     "a chain of dense rows": (PrimalSystem, drawdowns(40, 600), [(600, 40)]),
     "dense rows that define losses": (PrimalSystem, losses(40, 400), [(400, 40)]),
+    "two losses under each slack": (PrimalSystem, worse_of_two(40, 400), [(800, 40)]),
     "a root": (DenseSystem, with_root(400, np.zeros((0, 400))), [(400, 400)]),
     "a root and a few groups": (DenseSystem, with_root(400, np.tile(np.eye(20), 20)), [(400, 400)]),
     "a root and a core": (ProjectedSystem, with_root(400, thresholds(400)), [(400, 400)]),

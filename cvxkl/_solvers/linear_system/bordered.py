@@ -189,7 +189,7 @@ class PrimalSystem(BorderedSystem):
 
     def _factor_blocks(self) -> BlockCholesky:
         primal, roots = self._primal, self._roots
-        if primal.chained:
+        if primal.whole:
             return primal.factor_whole(self._core.solve(primal.core_rows.blocks[0].matrix * roots))
         return primal.factor(self._core.block_inverses(), roots)
 

@@ -235,7 +235,7 @@ def primal_seconds(tiles: list[Block], entries: int, border: int) -> float:
     return _PRIMAL + _PRIMAL_BLOCK * len(tiles) + forming + entries * each
 
 
-def chained_seconds(partition: Partition, width: int) -> float:
+def whole_seconds(partition: Partition, width: int) -> float:
     """The same for one block of this width, whose columns each take a solve with the band."""
     size = len(partition.core)
     solves = size * width * (_BAND_ROW + 10 * partition.bandwidth * FLOP)

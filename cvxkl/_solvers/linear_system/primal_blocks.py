@@ -3,7 +3,8 @@
 Each period of a plan may have more scenarios than names. Its rows would be a large dense border,
 since trades tie the periods together. Eliminating the rows instead leaves `H + A' inv(K) A` on the
 weights, which has a dense block for each period and meets only its neighbours. If the rows form a
-long chain, as the dates of a drawdown do, `inv(K)` is dense and there is one block.
+long chain, as the dates of a drawdown do, `inv(K)` is dense and there is one block. So there is if
+dense rows share a slack.
 """
 
 from itertools import pairwise
@@ -16,9 +17,9 @@ from cvxkl._solvers.linear_system.block_cholesky import BlockCholesky, BlockPatt
 from cvxkl._solvers.linear_system.entries import Triplets, ranges
 from cvxkl._solvers.linear_system.partition import (
     Partitions,
-    chained_seconds,
     pairing_seconds,
     primal_seconds,
+    whole_seconds,
 )
 
 # A block is tall if it has a row for every so many columns.
@@ -65,25 +66,24 @@ class PrimalBlocks:
         covered[rows.nonlinear], dense[rows.nonlinear] = False, True
         search = Partitions(self.rest, [], dense & ~covered, rows.nonlinear)
         self.partition = search.cheapest(project=False)
-        self.chained = self.partition.widest_block > _WIDEST_BLOCK
-        if self.chained:
-            self.partition.seconds += self._arrange_whole(most_seconds)
-        elif len(self.partition.core):
+        as_whole = in_tiles = np.inf
+        if len(self.partition.core):
+            as_whole = whole_seconds(self.partition, len(self.columns))
             home[~covered] = -1
-            self.partition.seconds += self._arrange(home, first < last, most_seconds)
-        else:
-            self.partition.seconds = np.inf
+            if self.partition.widest_block <= _WIDEST_BLOCK:
+                in_tiles = self._arrange(home, first < last, min(as_whole, most_seconds))
+        self.whole = in_tiles == np.inf
+        if self.whole and as_whole < most_seconds:
+            self._arrange_whole()
+        self.partition.seconds += as_whole if self.whole else in_tiles
 
-    def _arrange_whole(self, most_seconds: float) -> float:
+    def _arrange_whole(self) -> None:
         core, width = self.partition.core, len(self.columns)
-        seconds = chained_seconds(self.partition, width)
-        if seconds < most_seconds:
-            rows, none = np.sort(core), np.arange(0)
-            dense = self.rows.take(rows).to_dense()[rows.searchsorted(core)]
-            self.core_rows = Rows.of(np.asfortranarray(dense), none)
-            self._pattern = BlockPattern(np.array([0, width]), none, none)
-            self.partition.bytes += 24.0 * width * (self.rows.shape[0] + width)
-        return seconds
+        rows, none = np.sort(core), np.arange(0)
+        dense = self.rows.take(rows).to_dense()[rows.searchsorted(core)]
+        self.core_rows = Rows.of(np.asfortranarray(dense), none)
+        self._pattern = BlockPattern(np.array([0, width]), none, none)
+        self.partition.bytes += 24.0 * width * (self.rows.shape[0] + width)
 
     def _arrange(self, home: Array, touching: Array, most_seconds: float) -> float:
         """Lay out the matrix, and return the seconds that it adds to a step.
