@@ -1,7 +1,8 @@
-"""Give coordinates to the totals that a matrix of scenarios reads, as in `R @ (long - short)`.
+"""Keep one copy of a matrix of scenarios, on new coordinates for the totals that it reads or gives.
 
-Multiplied out, the matrix has a copy for each leg or sleeve, and a step pays for them all. The
-copies are found as parallel columns, so it does not matter how the product was spelt.
+Multiplied out, `R @ (long - short)` has a copy of `R` for each leg. So have `u >= R @ w` and
+`u >= -R @ w` between them, and a step pays for each. The copies are found as parallel columns or
+rows, so it does not matter how the product was spelt.
 """
 
 from dataclasses import replace
@@ -10,11 +11,12 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, count
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.rows import Block, Rows
 from cvxkl._presolve.reduction import Reduction
+from cvxkl._presolve.short_rows import LONGEST
 
 # A total costs a row. That is repaid once it takes this many entries off the others, and once a
 # step would spend this many multiplications on the copies.
@@ -60,29 +62,22 @@ class Totals(Reduction):
 
 
 def _on_totals(rows: Rows) -> Rows | None:
-    """The rows, with one family of scenarios moved onto its totals, if any family gains by it."""
+    """The rows, with the copies in one family of scenarios replaced, if any family gains by it."""
     m, n = rows.shape
-    tall = [b for b in rows.blocks if b.dense and len(b.rows) >= _FEWEST_SCENARIOS]
+    dense = (block for block in rows.blocks if block.dense and count(block.columns) > LONGEST)
+    tall = [block for block in dense if len(block.rows) >= _FEWEST_SCENARIOS]
     if m * sum(block.matrix.size for block in tall) < _MANY_PRODUCTS:
         return None
     for family in _families(rows, tall):
         scenarios = Rows(rows.shape, np.arange(0), *tall).take(family)
-        leaders, sums = _parallel_columns(scenarios)
-        height, added = len(family), len(leaders)
-        # A covariance matrix has no more rows than totals, and is solved faster without them.
-        saved = height * (sums.nnz - added) if height > added else 0
-        if saved < _MANY_ENTRIES * added or saved * min(height, sums.nnz) < _MANY_PRODUCTS:
-            continue
-        matrix = np.asfortranarray(scenarios.to_dense(leaders))
-        ties = sp.csc_array(sp.hstack([sums, -sp.identity(added)]))
-        left = [b.on_rows(~np.isin(b.rows, family)) if b in tall else b for b in rows.blocks]
-        return Rows(
-            (m + added, n + added),
-            rows.nonlinear,
-            *(block for block in left if len(block.rows)),
-            Block(family, slice(n, n + added), matrix, owned=True),
-            Block(m + np.arange(added), slice(0, n + added), ties),
-        )
+        if found := _by_columns(scenarios) or _by_rows(scenarios):
+            added, blocks = found
+            # The scenarios go back to their own rows, and the ties come last.
+            places = np.append(family, m + np.arange(added))
+            blocks = [replace(block, rows=places[block.rows]) for block in blocks]
+            left = [b.on_rows(~np.isin(b.rows, family)) if b in tall else b for b in rows.blocks]
+            left = [block for block in left if len(block.rows)]
+            return Rows((m + added, n + added), rows.nonlinear, *left, *blocks)
     return None
 
 
@@ -96,10 +91,42 @@ def _families(rows: Rows, tall: list[Block]) -> list[Array]:
     return [np.flatnonzero(spans == span) for span in found[heights >= _FEWEST_SCENARIOS]]
 
 
-def _parallel_columns(rows: Rows) -> tuple[Array, sp.csr_array]:
-    """One column of each direction, and for each of those the multiples of it that all are."""
-    probes = np.random.default_rng(0).normal(size=(rows.shape[0], 3))
-    images = rows.transposed_matrix_times(probes)
+def _by_columns(scenarios: Rows) -> tuple[int, list[Block]] | None:
+    """Each total is a sum of the coordinates whose columns are parallel."""
+    m, n = scenarios.shape
+    leaders, sums = _parallel(scenarios.transposed_matrix_times(_probes(m)))
+    added = len(leaders)
+    # A covariance matrix has no more rows than totals, and is solved faster without them.
+    saved = m * (sums.nnz - added) if m > added else 0
+    if saved <= _MANY_ENTRIES * added or saved * min(m, sums.nnz) < _MANY_PRODUCTS:
+        return None
+    matrix = np.asfortranarray(scenarios.to_dense(leaders))
+    ties = sp.csc_array(sp.hstack([sums, -sp.identity(added)]))
+    return added, [
+        Block(np.arange(m), slice(n, n + added), matrix, owned=True),
+        Block(m + np.arange(added), slice(0, n + added), ties),
+    ]
+
+
+def _by_rows(scenarios: Rows) -> tuple[int, list[Block]] | None:
+    """Each total is the value that some parallel rows have in common."""
+    m, n = scenarios.shape
+    leaders, uses = _parallel(np.column_stack([scenarios.times(x) for x in _probes(n).T]))
+    added, width = len(leaders), sum(block.matrix.size for block in scenarios.blocks) / m
+    # A few dates that happen to be alike do not repay a tie for every date.
+    if uses.nnz < 1.5 * added or (uses.nnz - added) * width**2 <= _MANY_PRODUCTS:
+        return None
+    ties = [replace(block, rows=m + block.rows) for block in scenarios.take(leaders).blocks]
+    on_totals = sp.csc_array(sp.vstack([uses.T, -sp.identity(added)]))
+    return added, [*ties, Block(np.arange(m + added), slice(n, n + added), on_totals)]
+
+
+def _probes(size: int) -> Array:
+    return np.random.default_rng(0).normal(size=(size, 3))
+
+
+def _parallel(images: Array) -> tuple[Array, sp.csr_array]:
+    """One of these vectors in each direction, and the multiples of it that all of them are."""
     lengths = np.copysign(np.linalg.norm(images, axis=1), images[:, 0])
     used = np.flatnonzero(lengths)
     used = used[np.argsort(images[used, 0] / lengths[used])]
@@ -108,4 +135,4 @@ def _parallel_columns(rows: Rows) -> tuple[Array, sp.csr_array]:
     leader = np.minimum.reduceat(used, np.flatnonzero(opens))[opens.cumsum() - 1]
     leaders, owner = np.unique(leader, return_inverse=True)
     multiples = lengths[used] / lengths[leader]
-    return leaders, sp.csr_array((multiples, (owner, used)), (len(leaders), rows.shape[1]))
+    return leaders, sp.csr_array((multiples, (owner, used)), (len(leaders), len(images)))
