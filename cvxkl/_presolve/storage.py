@@ -59,7 +59,7 @@ def rewritten(
             others.append(block.on_rows(~own))
         else:
             others.append(block)
-    blocks = [replace(block, rows=row_place[block.rows]) for block in blocks]
+    blocks = [replace(block, rows=row_place[block.rows]) for block in _added_up(blocks)]
 
     row, column, value = listed = rows.triplets(others)
     stay, moving = move[column] < 0, (move[column] >= 0) & moves.following[row]
@@ -97,6 +97,25 @@ def _moved(block: Block, spread: sp.csr_array) -> Iterator[Block]:
         if len(run):
             columns = slice(int(run[0]), int(run[-1]) + 1)
             yield Block(block.rows, columns, block.matrix @ spread[:, columns], owned=True)
+
+
+def _added_up(blocks: list[Block]) -> list[Block]:
+    """Blocks that have come to overlap may cancel, which would hide how small their sum is."""
+    done: list[Block] = []
+    for block in sorted(blocks, key=lambda one: one.columns.start):
+        for other in [one for one in done if one.columns.stop > block.columns.start]:
+            rows, first = np.union1d(other.rows, block.rows), other.columns.start
+            shape = len(rows), max(other.columns.stop, block.columns.stop) - first
+            if shape[0] * shape[1] < other.matrix.size + block.matrix.size:
+                total = np.zeros(shape, order="F")
+                for each in (other, block):
+                    columns = slice(each.columns.start - first, each.columns.stop - first)
+                    total[rows.searchsorted(each.rows), columns] += each.matrix
+                done.remove(other)
+                block = Block(rows, slice(first, first + shape[1]), total, owned=True)
+                break
+        done.append(block)
+    return done
 
 
 def stored(matrix: Any, nonlinear: Array) -> Rows:

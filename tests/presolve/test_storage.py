@@ -90,3 +90,12 @@ def test_scenarios_on_helpers_are_never_listed_entry_by_entry(helpers, monkeypat
     solve_natively(problem)
     assert_kkt(problem)
     assert stress.dual_value.max() > 1e-3
+
+
+def test_blocks_that_come_to_overlap_are_added_up():
+    returns, everything = np.random.default_rng(0).normal(size=(400, 90)), np.arange(400)
+    buys, sells = (Block(everything, slice(k, k + 90), returns) for k in (0, 90))
+    rows, ones = Rows((400, 180), np.arange(0), buys, sells), np.ones(400)
+    moves = Moves(np.arange(90), 90 + np.arange(90)[:, None], np.full((90, 1), -1.0), ones > 0)
+    new = rewritten(rows, moves, everything, 90 + np.arange(90), np.arange(0), ones)
+    assert not new.magnitudes(np.ones(90)).any()
