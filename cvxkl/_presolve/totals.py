@@ -132,7 +132,9 @@ def _parallel(images: Array) -> tuple[Array, sp.csr_array]:
     used = used[np.argsort(images[used, 0] / lengths[used])]
     steps = np.diff(images[used] / lengths[used, None], axis=0, prepend=np.inf)
     opens = ~(np.abs(steps).max(axis=1) <= _PARALLEL)
-    leader = np.minimum.reduceat(used, np.flatnonzero(opens))[opens.cumsum() - 1]
+    group = opens.cumsum() - 1
+    # The longest leads, so that no multiple is large.
+    leader = used[np.lexsort((-np.abs(lengths[used]), group))][opens][group]
     leaders, owner = np.unique(leader, return_inverse=True)
     multiples = lengths[used] / lengths[leader]
     return leaders, sp.csr_array((multiples, (owner, used)), (len(leaders), len(images)))

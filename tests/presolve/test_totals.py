@@ -10,7 +10,7 @@ from cvxkl._canon.cache import recognise
 from cvxkl._presolve import totals
 from cvxkl._presolve.reduction import Chain
 from cvxkl._presolve.totals import Totals
-from cvxkl._solvers.second_order import INTERIOR, NEWTON
+from cvxkl._solvers.second_order import ELIMINATIONS, NEWTON
 from models.random_trees import assert_certificate
 from support import assert_kkt, assert_matches_clarabel, solve_natively
 
@@ -51,8 +51,21 @@ def fund(spelling="total first", limit=0.05, names=30, dates=210, risk=None):
     return cp.Problem(cp.Minimize(cvxkl.kl(table, priors)), rules)
 
 
-def width_of_the_scenarios(problem, algorithm, dates=210):
-    rows = Chain(recognise(problem).model, algorithm.reductions).model.rows
+def deviation(losses):
+    size = cp.Variable(losses.size)
+    return [size >= losses, -losses <= size, cp.mean(size) <= 0.016]
+
+
+def utility(losses):
+    return [cp.mean(cp.maximum(0.5 * losses, losses, 3 * losses - 0.03)) <= 0.008]
+
+
+def two_tails(losses):
+    return [cp.sum_largest(losses, 10) <= 0.45, cp.sum_largest(losses, 50) <= 1.4]
+
+
+def width_of_the_scenarios(problem, reductions=(*ELIMINATIONS, Totals.apply), dates=210):
+    rows = Chain(recognise(problem).model, reductions).model.rows
     return np.count_nonzero(np.count_nonzero(rows.to_dense(), axis=0) >= dates)
 
 
@@ -60,17 +73,26 @@ def width_of_the_scenarios(problem, algorithm, dates=210):
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_the_matrix_has_one_column_for_each_name_and_one_for_the_level(spelling, names, dates):
     problem = fund(spelling, names=names, dates=dates)
-    assert width_of_the_scenarios(problem, INTERIOR, dates) == names + 1
+    assert width_of_the_scenarios(problem, dates=dates) == names + 1
 
 
 def test_newton_takes_the_totals_only_where_it_has_no_working_set():
-    assert width_of_the_scenarios(fund(), NEWTON) == 3 * 30 + 1
+    assert width_of_the_scenarios(fund(), NEWTON.reductions) == 3 * 30 + 1
     robust = fund(risk=lambda losses: [cp.sum(cp.huber(losses)) <= 1])
-    assert width_of_the_scenarios(robust, NEWTON) == 30
+    assert width_of_the_scenarios(robust, NEWTON.reductions) == 30
 
 
 def test_a_matrix_that_is_not_tall_stays_on_the_sleeves():
     assert Totals.apply(recognise(fund(names=210)).model) is None
+
+
+@pytest.mark.parametrize("risk", [deviation, utility, two_tails])
+def test_rows_on_the_same_losses_leave_one_dense_row_for_each_date(risk):
+    problem = fund(risk=risk)
+    rows = Chain(recognise(problem).model, [Totals.apply]).model.rows.to_dense()
+    assert 210 <= np.count_nonzero(np.count_nonzero(rows, axis=1) >= 30) <= 210 + 5
+    assert_matches_clarabel(problem, weights=1e-5, algorithm="interior")
+    assert problem.constraints[-1].dual_value > 0.01
 
 
 def test_columns_that_are_only_nearly_parallel_stay_apart():
@@ -83,8 +105,9 @@ def test_columns_that_are_only_nearly_parallel_stay_apart():
         assert bool(Totals.apply(recognise(problem).model)) == joined
 
 
-def test_a_point_keeps_its_rows_and_its_scores():
-    model = recognise(fund()).model
+@pytest.mark.parametrize("risk, names, added", [(None, 30, 30), (deviation, 420, 210)])
+def test_a_point_keeps_its_rows_and_its_scores(risk, names, added):
+    model = recognise(fund(risk=risk, names=names)).model
     reduction, rng = Totals.apply(model), np.random.default_rng(2)
     x, y = rng.uniform(size=model.n), rng.normal(size=model.m)
     wider, prices = reduction.restrict(x, y)
@@ -92,7 +115,7 @@ def test_a_point_keeps_its_rows_and_its_scores():
         (model.activity(x), reduction.model.activity(wider)),
         (model.score(y), reduction.model.score(prices)),
     ]:
-        assert_allclose(ours, np.pad(theirs, (0, 30)), atol=1e-12)
+        assert_allclose(ours, np.pad(theirs, (0, added)), atol=1e-12)
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "newton", "interior"])
