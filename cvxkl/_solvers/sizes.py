@@ -5,22 +5,19 @@ import numpy as np
 from cvxkl._model.arrays import Array, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart
-from cvxkl._model.rows import Rows
 
 # A minimiser more than this many e-folds from its share of a total says little about the solution.
 _CREDIBLE = 4.0
 # A benchmark's weights deviate from their mean by fewer e-folds than this.
 _SCATTERED = 3.0
 # Scales spread from the coordinates that have one along at most this many rows.
-HOPS = 6
+HOPS, _HEAD_START = 6, 2
 # A term may be this many e-folds steeper on a coordinate than on its neighbours.
 _STEEPER = 2.0
 # A ball is tight if its radius is this many e-folds below the size of a coordinate.
 _TIGHT = 7.0
 # Two rows that imply sizes this many e-folds apart cannot both be meant.
 _RESIDUE = 23.0
-# An entry is faint below this share of the sum of its row, or of its column.
-_FAINT = 1e-6
 _HUGE = 1e100
 
 
@@ -131,19 +128,21 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
     size = np.where(fixed, np.abs(start), size)
     reached = np.abs(np.clip(0.0, model.low, model.high))
 
-    def row_sizes() -> Array:
-        return np.maximum(rows.magnitudes(size) + _term_sizes(model, start, size), reached)
+    def row_sizes() -> tuple[Array, Array]:
+        filled = rows.magnitudes(size) + _term_sizes(model, start, size)
+        return filled, np.maximum(filled, reached)
 
-    activity, columns = row_sizes(), np.flatnonzero((size == 0) & ~fixed)
+    (filled, activity), columns = row_sizes(), np.flatnonzero((size == 0) & ~fixed)
     if len(columns):
-        row, column, value = _telling_entries(rows, columns)
-        logs = np.log(value * _sharers(row, column))
-        defines = (model.equality & (activity > 0) & (np.bincount(row, None, model.m) == 1))[row]
-        for _ in range(HOPS):
+        row, column, value = rows.restricted(as_slice(columns)).triplets()
+        logs = np.log(np.abs(value) * _sharers(row, column))
+        for hop in range(HOPS):
+            # A row's constant may be a small offset, so rows with more to go by have a head start.
+            heeded = filled[row] > 0
+            if hop >= _HEAD_START or size[columns][column[heeded]].all():
+                heeded = activity[row] > 0
             implied = np.log(activity[row]) - logs
-            known = _credible(column, implied, activity[row] > 0)
-            # Many rows may read a total, but the one that defines it knows best.
-            known &= defines | (np.bincount(column, known & defines)[column] == 0)
+            known = _credible(column, implied, heeded)
             total = np.bincount(column, np.where(known, implied, 0.0), len(columns))
             found = np.exp(total / np.bincount(column, known, len(columns)))
             # A size that came from such a residue counts for nothing once a row knows better.
@@ -156,22 +155,8 @@ def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array
             if not found.any():
                 found = _landmarks(model, start)[columns] * unknown
             size[columns] += found if found.any() else unknown
-            activity = row_sizes()
+            filled, activity = row_sizes()
     return np.where(size > 0, size, 1.0), np.where(activity > 0, activity, 1.0)
-
-
-def _telling_entries(rows: Rows, columns: Array) -> list[Array]:
-    """The magnitudes in these columns, but for those that are faint in both row and column.
-
-    A choice of units makes a whole row or a whole column faint. A faint entry, such as a token cost
-    in every scenario, just says that its coordinate does not matter in that row.
-    """
-    row, column, value = rows.restricted(as_slice(columns)).triplets()
-    value = np.abs(value)
-    if (faint := value < _FAINT * np.bincount(column, value)[column]).any():
-        faint &= value < _FAINT * rows.magnitudes(np.ones(rows.shape[1]))[row]
-        return [each[~faint] for each in (row, column, value)]
-    return [row, column, value]
 
 
 def _sharers(row: Array, column: Array) -> Array:

@@ -10,6 +10,7 @@ from cvxkl._canon.cache import recognise
 from cvxkl._presolve import totals
 from cvxkl._presolve.reduction import Chain
 from cvxkl._presolve.totals import Totals
+from cvxkl._solvers.scaling import Scales
 from cvxkl._solvers.second_order import ELIMINATIONS, NEWTON
 from models.random_trees import assert_certificate
 from support import assert_kkt, assert_matches_clarabel, solve_natively
@@ -137,3 +138,16 @@ def test_infeasibility_is_proved_in_the_rows_as_written():
     problem = fund(limit=0.001)
     solve_natively(problem, "infeasible")
     assert_certificate(problem)
+
+
+@pytest.mark.parametrize("target", [1e-6, 1e-10])
+@pytest.mark.parametrize("sides", [(1,), (1, -1)])
+def test_a_small_target_return_does_not_set_the_size_of_the_totals(sides, target):
+    def risk(losses):
+        excess = cp.Variable(losses.size, nonneg=True)
+        return [*(excess >= side * (losses + target) for side in sides), cp.mean(excess) <= 1]
+
+    model = Chain(recognise(fund(risk=risk)).model, [Totals.apply]).model
+    assert model.n >= 3 * 30 + 210 + 30
+    with np.errstate(all="ignore"):
+        assert Scales(model).x[3 * 30 :].min() > 1e-3

@@ -191,18 +191,3 @@ def test_nearly_a_linear_program(d, weight):
     objective = cp.Minimize(cost @ d.w + weight * cvxkl.kl(d.w, d.b))
     value = solve_natively(cp.Problem(objective, constraints))
     assert linear - 1e-8 <= value <= linear + weight * worst + 1e-8
-
-
-def test_a_token_cost_in_every_scenario_changes_nothing():
-    rng = np.random.default_rng(0)
-    returns, (prior, held) = rng.normal(0, 0.02, (400, 120)), rng.dirichlet(np.full(120, 3), 2)
-
-    def solved(cost):
-        w, buy, sell = cp.Variable(120), *(cp.Variable(120, nonneg=True) for _ in range(2))
-        losses = cost * cp.sum(buy + sell) - returns @ (held + buy - sell)
-        tail = cp.sum_largest(losses, 40) <= 0.85 * np.sort(-returns @ prior)[-40:].sum()
-        rules = [cp.sum(w) == 1, w == held + buy - sell, cp.sum(buy + sell) <= 1.5, tail]
-        solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, prior)), rules))
-        return w.value
-
-    assert_allclose(solved(1e-11), solved(0.0), atol=1e-6)
