@@ -23,6 +23,8 @@ _WORTH_CONTINUING = 0.1
 _EAGER_PROOFS = 12
 # A first-order algorithm stops once this many of its answers have been refused and got no better.
 _REFUSALS = 30
+# A robust algorithm seldom needs this many steps, unless the model is unbounded.
+_SUSPECT = 100
 # A ray has to meet its rows to rounding.
 _RAY = 1e-14
 # The log shows this many first steps, and from then on one in so many.
@@ -156,6 +158,8 @@ class _Run:
             attempts += bool(iterate.rays)
             due = attempts <= _EAGER_PROOFS or attempts % 4 == 0
             if due and (proven := self._infeasible(name, steps, chain, iterate.rays, tol)):
+                return proven
+            if algorithm.robust and steps == _SUSPECT and (proven := self._unbounded(algorithm)):
                 return proven
             rays = iterate.rays or rays
             if best is None or not iterate.residual > best.residual:

@@ -105,3 +105,12 @@ def test_a_smooth_term_that_ends_in_a_line_keeps_its_slope(reward, unbounded):
     rows = Rows.of(none, np.arange(0))
     model = Model(np.array([-reward]), 0.0, *free, [part], rows, np.zeros(0), np.zeros(0))
     assert next(Recession.of(model)).proves(np.ones(1)) == unbounded
+
+
+def test_a_long_run_looks_for_a_ray_before_it_stalls():
+    returns = np.random.default_rng(0).normal(0, 0.04, (200, 30))
+    w, band = cp.Variable(30), cp.Variable()
+    cost = cvxkl.kl(w, 1 / 30) + cp.sum(cp.neg(returns @ w)) / 10 - 0.01 * band
+    rules = [cp.sum(w) == 1, returns @ w <= band, -returns @ w <= band]
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    solve_natively(problem, "unbounded", algorithm="interior", max_iters=110)
