@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxkl._model.arrays import EPS, Array
 from cvxkl._model.model import Model
+from cvxkl._presolve.parallel import parallel_groups
 from cvxkl._presolve.reduction import Reduction
 
 
@@ -60,12 +61,7 @@ def _parallel(model: Model) -> tuple[Array, Array]:
     probes = np.random.default_rng(0).standard_normal((3, model.n))
     images = np.column_stack([model.rows.times(probe) for probe in probes])
     images[model.nonlinear] = np.nan
-    lengths = np.linalg.norm(images, axis=1) * np.sign(images[:, 0])
-    images /= lengths[:, None]
-    order = np.argsort(images[:, 0], kind="stable")
-    close = np.abs(np.diff(images[order], axis=0)).max(axis=1) <= 500 * EPS
-    starts = np.flatnonzero(np.append(True, ~close))
-    leader = np.empty(model.m, int)
-    leader[order] = np.repeat(np.minimum.reduceat(order, starts), np.diff(starts, append=model.m))
+    group, lengths = parallel_groups(images, 500 * EPS)
+    leader = np.unique(group, return_index=True)[1][group]
     ratio = np.where(leader == np.arange(model.m), 1.0, lengths / lengths[leader])
     return leader, np.where(np.abs(np.abs(ratio) - 1) <= 500 * EPS, np.sign(ratio), ratio)

@@ -15,6 +15,7 @@ from cvxkl._model.arrays import Array, count
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.rows import Block, Rows
+from cvxkl._presolve.parallel import parallel_groups
 from cvxkl._presolve.reduction import Reduction
 from cvxkl._presolve.short_rows import LONGEST
 
@@ -127,14 +128,10 @@ def _probes(size: int) -> Array:
 
 def _parallel(images: Array) -> tuple[Array, sp.csr_array]:
     """One of these vectors in each direction, and the multiples of it that all of them are."""
-    lengths = np.copysign(np.linalg.norm(images, axis=1), images[:, 0])
-    used = np.flatnonzero(lengths)
-    used = used[np.argsort(images[used, 0] / lengths[used])]
-    steps = np.diff(images[used] / lengths[used, None], axis=0, prepend=np.inf)
-    opens = ~(np.abs(steps).max(axis=1) <= _PARALLEL)
-    group = opens.cumsum() - 1
+    group, lengths = parallel_groups(images, _PARALLEL)
     # The longest leads, so that no multiple is large.
-    leader = used[np.lexsort((-np.abs(lengths[used]), group))][opens][group]
+    order, used = np.argsort(-np.abs(lengths), kind="stable"), np.flatnonzero(lengths)
+    leader = order[np.unique(group[order], return_index=True)[1]][group[used]]
     leaders, owner = np.unique(leader, return_inverse=True)
     multiples = lengths[used] / lengths[leader]
     return leaders, sp.csr_array((multiples, (owner, used)), (len(leaders), len(images)))
