@@ -268,6 +268,18 @@ class Rows:
         return dense
 
 
+def dense_sum(blocks: list[Block]) -> Block:
+    """Dense blocks as one, on all their rows and on the run of columns that covers theirs."""
+    rows = np.unique(np.concatenate([block.rows for block in blocks]))
+    start = min(block.columns.start for block in blocks)
+    stop = max(block.columns.stop for block in blocks)
+    matrix = np.zeros((len(rows), stop - start), order="F")
+    for block in blocks:
+        columns = slice(block.columns.start - start, block.columns.stop - start)
+        matrix[as_slice(rows.searchsorted(block.rows)), columns] += block.matrix
+    return Block(rows, slice(start, stop), matrix, owned=True)
+
+
 def is_small(m: int, n: int) -> bool:
     """Whether one dense product is cheaper than the calls for several blocks."""
     return m <= 200 and m * n <= _CHUNK_ENTRIES

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxkl._clock import keep_time
 from cvxkl._model.arrays import Array, count
-from cvxkl._model.rows import Block, Rows, is_small
+from cvxkl._model.rows import Block, Rows, dense_sum, is_small
 
 _DENSE_SHARE = 0.1
 # A smaller rectangle is as cheap entry by entry.
@@ -104,15 +104,11 @@ def _added_up(blocks: list[Block]) -> list[Block]:
     done: list[Block] = []
     for block in sorted(blocks, key=lambda one: one.columns.start):
         for other in [one for one in done if one.columns.stop > block.columns.start]:
-            rows, first = np.union1d(other.rows, block.rows), other.columns.start
-            shape = len(rows), max(other.columns.stop, block.columns.stop) - first
-            if shape[0] * shape[1] < other.matrix.size + block.matrix.size:
-                total = np.zeros(shape, order="F")
-                for each in (other, block):
-                    columns = slice(each.columns.start - first, each.columns.stop - first)
-                    total[rows.searchsorted(each.rows), columns] += each.matrix
+            width = max(other.columns.stop, block.columns.stop) - other.columns.start
+            size = len(np.union1d(other.rows, block.rows)) * width
+            if size < other.matrix.size + block.matrix.size:
                 done.remove(other)
-                block = Block(rows, slice(first, first + shape[1]), total, owned=True)
+                block = dense_sum([other, block])
                 break
         done.append(block)
     return done

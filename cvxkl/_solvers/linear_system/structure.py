@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
-from cvxkl._model.rows import Block, Rows, chunks, take_columns
+from cvxkl._model.rows import Block, Rows, chunks, dense_sum, take_columns
 from cvxkl._solvers.linear_system.entries import Triplets, ranges, starts_of
 from cvxkl._solvers.linear_system.partition import Partition, Partitions, primal_seconds
 from cvxkl._solvers.linear_system.primal_blocks import PrimalBlocks, tall_blocks
@@ -279,16 +279,9 @@ def _merged(blocks: list[Block], kept: Array) -> list[Block]:
     """The `kept` rows of dense blocks, with those on the same columns stacked into one."""
     groups: dict[tuple[int, int], list[Block]] = {}
     for block in (block for block in blocks if kept[block.rows].any()):
-        groups.setdefault((block.columns.start, block.columns.stop), []).append(block)
-    merged = []
-    for (start, stop), group in groups.items():
-        rows = np.unique(np.concatenate([block.rows[kept[block.rows]] for block in group]))
-        matrix = np.zeros((len(rows), stop - start), order="F")
-        for block in group:
-            own = as_slice(np.flatnonzero(kept[block.rows]))
-            matrix[as_slice(rows.searchsorted(block.rows[own]))] += block.matrix[own]
-        merged.append(Block(rows, slice(start, stop), matrix, owned=True))
-    return merged
+        own = block.on_rows(kept[block.rows])
+        groups.setdefault((own.columns.start, own.columns.stop), []).append(own)
+    return [dense_sum(group) for group in groups.values()]
 
 
 def _stairs(block: Block) -> Iterator[Block]:
