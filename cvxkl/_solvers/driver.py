@@ -110,7 +110,9 @@ class _Run:
             patience = None if algorithm is algorithms[-1] else algorithm.patience
             outcome = self._attempt(algorithm, self._chain(algorithm), start, patience)
             outcomes.append(outcome)
-            if outcome.status == "solver_error" and algorithm.robust:
+            # A longer run has looked for a ray already.
+            stalled_early = outcome.status == "solver_error" and outcome.iterations < _SUSPECT
+            if stalled_early and algorithm.robust:
                 outcome = outcomes[-1] = self._unbounded(algorithm) or outcome
             if outcome.settled or outcome.out_of_time:
                 break
