@@ -75,7 +75,10 @@ class Definitions(Reduction):
         # Its rows stay whole: it has no slope to absorb the error in their recovered multipliers.
         chained = plain & (np.bincount(listed.col, minlength=model.n) > 1)
         links = np.bincount(listed.row, chained[listed.col]) > 0
-        usable = plain[listed.col] & ~links[listed.row]
+        usable = np.flatnonzero(plain[listed.col] & ~links[listed.row])
+        # The pivot's cost moves onto the rest of its row. A large one would round theirs away.
+        moved = np.abs(model.cost[listed.col] / listed.data)[usable]
+        usable = usable[np.argsort(moved, kind="stable")]
         rows, first = np.unique(listed.row[usable], return_index=True)
         if len(rows) < fewest:
             return None

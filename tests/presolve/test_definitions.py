@@ -89,3 +89,14 @@ def test_infeasibility_is_proved_in_the_rows_as_written(algorithm, floor, bounds
     problem = book(floor, bounds=bounds)
     solve_natively(problem, "infeasible", algorithm=algorithm)
     assert_certificate(problem)
+
+
+@pytest.mark.parametrize("algorithm", ["newton", "interior"])
+def test_a_tiny_pivot_does_not_round_the_other_costs_away(algorithm):
+    """Were `shortfall` taken as defined, its cost would reach `charge` times 1e12."""
+    m, w, shortfall, charge = index(N), cp.Variable(N), cp.Variable(N), cp.Variable(N)
+    rules = [charge == 1e-12 * (shortfall + w), shortfall >= 0, cp.sum(w) == 1]
+    rules += [m.X[:, 0] @ (w - m.b) + cp.sum(shortfall) >= 0.5]
+    cost = cvxkl.kl(w, m.b) + 0.3 * cp.sum(shortfall) + 0.7 * cp.sum(charge)
+    solve_natively(cp.Problem(cp.Minimize(cost), rules), algorithm=algorithm)
+    assert_allclose(rules[0].dual_value, -0.7, rtol=1e-9)
