@@ -5,6 +5,7 @@ solution does. Nothing is taken from the model as a whole, so a heavy part leave
 Means are geometric, so that one heavy or tiny coordinate cannot carry its neighbours away.
 """
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +13,13 @@ import numpy as np
 from cvxkl._model.arrays import ROUNDING, TINY, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._solvers.sizes import HOPS, typical_sizes
+from cvxkl._solvers.sizes import typical_sizes
+from cvxkl._solvers.spreading import HOPS
 
 # A linear coordinate in more rows than this, such as a fund, is shared by them as a weight is.
 _SLACK_ROWS = 16
+# An estimate may exceed what is measured by this factor.
+_OVERRATED = 100.0
 
 
 class Scales:
@@ -46,6 +50,20 @@ class Scales:
         # The size of the slopes on each coordinate, and of each multiplier.
         self.slope = np.exp(self._logs) / np.where(worth > 0, self.x, loose)
         self.y = np.exp(self._row_logs) * self.counts / self.activity
+
+    def lowered(self, y: Array) -> "Scales":
+        """Near the solution, the multipliers show which slopes are far less than was estimated.
+
+        On the estimated scale, a proximal term would hold a coordinate with a token cost in place.
+        """
+        model, new = self.model, copy(self)
+        slope = np.abs(model.cost) + model.rows.magnitudes(np.abs(y), transposed=True)
+        for part in model.parts:
+            slope[part.columns] += sum(term.weight(y) for term in part.kinks)
+            slope[part.columns] += np.where(part.curved(y), np.inf, 0.0)
+        new.slope = np.fmin(self.slope, np.where(slope > 0, _OVERRATED * slope, np.inf))
+        new.y = np.fmin(self.y, np.where(y != 0, _OVERRATED * np.abs(y), np.inf))
+        return new
 
     def _over_rows(self, values: Array) -> Array:
         totals = self.model.rows.magnitudes(values, power=0)

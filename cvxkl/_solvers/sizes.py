@@ -2,22 +2,19 @@
 
 import numpy as np
 
-from cvxkl._model.arrays import Array, as_slice
+from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart
+from cvxkl._solvers.spreading import spread_sizes
 
 # A minimiser more than this many e-folds from its share of a total says little about the solution.
 _CREDIBLE = 4.0
 # A benchmark's weights deviate from their mean by fewer e-folds than this.
 _SCATTERED = 3.0
-# Scales spread from the coordinates that have one along at most this many rows.
-HOPS, _HEAD_START = 6, 2
 # A term may be this many e-folds steeper on a coordinate than on its neighbours.
 _STEEPER = 2.0
 # A ball is tight if its radius is this many e-folds below the size of a coordinate.
 _TIGHT = 7.0
-# Two rows that imply sizes this many e-folds apart cannot both be meant.
-_RESIDUE = 23.0
 _HUGE = 1e100
 
 
@@ -30,9 +27,9 @@ def typical_sizes(model: Model, x: Array | None) -> tuple[Array, Array, Array, A
     if x is not None:
         # Only weights are sure to have the size of their value. A slack may vanish.
         start, size = x, np.where(size > 0, np.maximum(np.abs(x), 1e-12 * size), 0.0)
-    loose, activity = _spread_sizes(model, start, size)
+    loose, activity = spread_sizes(model, start, size)
     if confined := _confined(model, start, loose):
-        return confined[0], *_spread_sizes(model, *confined), loose
+        return confined[0], *spread_sizes(model, *confined), loose
     return start, loose, activity, loose
 
 
@@ -82,7 +79,7 @@ def _tamed(model: Model, start: Array, size: Array) -> tuple[Array, Array]:
         wild[part.columns], origin[part.columns] = size[part.columns] > 0, part.entropy.centre
     if not (wild.any() and np.log(size[wild]).std() > _SCATTERED):
         return start, size
-    size = np.where(wild, _drawn_to(_spread_sizes(model, start, size * ~wild)[0], size), size)
+    size = np.where(wild, _drawn_to(spread_sizes(model, start, size * ~wild)[0], size), size)
     size = np.where(wild, np.minimum(size, model.upper - origin), size)
     return np.where(wild, np.clip(origin + size, model.lower, model.upper), start), size
 
@@ -122,62 +119,6 @@ def _fitted_to_totals(model: Model, size: Array, positive: Array, origin: Array)
     return size
 
 
-def _spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array]:
-    """Give a coordinate with no size the one at which it matches the rest of its rows."""
-    rows, fixed = model.rows, model.lower == model.upper
-    size = np.where(fixed, np.abs(start), size)
-    reached = np.abs(np.clip(0.0, model.low, model.high))
-
-    def row_sizes() -> tuple[Array, Array]:
-        filled = rows.magnitudes(size) + _term_sizes(model, start, size)
-        return filled, np.maximum(filled, reached)
-
-    (filled, activity), columns = row_sizes(), np.flatnonzero((size == 0) & ~fixed)
-    if len(columns):
-        row, column, value = rows.restricted(as_slice(columns)).triplets()
-        logs = np.log(np.abs(value) * _sharers(row, column))
-        for hop in range(HOPS):
-            # A row's constant may be a small offset, so rows with more to go by have a head start.
-            heeded = filled[row] > 0
-            if hop >= _HEAD_START or size[columns][column[heeded]].all():
-                heeded = activity[row] > 0
-            implied = np.log(activity[row]) - logs
-            known = _credible(column, implied, heeded)
-            total = np.bincount(column, np.where(known, implied, 0.0), len(columns))
-            found = np.exp(total / np.bincount(column, known, len(columns)))
-            # A size that came from such a residue counts for nothing once a row knows better.
-            size[columns] *= ~(size[columns] < np.exp(-_RESIDUE) * found)
-            if not (unknown := size[columns] == 0).any():
-                # Once more, now that the rows hold every coordinate's share, its own among them.
-                size[columns] = np.where(found > 0, 0.7 * found, size[columns])
-                break
-            found = np.where(unknown & (found > 0), found, 0.0)
-            if not found.any():
-                found = _landmarks(model, start)[columns] * unknown
-            size[columns] += found if found.any() else unknown
-            filled, activity = row_sizes()
-    return np.where(size > 0, size, 1.0), np.where(activity > 0, activity, 1.0)
-
-
-def _sharers(row: Array, column: Array) -> Array:
-    """For each entry of the coordinates with no size: among how many of them its row is shared.
-
-    One that has a row to itself, as `net == long - short` does, takes no share from the others.
-    """
-    counts = np.bincount(row)[row]
-    defined = np.bincount(column, counts == 1)[column] > 0
-    return np.where(defined, counts, np.bincount(row, ~defined)[row])
-
-
-def _credible(column: Array, logs: Array, known: Array) -> Array:
-    """Leave out a size far below another row's, which is what rounding left of `1 - sum(held)`."""
-    if not known.any() or np.ptp(logs[known]) < _RESIDUE:
-        return known
-    largest = np.full(column.max() + 1, -np.inf)
-    np.maximum.at(largest, column[known], logs[known])
-    return known & (logs > largest[column] - _RESIDUE)
-
-
 def _confined(model: Model, start: Array, size: Array) -> tuple[Array, Array] | None:
     """Draw coordinates towards the centre of a power that is far steeper on them than on others.
 
@@ -215,37 +156,3 @@ def _confined(model: Model, start: Array, size: Array) -> tuple[Array, Array] | 
                     )
                     size[own], changed = np.minimum(size[own], np.abs(start[own]) + radius), True
     return (np.clip(start, model.lower, model.upper), size) if changed else None
-
-
-def _term_sizes(model: Model, start: Array, size: Array) -> Array:
-    """How much the terms of each row change when the coordinates move by their sizes."""
-    sizes = np.zeros(model.m)
-    for part in model.parts:
-        for term in (term for term in part.terms if len(term.rows)):
-            step = size[part.columns]
-            if not term.kinked:
-                step = step * np.abs(
-                    term.slope(term.distance(start[part.columns]) + term.side * step)
-                )
-            sizes[term.rows] += term.totals(step)
-    return sizes
-
-
-def _landmarks(model: Model, start: Array) -> Array:
-    """For coordinates that no row gives a size: the nearest mark but zero.
-
-    Marks are bounds, centres, minimisers, and where a power reaches its limit.
-    """
-    nearest = np.full(model.n, np.inf)
-    for part in model.parts:
-        own = part.columns
-        marks = [part.lower, part.upper, start[own], *(term.centre for term in part.terms)]
-        for term in part.others + part.squares:
-            for row, weight in zip(term.rows, term.row_weights):
-                share = np.abs(model.high[row]) / (weight * np.count_nonzero(weight))
-                logarithm = -model.high[row] / weight.sum()
-                mark = share ** (1 / term.degree) if term.degree else np.exp(logarithm)
-                marks.append(np.where(weight > 0, mark, 0.0))
-        for mark in marks:
-            nearest[own] = np.minimum(nearest[own], np.where(mark, np.abs(mark), np.inf))
-    return np.where(nearest < np.inf, nearest, 0.0)

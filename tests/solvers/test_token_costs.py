@@ -1,0 +1,44 @@
+"""A coefficient that is next to nothing gives the answer that zero gives."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cvxkl
+from support import assert_matches_clarabel, solve_natively
+
+N, SCENARIOS = 40, 80
+
+
+def tail_limited(charged, token, seed):
+    rng = np.random.default_rng(seed)
+    returns = rng.normal(0, 0.04, (SCENARIOS, N)) + rng.normal(0, 0.03, (SCENARIOS, 1))
+    prior, other = rng.dirichlet(np.full(N, 3), 2)
+    w, named = cp.Variable(N), cp.Variable()
+    buy, sell = cp.Variable(N, nonneg=True), cp.Variable(N, nonneg=True)
+    trading = [w == 0.7 * prior + 0.3 * other + buy - sell, named <= 1.5]
+    rules = {
+        "turnover": [*trading, named == cp.sum(buy + sell)],
+        "fee": [named == rng.uniform(0, 0.1, N) @ w],
+        "largest weight": [w <= named],
+        "objective": [*trading, named == cp.sum(buy + sell)],
+    }[charged]
+    in_objective = charged == "objective"
+    losses = (0 if in_objective else token * named) - returns @ w
+    level, excess = cp.Variable(), cp.Variable(SCENARIOS, nonneg=True)
+    tail = level + cp.sum(excess) / 8 <= 0.9 * np.sort(-returns @ prior)[-8:].mean()
+    rules += [cp.sum(w) == 1, excess >= losses - level, tail]
+    return cp.Problem(cp.Minimize(cvxkl.kl(w, prior) + in_objective * token * named), rules), w
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("token", [1e-9, 1e-12])
+@pytest.mark.parametrize("charged", ["turnover", "fee", "largest weight", "objective"])
+def test_a_token_cost_changes_nothing(charged, token, seed):
+    free, expected = tail_limited(charged, 0.0, seed)
+    # With no cost, the trades and the named amount are not unique.
+    assert_matches_clarabel(free, weights=None, duals=None)
+    problem, w = tail_limited(charged, token, seed)
+    solve_natively(problem)
+    assert_allclose(w.value, expected.value, atol=1e-6)
