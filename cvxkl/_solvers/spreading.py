@@ -2,84 +2,69 @@
 
 import numpy as np
 
-from cvxkl._model.arrays import ROUNDING, Array, as_slice
+from cvxkl._model.arrays import Array, as_slice
 from cvxkl._model.model import Model
+from cvxkl._model.rows import Rows
 
 # Scales spread from the coordinates that have one along at most this many rows.
 HOPS, _HEAD_START = 6, 2
 # Two rows that imply sizes this many e-folds apart cannot both be meant.
 _RESIDUE = 23.0
-# Rows that imply a size this many e-folds above another side's hardly feel the coordinate.
-_FAINT = 7.0
+# An entry is faint below this share of the mean magnitude in its row, or in its column.
+_FAINT = 1e-4
 
 
 def spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array]:
     """Give a coordinate with no size the one at which it matches the rest of its rows."""
-    fixed = model.lower == model.upper
+    rows, fixed = model.rows, model.lower == model.upper
     size = np.where(fixed, np.abs(start), size)
-    constants = np.abs(np.clip(0.0, model.low, model.high))
+    reached = np.abs(np.clip(0.0, model.low, model.high))
 
-    def filled() -> Array:
-        return model.rows.magnitudes(size) + _term_sizes(model, start, size)
+    def row_sizes() -> tuple[Array, Array]:
+        filled = rows.magnitudes(size) + _term_sizes(model, start, size)
+        return filled, np.maximum(filled, reached)
 
-    held, columns = filled(), np.flatnonzero((size == 0) & ~fixed)
+    (filled, activity), columns = row_sizes(), np.flatnonzero((size == 0) & ~fixed)
     if len(columns):
-        entries = _Entries(model, columns, constants)
+        row, column, magnitude = _telling_entries(rows, columns)
+        logs = np.log(magnitude * _sharers(row, column))
         for hop in range(HOPS):
-            own = size[columns]
-            found, ceiling = entries.implied_sizes(own, held, hop < _HEAD_START)
-            # A size that came from faint entries or from a residue yields once a row knows better.
-            if (swollen := own > np.exp(_FAINT) * ceiling).any():
-                size[columns] = np.where(swollen, ceiling, own)
-            elif (unknown := (own == 0) | (own < np.exp(-_RESIDUE) * found)).any():
-                found = np.where(unknown & (found > 0), found, 0.0)
-                if not found.any():
-                    found = _landmarks(model, start)[columns] * unknown
-                size[columns] = np.where(unknown, found if found.any() else 1.0, own)
-            else:
+            # A row's constant may be a small offset, so rows with more to go by have a head start.
+            heeded = filled[row] > 0
+            if hop >= _HEAD_START or size[columns][column[heeded]].all():
+                heeded = activity[row] > 0
+            implied = np.log(activity[row]) - logs
+            known = _credible(column, implied, heeded)
+            total = np.bincount(column, np.where(known, implied, 0.0), len(columns))
+            found = np.exp(total / np.bincount(column, known, len(columns)))
+            # A size that came from such a residue counts for nothing once a row knows better.
+            size[columns] *= ~(size[columns] < np.exp(-_RESIDUE) * found)
+            if not (unknown := size[columns] == 0).any():
                 # Once more, now that the rows hold every coordinate's share, its own among them.
-                size[columns] = np.where(found > 0, 0.7 * found, own)
+                size[columns] = np.where(found > 0, 0.7 * found, size[columns])
                 break
-            held = filled()
-    activity = np.maximum(held, constants)
+            found = np.where(unknown & (found > 0), found, 0.0)
+            if not found.any():
+                found = _landmarks(model, start)[columns] * unknown
+            size[columns] += found if found.any() else unknown
+            filled, activity = row_sizes()
     return np.where(size > 0, size, 1.0), np.where(activity > 0, activity, 1.0)
 
 
-class _Entries:
-    """The entries in the columns to be sized. Each implies a size: its share of its row's."""
+def _telling_entries(rows: Rows, columns: Array) -> tuple[Array, Array, Array]:
+    """The magnitudes in these columns, but for those that are faint in both row and column.
 
-    def __init__(self, model: Model, columns: Array, constants: Array) -> None:
-        self.row, self.column, value = model.rows.restricted(as_slice(columns)).triplets()
-        self.count, self.magnitude, self.constant = len(columns), np.abs(value), constants[self.row]
-        self.logs = np.log(self.magnitude * _sharers(self.row, self.column))
-        # A row holds a coordinate from below, from both sides or from above.
-        capped = 1 * np.isfinite(model.high) - np.isfinite(model.low)
-        self.side = 3 * self.column + 1 + capped[self.row] * np.where(value > 0, 1, -1)
-
-    def implied_sizes(self, own: Array, filled: Array, early: bool) -> tuple[Array, Array]:
-        """For each column, the mean size that its rows imply, and that of its tightest side.
-
-        A token cost in every scenario implies a huge size. However many such rows there are, they
-        must not outvote the one that defines the coordinate.
-        """
-        column, held = self.column, filled[self.row]
-        others = held - self.magnitude * own[column]
-        rests = np.log(np.maximum(others, self.constant)) - self.logs
-        sides = _means(self.side, rests, others > ROUNDING * held, 3 * self.count)
-        ceiling = np.fmin.reduce(sides.reshape(-1, 3), axis=1)
-
-        activity = np.maximum(held, self.constant)
-        # A row's constant may be a small offset, so rows with more to go by have a head start.
-        heeded = (held if early and not own[column[held > 0]].all() else activity) > 0
-        heeded &= ~(sides[self.side] > ceiling[column] + _FAINT)
-        implied = np.log(activity) - self.logs
-        found = _means(column, implied, _credible(column, implied, heeded), self.count)
-        return np.exp(found), np.exp(ceiling)
-
-
-def _means(groups: Array, values: Array, counted: Array, length: int) -> Array:
-    totals = np.bincount(groups, np.where(counted, values, 0.0), length)
-    return totals / np.bincount(groups, counted, length)
+    A choice of units makes a whole row or a whole column faint. A faint entry, such as a token cost
+    in every scenario, just says that its coordinate does not matter in that row.
+    """
+    row, column, value = rows.restricted(as_slice(columns)).triplets()
+    magnitude = np.abs(value)
+    faint = magnitude < _FAINT * (np.bincount(column, magnitude) / np.bincount(column))[column]
+    if not faint.any():
+        return row, column, magnitude
+    totals, counts = (rows.magnitudes(np.ones(rows.shape[1]), power=power) for power in (1, 0))
+    kept = ~faint | (magnitude >= _FAINT * (totals / counts)[row])
+    return row[kept], column[kept], magnitude[kept]
 
 
 def _sharers(row: Array, column: Array) -> Array:

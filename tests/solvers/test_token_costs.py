@@ -42,3 +42,22 @@ def test_a_token_cost_changes_nothing(charged, token, seed):
     problem, w = tail_limited(charged, token, seed)
     solve_natively(problem)
     assert_allclose(w.value, expected.value, atol=1e-6)
+
+
+@pytest.mark.parametrize("dust", [1e-12, 1e-17, 1e-100])
+def test_dust_between_two_slacks_changes_nothing(dust):
+    def solved(mix):
+        w, slack = cp.Variable(4), cp.Variable(2, nonneg=True)
+        floors = np.array([[1, 2, 3, 4], [1, 0, 0, 1]]) @ w + mix @ slack >= [3, 0.6]
+        cost = cvxkl.kl(w, np.full(4, 0.25)) + 0.1 * cp.sum(slack)
+        return solve_natively(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, floors]))
+
+    assert solved(np.eye(2) + dust) == pytest.approx(solved(np.eye(2)), rel=1e-8)
+
+
+def test_a_mixture_of_narrow_bells_whose_tails_vanish():
+    grid, w, mix = np.linspace(0, 1, N), cp.Variable(N), cp.Variable(6, nonneg=True)
+    bells = np.exp(-50 * (grid[:, None] - np.linspace(0, 1, 6)) ** 2)
+    rules = [w == bells @ mix, cp.sum(w) == 1, grid @ w == 0.6]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, np.full(N, 1 / N))), rules)
+    assert_matches_clarabel(problem, duals=None)
