@@ -229,8 +229,9 @@ def _gap(
         # In the user's expressions a defining row holds exactly, so it can offset no other.
         gap = max(gap, gross_worth - rounding)
     if model.entropic and len(model.parts) > 1:
-        beyond = model.violation(sums.activity)
-        gap += float(_penalty_prices(model, x, y) @ np.maximum(beyond - ROUNDING * sizes, 0.0))
+        beyond = np.maximum(model.violation(sums.activity) - ROUNDING * sizes, 0.0)
+        if beyond.any():
+            gap += float(_penalty_prices(model, x, y) @ beyond)
     return (gap + sums.fall) / max(net + typical, TINY)
 
 
@@ -241,7 +242,7 @@ def _penalty_prices(model: Model, x: Array, y: Array) -> Array:
         steepest = sum(term.cost for term in part.terms if term not in part.squares + part.others)
         resting = np.logical_not(part.free(x[part.columns], y))
         slopes[part.columns] = (steepest + np.abs(model.cost[part.columns])) * resting
-    return model.rows.magnitudes(slopes) if slopes.any() else np.zeros(model.m)
+    return model.rows.magnitudes(slopes, power=-1) if slopes.any() else np.zeros(model.m)
 
 
 def _typical_objective(model: Model, x: Array, sizes: Array) -> float:

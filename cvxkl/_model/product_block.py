@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, Index, as_indices, count
-from cvxkl._model.rows import Block, chunks
+from cvxkl._model.rows import Block, chunks, powered
 
 # The products of pairs of features are formed this many at a time.
 _PAIRS = 1 << 16
@@ -47,7 +47,7 @@ class ProductBlock(Block):
     def powered(self, power: int) -> "ProductBlock":
         """The magnitudes to a power. Features that a row mixes count apart, as they are summed."""
         features, mix = np.abs(self.features), abs(self.mix)
-        features, mix.data = (each**power * (each != 0) for each in (features, mix.data))
+        features, mix.data = (powered(each, power) for each in (features, mix.data))
         return ProductBlock(self.rows, self.columns, features, mix, self.by_state)
 
     @cached_property

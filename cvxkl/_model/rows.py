@@ -64,11 +64,11 @@ class Block:
         """The magnitudes to a power, or None where a copy would be too large to keep."""
         matrix = self.matrix
         if not self.dense:
-            matrix = with_data(matrix, _powered(matrix.data, power))
+            matrix = with_data(matrix, powered(matrix.data, power))
         elif self.repeats or (power == 0 and matrix.all()):
-            matrix = np.broadcast_to(_powered(matrix[:, :1], power), matrix.shape)
+            matrix = np.broadcast_to(powered(matrix[:, :1], power), matrix.shape)
         elif self.owned or matrix.size <= _KEEP_MAGNITUDES:
-            matrix = _powered(matrix, power)
+            matrix = powered(matrix, power)
         else:
             return None
         return Block(self.rows, self.columns, matrix)
@@ -206,7 +206,7 @@ class Rows:
         total = kept.transposed_times(v) if transposed else kept.times(v)
         for block in large:
             for columns in chunks(block.columns, len(block.rows)):
-                piece = _powered(block.matrix[:, block.locate(columns)[1]], power)
+                piece = powered(block.matrix[:, block.locate(columns)[1]], power)
                 if transposed:
                     total[columns] += v[block.place] @ piece
                 else:
@@ -285,13 +285,13 @@ def is_small(m: int, n: int) -> bool:
     return m <= 200 and m * n <= _CHUNK_ENTRIES
 
 
-def _powered(values: Array, power: int) -> Array:
+def powered(values: Array, power: int) -> Array:
     """The magnitudes to a power, with zeros left as zeros. It may be `values` itself."""
     if power == 0:
         return 1.0 * (values != 0)
     if power == 1:
         return values if values.ndim == 1 and values.min(initial=0.0) >= 0 else np.abs(values)
-    return np.abs(values) ** power
+    return np.abs(values if power > 0 else np.where(values, values, np.inf)) ** power
 
 
 def _view(kind: Any, shape: tuple[int, int], data: Array, indices: Array, starts: Array) -> Any:

@@ -171,3 +171,15 @@ def test_changes_that_cannot_move_the_answer_under_any_divergence():
 @pytest.mark.parametrize("seed", [151, 7776, 7436, 9417])
 def test_a_unit_for_each_weight_or_a_heavy_idle_square_under_chi_square(seed):
     assert Variant(seed).verdict() == ("right", "")
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_a_violation_is_priced_alike_whatever_the_unit_of_the_slack_that_it_escapes(unit):
+    """The row misses by 1e-11, which its slack would make up for at a cost of 1e-8."""
+    w, error = cp.Variable(2), cp.Variable()
+    cost = cvxkl.kl(w, np.full(2, 0.5)) + 1e3 * unit * cp.abs(error)
+    rules = [cp.sum(w) == 1, w[0] - w[1] + unit * error == 1e-11]
+    model = recognise(cp.Problem(cp.Minimize(cost), rules)).model
+    with np.errstate(all="ignore"):
+        verdict = check(model, np.array([0.5, 0.5, 0.0]), np.array([-1.0, 0.0]), 1e-9)
+    assert verdict.gap == pytest.approx(1e-8, rel=1e-2)
