@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from cvxkl._model.model import Model
 from cvxkl._model.recession import Recession
 from cvxkl._presolve.reduction import Chain
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
+from cvxkl._solvers.scaling import Scales
+from cvxkl._solvers.zeros import rounded
 
 # `optimal_inaccurate` is the same check with this many times the tolerance.
 _INACCURATE = 1e3
@@ -155,6 +158,8 @@ class _Run:
                 answer = self._checked(name, "optimal", steps, chain, iterate)
                 if answer.verdict and answer.verdict.passes(tol):
                     return answer
+                if mended := self._with_zeros(answer):
+                    return mended
                 refusals.append(answer.error)
             # On a slow but feasible model, every step would otherwise pay for attempted proofs.
             attempts += bool(iterate.rays)
@@ -192,6 +197,18 @@ class _Run:
     ) -> Outcome:
         x, y = chain.invert(iterate.x, iterate.y)
         return Outcome(name, status, steps, x, y, check(self.model, x, y, self.stopping.tol))
+
+    def _with_zeros(self, refused: Outcome) -> Outcome | None:
+        """The answer with its negligible slacks and multipliers at zero, if that is optimal."""
+        model, tol = self.model, self.stopping.tol
+        copy = len(model.parts) > 1 and rounded(model, self._scales, refused.x, refused.y)
+        if copy and (verdict := check(model, *copy, tol)).passes(tol):
+            return replace(refused, x=copy[0], y=copy[1], verdict=verdict)
+        return None
+
+    @cached_property
+    def _scales(self) -> Scales:
+        return Scales(self.model)
 
     def _infeasible(
         self, name: str, steps: int, chain: Chain, rays: tuple[Array, ...], tol: float

@@ -1,28 +1,14 @@
 """Steps take a slack or a multiplier ever closer to zero, but the check needs it to be there."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._presolve.short_rows import row_lengths
-from cvxkl._solvers.protocol import Iterate
 from cvxkl._solvers.scaling import Scales
 
 # Below this share of its typical size, a slack or a multiplier is taken for zero.
 _NEGLIGIBLE = 1e-12
-
-
-def with_zeros(model: Model, iterates: Iterator[Iterate]) -> Iterator[Iterate]:
-    """Follow each iterate that the check has refused with a rounded copy."""
-    scales = None
-    for iterate in iterates:
-        yield iterate
-        if iterate.ready and len(model.parts) > 1:
-            scales = scales or Scales(model)
-            if copy := rounded(model, scales, iterate.x, iterate.y):
-                yield Iterate(*copy, iterate.residual, ready=True)
 
 
 def rounded(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Array] | None:

@@ -192,3 +192,19 @@ def test_sums_that_only_begin_alike_are_read_as_written():
     sums = [m.held + a, m.held + b + c, m.held + a + c]
     cost = sum(cvxkl.kl(w, m.b) for w in sums) + cp.sum_squares(cp.hstack([a, b, c])) * 100
     assert_matches_clarabel(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1 for w in sums]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_term_of_weight_zero_on_buys_and_sells_leaves_no_price_behind(seed):
+    rng = np.random.default_rng(seed)
+    prior, held = rng.dirichlet(np.full(10, 4), 2)
+    buy, sell = cp.Variable((4, 10), nonneg=True), cp.Variable((4, 10), nonneg=True)
+    trades, cost, rules = buy - sell, 0, []
+    for t, impact in enumerate([10, 0, 10, 0]):
+        w = held + cp.cumsum(trades, 0)[t]
+        cost += cvxkl.kl(w, prior) + impact * cp.sum_squares(trades[t])
+        cost -= 0.2 * rng.normal(size=10) @ w
+        rules += [cp.sum(w) == 1, cp.sum(buy[t] + sell[t]) <= 0.1]
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    solve_natively(problem)
+    assert_kkt(problem)

@@ -22,7 +22,6 @@ from cvxkl._solvers.first_order.preparation import (
 from cvxkl._solvers.first_order.projections import BregmanProjection, Tilt
 from cvxkl._solvers.first_order.scales import RowScales
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
-from cvxkl._solvers.zeros import with_zeros
 
 
 def objection(model: Model) -> str | None:
@@ -34,7 +33,7 @@ def objection(model: Model) -> str | None:
 
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
-    return with_zeros(model, prepared(model, start, tol, project_cyclically))
+    return prepared(model, start, tol, project_cyclically)
 
 
 def project_cyclically(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:

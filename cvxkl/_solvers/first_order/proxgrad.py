@@ -20,7 +20,6 @@ from cvxkl._solvers.first_order.projections import Tilt
 from cvxkl._solvers.first_order.scales import RowScales
 from cvxkl._solvers.first_order.target_sets import TargetSets
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
-from cvxkl._solvers.zeros import with_zeros
 
 _WINDOW = 40
 _BACKTRACKS = 100
@@ -28,9 +27,7 @@ _GROWTH = 1.1
 
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
-    return with_zeros(
-        model, prepared(model, start, tol, _ascend, lambda model: TargetSets(model).misses)
-    )
+    return prepared(model, start, tol, _ascend, lambda model: TargetSets(model).misses)
 
 
 def _ascend(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
