@@ -17,6 +17,8 @@ from cvxkl._presolve.storage import Moves, rewritten
 _FEWEST, _LEAST_SHARE = 8, 0.02
 # On the central path every bound has a price, so one counts as reached only from this close.
 _NEAR = 1e-3
+# Threshold pivoting: a pivot may move this many times the cost that the best in its row would.
+_GROWTH = 1e4
 
 
 class Definitions(Reduction):
@@ -75,10 +77,11 @@ class Definitions(Reduction):
         # Its rows stay whole: it has no slope to absorb the error in their recovered multipliers.
         chained = plain & (np.bincount(listed.col, minlength=model.n) > 1)
         links = np.bincount(listed.row, chained[listed.col]) > 0
-        usable = np.flatnonzero(plain[listed.col] & ~links[listed.row])
+        usable = plain[listed.col] & ~links[listed.row]
         # The pivot's cost moves onto the rest of its row. A large one would round theirs away.
-        moved = np.abs(model.cost[listed.col] / listed.data)[usable]
-        usable = usable[np.argsort(moved, kind="stable")]
+        moved, least = np.abs(model.cost[listed.col] / listed.data), np.full(len(short), np.inf)
+        np.minimum.at(least, listed.row[usable], moved[usable])
+        usable &= moved <= _GROWTH * least[listed.row]
         rows, first = np.unique(listed.row[usable], return_index=True)
         if len(rows) < fewest:
             return None
