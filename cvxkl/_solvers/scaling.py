@@ -18,8 +18,8 @@ from cvxkl._solvers.spreading import HOPS
 
 # A linear coordinate in more rows than this, such as a fund, is shared by them as a weight is.
 _SLACK_ROWS = 16
-# An estimate may exceed what is measured by this factor.
-_OVERRATED = 100.0
+# An estimate may differ by this factor from what is measured.
+_LEEWAY = 100.0
 
 
 class Scales:
@@ -51,18 +51,20 @@ class Scales:
         self.slope = np.exp(self._logs) / np.where(worth > 0, self.x, loose)
         self.y = np.exp(self._row_logs) * self.counts / self.activity
 
-    def lowered(self, y: Array) -> "Scales":
-        """Near the solution, the multipliers show which slopes are far less than was estimated.
+    def corrected(self, y: Array) -> "Scales":
+        """Near the solution, the multipliers show which slopes are far from their estimates.
 
-        On the estimated scale, a proximal term would hold a coordinate with a token cost in place.
+        On too large a scale, a proximal term would hold a coordinate with a token cost in place.
         """
         model, new = self.model, copy(self)
         slope = np.abs(model.cost) + model.rows.magnitudes(np.abs(y), transposed=True)
+        flat = np.empty(model.n, bool)
         for part in model.parts:
             slope[part.columns] += sum(term.weight(y) for term in part.kinks)
-            slope[part.columns] += np.where(part.curved(y), np.inf, 0.0)
-        new.slope = np.fmin(self.slope, np.where(slope > 0, _OVERRATED * slope, np.inf))
-        new.y = np.fmin(self.y, np.where(y != 0, _OVERRATED * np.abs(y), np.inf))
+            flat[part.columns] = ~part.curved(y)
+        near = np.clip(self.slope, slope / _LEEWAY, slope * _LEEWAY)
+        new.slope = np.where(flat & (slope > 0), near, self.slope)
+        new.y = np.where(y != 0, np.minimum(self.y, _LEEWAY * np.abs(y)), self.y)
         return new
 
     def _over_rows(self, values: Array) -> Array:

@@ -48,7 +48,7 @@ def _follow(path: "CentralPath", tol: float, window: int) -> Iterator[Iterate]:
         if path.mu <= due and path.infeasibility <= SETTINGS.first_crossover:
             yield from crossover(path.model, *path.predicted(predictor), path.scales, tol)
             due = SETTINGS.next_crossover * path.mu
-            path.scales = path.scales.lowered(path.at.y)
+            path.scales = path.scales.corrected(path.at.y)
         step, primal, dual = path.corrector(predictor)
         if not np.isfinite(primal + dual + step.y.sum()):
             return
