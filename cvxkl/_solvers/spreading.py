@@ -7,9 +7,9 @@ from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 
 # Scales spread from the coordinates that have one along at most this many rows.
-HOPS, _HEAD_START = 6, 2
-# Two rows that imply sizes this many e-folds apart cannot both be meant.
-_RESIDUE = 23.0
+HOPS = 6
+# An equality with at most this many coordinates to size is a tie.
+_TIE = 3
 # An entry is faint below this share of the mean magnitude in its row, or in its column.
 _FAINT = 1e-4
 
@@ -26,45 +26,70 @@ def spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array]
 
     (filled, activity), columns = row_sizes(), np.flatnonzero((size == 0) & ~fixed)
     if len(columns):
-        row, column, magnitude = _telling_entries(rows, columns)
-        logs = np.log(magnitude * _sharers(row, column))
+        entries = _Entries(model, columns)
         for hop in range(HOPS):
-            # A row's constant may be a small offset, so rows with more to go by have a head start.
-            heeded = filled[row] > 0
-            if hop >= _HEAD_START or size[columns][column[heeded]].all():
-                heeded = activity[row] > 0
-            implied = np.log(activity[row]) - logs
-            known = _credible(column, implied, heeded)
-            total = np.bincount(column, np.where(known, implied, 0.0), len(columns))
-            found = np.exp(total / np.bincount(column, known, len(columns)))
-            # A size that came from such a residue counts for nothing once a row knows better.
-            size[columns] *= ~(size[columns] < np.exp(-_RESIDUE) * found)
             if not (unknown := size[columns] == 0).any():
                 # Once more, now that the rows hold every coordinate's share, its own among them.
+                found = entries.shares(activity)
                 size[columns] = np.where(found > 0, 0.7 * found, size[columns])
                 break
-            found = np.where(unknown & (found > 0), found, 0.0)
+            found = entries.passed_on(unknown, filled, activity)
             if not found.any():
                 found = _landmarks(model, start)[columns] * unknown
+            elif hop == HOPS - 1:
+                # Those that lie further still, as in a long plan, are like the last ones reached.
+                found[unknown & (found == 0)] = np.exp(np.log(found[found > 0]).mean())
             size[columns] += found if found.any() else unknown
             filled, activity = row_sizes()
     return np.where(size > 0, size, 1.0), np.where(activity > 0, activity, 1.0)
 
 
-def _telling_entries(rows: Rows, columns: Array) -> tuple[Array, Array, Array]:
-    """The magnitudes in these columns, but for those that are faint in both row and column.
+class _Entries:
+    """The entries in the columns to be sized. Each implies a size: its share of its row's."""
+
+    def __init__(self, model: Model, columns: Array) -> None:
+        self.row, self.column, value = model.rows.restricted(as_slice(columns)).triplets()
+        magnitude, sharers = np.abs(value), _sharers(self.row, self.column)
+        self.count = len(columns)
+        self.strong = ~_faint(model.rows, self.row, self.column, magnitude)
+        self.shared = np.log(magnitude * sharers)
+        # Shared out at each tie to the period before and its trade, a plan's sizes would fade away.
+        ties = model.equality[self.row] & (sharers <= _TIE)
+        self.onward = np.log(magnitude, where=ties, out=self.shared.copy())
+
+    def shares(self, activity: Array) -> Array:
+        return self._means(activity, self.strong & (activity > 0)[self.row], self.shared)
+
+    def passed_on(self, unknown: Array, filled: Array, activity: Array) -> Array:
+        """Sizes for some of the `unknown` columns, from the best kind of entry that gives any.
+
+        Best are the rows that other coordinates have `filled`. A row's constant may be a small
+        offset, or the rounding of `1 - sum(held)`. Faint entries come last.
+        """
+        active = unknown[self.column] & (activity > 0)[self.row]
+        strong = active & self.strong
+        best = strong & (filled > 0)[self.row]
+        heeded = best if best.any() else strong if strong.any() else active
+        return self._means(activity, heeded, self.onward)
+
+    def _means(self, activity: Array, heeded: Array, logs: Array) -> Array:
+        """Geometric, for each column. Zero where no entry is heeded."""
+        implied = np.where(heeded, np.log(activity)[self.row] - logs, 0.0)
+        totals, counts = (np.bincount(self.column, each, self.count) for each in (implied, heeded))
+        return np.where(counts > 0, np.exp(totals / counts), 0.0)
+
+
+def _faint(rows: Rows, row: Array, column: Array, magnitude: Array) -> Array:
+    """Which of these entries are faint in both their row and their column.
 
     A choice of units makes a whole row or a whole column faint. A faint entry, such as a token cost
     in every scenario, just says that its coordinate does not matter in that row.
     """
-    row, column, value = rows.restricted(as_slice(columns)).triplets()
-    magnitude = np.abs(value)
     faint = magnitude < _FAINT * (np.bincount(column, magnitude) / np.bincount(column))[column]
-    if not faint.any():
-        return row, column, magnitude
-    totals, counts = (rows.magnitudes(np.ones(rows.shape[1]), power=power) for power in (1, 0))
-    kept = ~faint | (magnitude >= _FAINT * (totals / counts)[row])
-    return row[kept], column[kept], magnitude[kept]
+    if faint.any():
+        totals, counts = (rows.magnitudes(np.ones(rows.shape[1]), power=p) for p in (1, 0))
+        faint &= magnitude < _FAINT * (totals / counts)[row]
+    return faint
 
 
 def _sharers(row: Array, column: Array) -> Array:
@@ -75,15 +100,6 @@ def _sharers(row: Array, column: Array) -> Array:
     counts = np.bincount(row)[row]
     defined = np.bincount(column, counts == 1)[column] > 0
     return np.where(defined, counts, np.bincount(row, ~defined)[row])
-
-
-def _credible(column: Array, logs: Array, known: Array) -> Array:
-    """Leave out a size far below another row's, which is what rounding left of `1 - sum(held)`."""
-    if not known.any() or np.ptp(logs[known]) < _RESIDUE:
-        return known
-    largest = np.full(column.max() + 1, -np.inf)
-    np.maximum.at(largest, column[known], logs[known])
-    return known & (logs > largest[column] - _RESIDUE)
 
 
 def _term_sizes(model: Model, start: Array, size: Array) -> Array:

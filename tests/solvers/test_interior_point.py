@@ -179,3 +179,18 @@ def test_named_losses_under_two_cvar_limits_take_few_steps(seed):
     problem = m.problem(m.budget, m.w <= 10 * m.b, *limits)
     solve(problem, max_iters=40)
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_trades_far_from_the_only_divergence_get_sizes_like_the_nearer_ones(seed):
+    """Each period's trades add up to the rounding of `1 - sum(held)`, which is no size either."""
+    m, rng = index(30), np.random.default_rng(seed)
+    before, cost, rules = m.held, 0, []
+    for _ in range(12):
+        w, trade, cash = cp.Variable(30, nonneg=True), cp.Variable(30), cp.Variable(nonneg=True)
+        cost += rng.choice([0, 10]) * cp.sum_squares(trade) - 0.2 * rng.normal(size=30) @ w
+        rules += [w == before + trade, cp.sum(trade) + cash == 1e-16, cp.norm1(trade) <= 0.1]
+        before = w
+    problem = cp.Problem(cp.Minimize(cost + cvxkl.kl(before, m.b)), rules)
+    solve(problem, max_iters=40)
+    assert_kkt(problem)

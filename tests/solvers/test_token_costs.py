@@ -61,3 +61,15 @@ def test_a_mixture_of_narrow_bells_whose_tails_vanish():
     rules = [w == bells @ mix, cp.sum(w) == 1, grid @ w == 0.6]
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, np.full(N, 1 / N))), rules)
     assert_matches_clarabel(problem, duals=None)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shortfalls_in_dollars_are_faint_in_their_rows_and_still_get_a_size(seed):
+    rng = np.random.default_rng(seed)
+    returns, w = rng.normal(0, 0.02, (SCENARIOS, N)), cp.Variable(N)
+    level, excess = cp.Variable(), cp.Variable(SCENARIOS, nonneg=True)
+    limit = 0.9e7 * np.sort(-returns.mean(axis=1))[-8:].mean()
+    rules = [excess >= -1e7 * (returns @ w) - level, level + cp.sum(excess) / 8 <= limit]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, np.full(N, 1 / N))), [cp.sum(w) == 1, *rules])
+    solve_natively(problem, algorithm="interior", max_iters=25)
+    assert rules[1].expr.value == pytest.approx(0, abs=1e-6 * limit)
