@@ -38,6 +38,8 @@ class Walker:
         self.integers: list[Array] = []
         # By their first term, the sums that have coordinates of their own, longest first.
         self.named_sums: dict[Any, list[tuple[Any, Affine]]] = {}
+        # By their terms, shape and axis, the running sums that have coordinates of their own.
+        self.running_sums: dict[tuple[Affine, tuple[int, ...], int], Affine] = {}
         self._rule = rule
         self._forms: dict[Any, Affine] = {}
         for variable in variables:

@@ -208,3 +208,19 @@ def test_a_term_of_weight_zero_on_buys_and_sells_leaves_no_price_behind(seed):
     problem = cp.Problem(cp.Minimize(cost), rules)
     solve_natively(problem)
     assert_kkt(problem)
+
+
+def test_a_cumsum_that_is_taken_anew_in_each_period_is_read_once():
+    m, trades = index(N), cp.Variable((PERIODS, N))
+
+    def plan(sums):
+        weights = [m.held + sums()[t] for t in range(PERIODS)]
+        cost = sum(cvxkl.kl(w, m.b) - 0.2 * m.X[:, t % 3] @ w for t, w in enumerate(weights))
+        rules = [cp.norm1(trades, axis=1) <= 0.05, *(cp.sum(w) == 1 for w in weights)]
+        return cp.Problem(cp.Minimize(cost), rules)
+
+    once = cp.cumsum(trades, 0)
+    shared, anew = plan(lambda: once), plan(lambda: cp.cumsum(trades, 0))
+    assert recognise(anew).model.rows.shape == recognise(shared).model.rows.shape
+    assert solve_natively(anew) == pytest.approx(solve_natively(shared), rel=1e-8)
+    assert_kkt(anew)

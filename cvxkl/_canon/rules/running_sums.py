@@ -35,7 +35,11 @@ def recurrence(walker: Walker, form: Affine, shape: tuple[int, ...], axis: int) 
     """The running sums of `form` along an axis as new coordinates, if that pays."""
     if not recurs(walker, form, form.size):
         return None
-    return walker.builder.running_sums(form, runs_along(walker, shape, axis))
+    # A loop over periods may take `cumsum(trades)[t]` anew in each.
+    if (key := (form, shape, axis % len(shape))) not in walker.running_sums:
+        runs = runs_along(walker, shape, axis)
+        walker.running_sums[key] = walker.builder.running_sums(form, runs)
+    return walker.running_sums[key]
 
 
 def runs_along(walker: Walker, shape: tuple[int, ...], axis: int) -> Array:
