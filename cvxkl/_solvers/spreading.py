@@ -5,11 +5,10 @@ import numpy as np
 from cvxkl._model.arrays import Array, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
+from cvxkl._presolve.short_rows import LONGEST
 
 # Scales spread from the coordinates that have one along at most this many rows.
 HOPS = 6
-# An equality with at most this many coordinates to size is a tie.
-_TIE = 3
 # An entry is faint below this share of the mean magnitude in its row, or in its column.
 _FAINT = 1e-4
 
@@ -54,7 +53,7 @@ class _Entries:
         self.strong = ~_faint(model.rows, self.row, self.column, magnitude)
         self.shared = np.log(magnitude * sharers)
         # Shared out at each tie to the period before and its trade, a plan's sizes would fade away.
-        ties = model.equality[self.row] & (sharers <= _TIE)
+        ties = model.equality[self.row] & (sharers <= LONGEST)
         self.onward = np.log(magnitude, where=ties, out=self.shared.copy())
 
     def shares(self, activity: Array) -> Array:
