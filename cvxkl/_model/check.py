@@ -139,7 +139,8 @@ def _feasibility(
     # A row that is held at zero may have nothing left to be relative to. It holds if all that it
     # adds up is lost in the last digits of the other rows that its coordinates are in.
     at_zero = residual == activity
-    reach = model.reach(np.where(at_zero, 0.0, sizes))
+    # A coordinate that is mere dust in those rows would reach so far as to excuse anything.
+    reach = np.minimum(model.reach(np.where(at_zero, 0.0, sizes)), np.abs(x).max())
     forgiven = at_zero & (sizes <= ROUNDING * model.rows.magnitudes(reach))
     if (constant := (activity == 0) & (np.abs(residual) <= CONSTANT_NOISE)).any():
         constant[model.nonlinear] = False

@@ -183,3 +183,14 @@ def test_a_violation_is_priced_alike_whatever_the_unit_of_the_slack_that_it_esca
     with np.errstate(all="ignore"):
         verdict = check(model, np.array([0.5, 0.5, 0.0]), np.array([-1.0, 0.0]), 1e-9)
     assert verdict.gap == pytest.approx(1e-8, rel=1e-2)
+
+
+@pytest.mark.parametrize("dust", [1e-12, 1e-17, 1e-30])
+def test_dust_in_another_row_does_not_excuse_a_row_that_is_held_at_zero(dust):
+    w, named = cp.Variable(2), cp.Variable()
+    rules = [cp.sum(w) == 1, named == w[0], w[0] + 2 * w[1] + dust * named <= 3]
+    model = recognise(cp.Problem(cp.Minimize(cvxkl.kl(w, np.full(2, 0.5))), rules)).model
+    y = np.array([-1.0, 0.0, 0.0])
+    with np.errstate(all="ignore"):
+        assert check(model, np.array([0.5, 0.5, 0.5]), y, 1e-9).passes(1e-9)
+        assert not check(model, np.array([0.5, 0.5, 7.0]), y, 1e-9).passes(1e-9)
