@@ -51,7 +51,8 @@ def _balanced(model: Model, x: Array, y: Array) -> Array:
     """Leave no price on a coordinate that no slope, kink or bound holds.
 
     A row that prices it alone loses its multiplier. At the centre of a power even rounding is too
-    much, so there the shortest row makes up the difference.
+    much, so there the shortest rows that bind share the difference. Between the two of
+    `abs(x) <= u`, that leaves the price on `u` as it was.
     """
     loose, flat = np.zeros((2, model.n), bool)
     for part in model.parts[bool(model.entropic) :]:
@@ -64,10 +65,13 @@ def _balanced(model: Model, x: Array, y: Array) -> Array:
     y = np.where(model.rows.magnitudes(1.0 * (loose & (counts == 1))) > 0, 0.0, y)
     if len(columns := np.flatnonzero(loose & ~flat & (counts > 1))):
         row, column, value = model.rows.restricted(columns).triplets()
-        order = np.lexsort((row_lengths(model.rows)[row], column))
-        first = order[np.unique(column[order], return_index=True)[1]]
-        row, prices = row[first], model.rows.transposed_times(y)[columns]
-        y[row] -= model.equality[row] * prices / value[first]
+        binds = (model.equality | (y != 0))[row]
+        lengths, shortest = row_lengths(model.rows)[row], np.full(len(columns), model.n)
+        np.minimum.at(shortest, column[binds], lengths[binds])
+        chosen = binds & (lengths == shortest[column])
+        row, column, value = row[chosen], column[chosen], value[chosen]
+        shares = model.rows.transposed_times(y)[columns][column] / np.bincount(column)[column]
+        np.subtract.at(y, row, shares / value)
     return y
 
 
