@@ -14,8 +14,9 @@ from cvxkl._model.arrays import ROUNDING, TINY, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 from cvxkl._solvers.sizes import typical_sizes
-from cvxkl._solvers.spreading import HOPS
 
+# Worth spreads from the coordinates that have one along at most this many rows.
+_HOPS = 6
 # A linear coordinate in more rows than this, such as a fund, is shared by them as a weight is.
 _SLACK_ROWS = 16
 # An estimate may differ by this factor from what is measured.
@@ -83,10 +84,10 @@ class Scales:
         weights, slacks = _roles(model)
         known &= weights if (known & weights).any() else ~slacks
         logs = np.where(known, np.log(worth), 0.0)
-        for hop in range(HOPS + 1):
+        for hop in range(_HOPS + 1):
             counts = self._over_rows(1.0 * known)
             means = self._over_rows(logs) / np.maximum(counts, 1.0)
-            if hop == HOPS or not (unknown := self.movable & ~known).any():
+            if hop == _HOPS or not (unknown := self.movable & ~known).any():
                 break
             # A row shares its worth out among the rest. Of inequalities with slacks, few bind.
             shares = counts / np.maximum(self._over_rows(1.0 * unknown), 1.0)
@@ -110,7 +111,7 @@ class Scales:
                 smooth = unknown & ~slacks & (worth > TINY)
                 found = np.where(smooth, np.log(worth), np.nan) if smooth.any() else own
             new = unknown & np.isfinite(found)
-            if hop == HOPS - 1 and new.any():
+            if hop == _HOPS - 1 and new.any():
                 # Those that lie further still, as in a long plan, are like the last ones reached.
                 found, new = np.where(new, found, found[new].mean()), unknown
             logs, known = np.where(new, found, logs), known | (new if new.any() else unknown)

@@ -37,8 +37,7 @@ def _start(model: Model) -> tuple[Array, Array]:
     """Where the objective alone would put each coordinate, and its size there (0 if unknown)."""
     y = np.zeros(model.m)
     start, origin, positive = np.zeros(model.n), np.zeros(model.n), model.lower >= 0
-    endless, limits = np.zeros(model.n, bool), np.zeros(model.m)
-    limits[model.nonlinear] = 1.0
+    endless = np.zeros(model.n, bool)
     for part in model.parts:
         if isinstance(part, NormPart):
             continue
@@ -53,6 +52,9 @@ def _start(model: Model) -> tuple[Array, Array]:
             curved = curved & (
                 np.greater(part.entropy.cost, 0) | (start[part.columns] > part.lower)
             )
+        limits = np.zeros(model.m)
+        for term in part.smooth:
+            limits[term.rows] = 1.0
         if not curved.all() and part.curved(limits).any():
             # A divergence that is only limited still says where its weights are: near its centre.
             centre = part.minimise_smooth(model.score(limits, 0.0)[part.columns], limits)

@@ -7,8 +7,8 @@ from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 from cvxkl._presolve.short_rows import LONGEST
 
-# Scales spread from the coordinates that have one along at most this many rows.
-HOPS = 6
+# Sizes spread from the coordinates that have one along at most this many rows.
+_HOPS = 64
 # An entry is faint below this share of the mean magnitude in its row, or in its column.
 _FAINT = 1e-4
 
@@ -26,7 +26,7 @@ def spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array]
     (filled, activity), columns = row_sizes(), np.flatnonzero((size == 0) & ~fixed)
     if len(columns):
         entries = _Entries(model, columns)
-        for hop in range(HOPS):
+        for hop in range(_HOPS):
             if not (unknown := size[columns] == 0).any():
                 # Once more, now that the rows hold every coordinate's share, its own among them.
                 found = entries.shares(activity)
@@ -35,7 +35,7 @@ def spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array]
             found = entries.passed_on(unknown, filled, activity)
             if not found.any():
                 found = _landmarks(model, start)[columns] * unknown
-            elif hop == HOPS - 1:
+            elif hop == _HOPS - 1:
                 # Those that lie further still, as in a long plan, are like the last ones reached.
                 found[unknown & (found == 0)] = np.exp(np.log(found[found > 0]).mean())
             size[columns] += found if found.any() else unknown
@@ -52,9 +52,9 @@ class _Entries:
         self.count = len(columns)
         self.strong = ~_faint(model.rows, self.row, self.column, magnitude)
         self.shared = np.log(magnitude * sharers)
-        # Shared out at each tie to the period before and its trade, a plan's sizes would fade away.
-        ties = model.equality[self.row] & (sharers <= LONGEST)
-        self.onward = np.log(magnitude, where=ties, out=self.shared.copy())
+        # A tie is a short equality. Shared out at each one, a plan's sizes would fade away.
+        self.ties = model.equality[self.row] & (sharers <= LONGEST)
+        self.onward = np.log(magnitude, where=self.ties, out=self.shared.copy())
 
     def shares(self, activity: Array) -> Array:
         return self._means(activity, self.strong & (activity > 0)[self.row], self.shared)
@@ -62,14 +62,15 @@ class _Entries:
     def passed_on(self, unknown: Array, filled: Array, activity: Array) -> Array:
         """Sizes for some of the `unknown` columns, from the best kind of entry that gives any.
 
-        Best are the rows that other coordinates have `filled`. A row's constant may be a small
-        offset, or the rounding of `1 - sum(held)`. Faint entries come last.
+        Ties are best: a long row may so far hold only a minor part, such as a fee. Next come the
+        other rows that coordinates have `filled`. A row's constant may be a small offset, or the
+        rounding of `1 - sum(held)`. Faint entries come last.
         """
         active = unknown[self.column] & (activity > 0)[self.row]
         strong = active & self.strong
-        best = strong & (filled > 0)[self.row]
-        heeded = best if best.any() else strong if strong.any() else active
-        return self._means(activity, heeded, self.onward)
+        held = strong & (filled > 0)[self.row]
+        best = next(filter(np.any, (held & self.ties, held, strong)), active)
+        return self._means(activity, best, self.onward)
 
     def _means(self, activity: Array, heeded: Array, logs: Array) -> Array:
         """Geometric, for each column. Zero where no entry is heeded."""

@@ -1,0 +1,91 @@
+"""Plans over several periods, as portfolio builders write them: with trades, cash and fees."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxkl._canon.cache import recognise
+from cvxkl._presolve.reduction import Chain
+from cvxkl._solvers.scaling import Scales
+from cvxkl._solvers.second_order import ELIMINATIONS
+from support import assert_kkt, solve_natively
+
+N, FEE = 40, 0.001
+
+
+class Plan:
+    """Holdings and trades are both Variables, in units of which the fund has `wealth`."""
+
+    def __init__(self, periods, seed, wealth=1.0):
+        rng, self.wealth = np.random.default_rng(seed), wealth
+        self.prior = rng.dirichlet(np.ones(N) * 1.5)
+        held = self.prior * rng.lognormal(0, 0.4, N)
+        self.w, self.trades = cp.Variable((periods, N), nonneg=True), cp.Variable((periods, N))
+        self.rules = [
+            self.w[0] == wealth * held / held.sum() + self.trades[0],
+            self.w[1:] == self.w[:-1] + self.trades[1:],
+        ]
+        returns = rng.normal(0.004, 0.01, N) + rng.normal(0, 0.002, (periods, N))
+        self.gain = cp.sum(cp.multiply(returns, self.w)) / wealth
+
+    def divergence(self, period):
+        return cp.sum(cp.kl_div(self.w[period] / self.wealth, self.prior))
+
+    def traded(self, by_hand):
+        if not by_hand:
+            return cp.abs(self.trades)
+        size = cp.Variable(self.trades.shape)
+        self.rules += [size >= self.trades, size >= -self.trades]
+        return size
+
+    def pay_from_cash(self, management):
+        cash = cp.Variable(self.w.shape[0] + 1, nonneg=True)
+        spent = cp.sum(management * self.w + self.trades + FEE * cp.abs(self.trades), axis=1)
+        self.rules += [cash[0] == 0.02 * self.wealth, cash[1:] <= cash[:-1] - spent]
+
+    def problem(self, cost, *rules):
+        return cp.Problem(cp.Minimize(cost - self.gain), [*self.rules, *rules])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_sizes_of_trades_by_hand_give_the_model_that_abs_gives(seed):
+    def written(by_hand):
+        plan = Plan(4, seed)
+        cost = FEE * cp.sum(plan.traded(by_hand))
+        cost += sum(weight * plan.divergence(t) for t, weight in enumerate([0, 0, 0.1, 0.1]))
+        return plan.problem(cost, cp.sum(plan.trades, axis=1) == 0)
+
+    by_hand, by_abs = written(True), written(False)
+    first, second = (Chain(recognise(p).model, ELIMINATIONS).model for p in (by_hand, by_abs))
+    assert first.rows.shape == second.rows.shape
+    assert solve_natively(by_hand) == pytest.approx(solve_natively(by_abs), rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fee_in_dollars_does_not_move_the_centre_of_a_limit(seed):
+    def solved(wealth):
+        plan = Plan(3, seed, wealth)
+        plan.pay_from_cash(management=1e-4)
+        return solve_natively(plan.problem(0, plan.divergence(-1) <= 0.1))
+
+    assert solved(1e6) == pytest.approx(solved(1.0), rel=1e-7)
+
+
+def test_sizes_do_not_fade_over_two_years_of_months_with_a_divergence_only_at_the_end():
+    plan = Plan(24, 0)
+    plan.pay_from_cash(management=1e-4)
+    with np.errstate(all="ignore"):
+        sizes = Scales(recognise(plan.problem(plan.divergence(-1))).model).x
+    assert 0.1 * plan.prior.min() < sizes.min() and sizes.max() < 10
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_market_impact_on_trades_that_their_hand_written_sizes_hold_at_zero(seed):
+    """The fees are part of an equality, so the sizes cannot be folded into a kink."""
+    plan = Plan(4, seed)
+    traded = plan.traded(by_hand=True)
+    cost = FEE * cp.sum(traded) + sum(plan.divergence(t) for t in range(4))
+    cost += 0.01 * cp.sum(cp.power(cp.abs(plan.trades), 1.5) @ plan.prior**-0.5)
+    problem = plan.problem(cost, cp.sum(plan.trades + 5 * FEE * traded, axis=1) == 0)
+    solve_natively(problem)
+    assert_kkt(problem)
