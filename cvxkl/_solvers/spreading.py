@@ -7,8 +7,8 @@ from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 from cvxkl._presolve.short_rows import LONGEST
 
-# Sizes spread from the coordinates that have one along at most this many rows.
-_HOPS = 64
+# Sizes spread along at most this many rows, and along at most this many ties.
+_HOPS, _TIES = 12, 6
 # An entry is faint below this share of the mean magnitude in its row, or in its column.
 _FAINT = 1e-4
 
@@ -35,9 +35,10 @@ def spread_sizes(model: Model, start: Array, size: Array) -> tuple[Array, Array]
             found = entries.passed_on(unknown, filled, activity)
             if not found.any():
                 found = _landmarks(model, start)[columns] * unknown
-            elif hop == _HOPS - 1:
-                # Those that lie further still, as in a long plan, are like the last ones reached.
-                found[unknown & (found == 0)] = np.exp(np.log(found[found > 0]).mean())
+            elif hop == _TIES - 1:
+                # Further along, a rate of decay would compound. So the rest are like these last.
+                tied = np.bincount(entries.column, entries.ties, len(columns)) > 0
+                found[tied & unknown & (found == 0)] = np.exp(np.log(found[found > 0]).mean())
             size[columns] += found if found.any() else unknown
             filled, activity = row_sizes()
     return np.where(size > 0, size, 1.0), np.where(activity > 0, activity, 1.0)

@@ -89,3 +89,15 @@ def test_market_impact_on_trades_that_their_hand_written_sizes_hold_at_zero(seed
     problem = plan.problem(cost, cp.sum(plan.trades + 5 * FEE * traded, axis=1) == 0)
     solve_natively(problem)
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("tied", [0, -1])
+def test_a_long_chain_that_decays_keeps_its_size(tied):
+    rng = np.random.default_rng(0)
+    w, state, control = cp.Variable(N), cp.Variable(100), cp.Variable(99)
+    rules = [cp.sum(w) == 1, state[tied] == rng.normal(1, 0.3, N) @ w]
+    rules += [state[1:] == 0.5 * state[:-1] + control]
+    cost = cp.sum_squares(state - rng.normal(1, 0.3, 100)) + cp.norm1(control)
+    problem = cp.Problem(cp.Minimize(cost + cp.sum(cp.kl_div(w, 1 / N))), rules)
+    solve_natively(problem)
+    assert_kkt(problem)
