@@ -4,7 +4,6 @@ import numpy as np
 
 from cvxkl._model.arrays import Array, as_slice
 from cvxkl._model.model import Model
-from cvxkl._model.rows import Rows
 from cvxkl._presolve.short_rows import LONGEST
 
 # Sizes spread along at most this many rows, and along at most this many ties.
@@ -51,7 +50,7 @@ class _Entries:
         self.row, self.column, value = model.rows.restricted(as_slice(columns)).triplets()
         magnitude, sharers = np.abs(value), _sharers(self.row, self.column)
         self.count = len(columns)
-        self.strong = ~_faint(model.rows, self.row, self.column, magnitude)
+        self.strong = ~_faint(model, self.row, self.column, magnitude)
         self.shared = np.log(magnitude * sharers)
         # A tie is a short equality. Shared out at each one, a plan's sizes would fade away.
         self.ties = model.equality[self.row] & (sharers <= LONGEST)
@@ -80,7 +79,7 @@ class _Entries:
         return np.where(counts > 0, np.exp(totals / counts), 0.0)
 
 
-def _faint(rows: Rows, row: Array, column: Array, magnitude: Array) -> Array:
+def _faint(model: Model, row: Array, column: Array, magnitude: Array) -> Array:
     """Which of these entries are faint in both their row and their column.
 
     A choice of units makes a whole row or a whole column faint. A faint entry, such as a token cost
@@ -88,8 +87,12 @@ def _faint(rows: Rows, row: Array, column: Array, magnitude: Array) -> Array:
     """
     faint = magnitude < _FAINT * (np.bincount(column, magnitude) / np.bincount(column))[column]
     if faint.any():
-        totals, counts = (rows.magnitudes(np.ones(rows.shape[1]), power=p) for p in (1, 0))
-        faint &= magnitude < _FAINT * (totals / counts)[row]
+        totals, counts = (model.rows.magnitudes(np.ones(model.n), power=p)[row] for p in (1, 0))
+        # In `w == held + trades / 1e6` the trades do matter, so they are compared with each other.
+        own = np.bincount(row)[row]
+        follows = model.equality[row] & (counts <= own + 1)
+        mean = np.where(follows, np.bincount(row, magnitude)[row] / own, totals / counts)
+        faint &= magnitude < _FAINT * mean
     return faint
 
 
