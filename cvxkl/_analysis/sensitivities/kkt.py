@@ -11,6 +11,7 @@ from cvxkl._model.parts import NormPart
 from cvxkl._model.terms import Entropy, Term
 from cvxkl._solvers.linear_system import systems
 from cvxkl._solvers.linear_system.linearisation import Linearisation
+from cvxkl._solvers.newton.progress import VANISHING
 from cvxkl._solvers.proximal import proximal_terms
 from cvxkl._solvers.scaling import Scales
 
@@ -34,6 +35,7 @@ class Conditions:
         self.active, self.model, self.exact = active, active.model, True
         # False once refinement has failed to take the borrowed curvature back.
         self.settled = True
+        self._sizes = active.sizes
         self._find_curvature()
         proximals = self._proximal_terms()
         self._borrows = any(proximals)
@@ -62,6 +64,8 @@ class Conditions:
         if not (self._radial or flat.any()):
             return [None] * len(model.parts)
         scales = Scales(model)
+        # The row of a name that does not trade adds up to nothing, and would drown every error.
+        self._sizes = np.maximum(self._sizes, VANISHING * scales.activity)
         prices = model.rows.magnitudes(np.abs(self.active.y), transposed=True)
         for part in model.parts:
             flat[part.columns] |= isinstance(part, NormPart)
@@ -133,7 +137,7 @@ class Conditions:
         dx, dy, left = pins, np.zeros(self.model.m), rx
         mass = max(float(np.abs(active.x).sum()), TINY)
         # Relative changes in the rows and in `x`, against which errors are judged.
-        asked = float((np.abs(targets) * active.rows / active.sizes).max(initial=0.0))
+        asked = float((np.abs(targets) * active.rows / self._sizes).max(initial=0.0))
         moves = np.abs(rx) / self.curvature
         asked += float(moves.sum(where=active.free & (self.curvature > 0))) / mass
         before = np.inf
@@ -144,13 +148,13 @@ class Conditions:
             dx, dy = dx + step, dy + change
             missed = (targets - lin.forward(dx)) * active.rows
             scale = asked + float(np.abs(dx).sum()) / mass + TINY
-            error = float((np.abs(missed) / active.sizes).max(initial=0.0)) / scale
+            error = float((np.abs(missed) / self._sizes).max(initial=0.0)) / scale
             drift = float(np.abs(step).sum()) / mass / scale if self._borrows else 0.0
             if error + drift <= _SETTLED or error + drift > 0.9 * before:
                 break
             before = error + drift
             left = rx - self.hessian_times(dx) - lin.backward(dy)
-        settled = not self._borrows or self._balances(rx, dx, dy, scale)
+        settled = not self._borrows or (drift <= _BALANCED and self._balances(rx, dx, dy, scale))
         self.settled &= settled
         return dx, dy, None if settled and error + drift <= _SOLVED else missed
 
