@@ -78,10 +78,6 @@ class Definitions(Reduction):
         chained = plain & (np.bincount(listed.col, minlength=model.n) > 1)
         links = np.bincount(listed.row, chained[listed.col]) > 0
         usable = plain[listed.col] & ~links[listed.row]
-        # But one row of such a coordinate may go if it only renames one that has a term.
-        pairs = (np.bincount(listed.row) == 2) & (np.bincount(listed.row, plain[listed.col]) == 1)
-        renames = np.flatnonzero(chained[listed.col] & pairs[listed.row])
-        usable[renames[np.unique(listed.col[renames], return_index=True)[1]]] = True
         # The pivot's cost moves onto the rest of its row. A large one would round theirs away.
         moved, least = np.abs(model.cost[listed.col] / listed.data), np.full(len(short), np.inf)
         np.minimum.at(least, listed.row[usable], moved[usable])

@@ -5,9 +5,7 @@ import numpy as np
 import pytest
 
 from cvxkl._canon.cache import recognise
-from cvxkl._presolve.reduction import Chain
 from cvxkl._solvers.scaling import Scales
-from cvxkl._solvers.second_order import ELIMINATIONS
 from support import assert_kkt, solve_natively
 
 N, FEE = 40, 0.001
@@ -31,9 +29,7 @@ class Plan:
     def divergence(self, period):
         return cp.sum(cp.kl_div(self.w[period] / self.wealth, self.prior))
 
-    def traded(self, by_hand):
-        if not by_hand:
-            return cp.abs(self.trades)
+    def traded_by_hand(self):
         size = cp.Variable(self.trades.shape)
         self.rules += [size >= self.trades, size >= -self.trades]
         return size
@@ -47,18 +43,14 @@ class Plan:
         return cp.Problem(cp.Minimize(cost - self.gain), [*self.rules, *rules])
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_the_sizes_of_trades_by_hand_give_the_model_that_abs_gives(seed):
-    def written(by_hand):
-        plan = Plan(4, seed)
-        cost = FEE * cp.sum(plan.traded(by_hand))
-        cost += sum(weight * plan.divergence(t) for t, weight in enumerate([0, 0, 0.1, 0.1]))
-        return plan.problem(cost, cp.sum(plan.trades, axis=1) == 0)
-
-    by_hand, by_abs = written(True), written(False)
-    first, second = (Chain(recognise(p).model, ELIMINATIONS).model for p in (by_hand, by_abs))
-    assert first.rows.shape == second.rows.shape
-    assert solve_natively(by_hand) == pytest.approx(solve_natively(by_abs), rel=1e-7)
+@pytest.mark.parametrize("cost", [1e-4, 1e-6])
+def test_a_small_square_on_trades_that_are_named_twice(cost):
+    """Substituting the trades away would leave the rounding of large prices on that square."""
+    plan, named = Plan(4, 0), cp.Variable((4, N))
+    objective = cost * cp.sum_squares(named) + sum(plan.divergence(t) for t in range(4))
+    problem = plan.problem(objective, named == plan.trades, cp.sum(plan.trades, axis=1) == 0)
+    solve_natively(problem)
+    assert_kkt(problem)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -83,7 +75,7 @@ def test_sizes_do_not_fade_over_two_years_of_months_with_a_divergence_only_at_th
 def test_market_impact_on_trades_that_their_hand_written_sizes_hold_at_zero(seed):
     """The fees are part of an equality, so the sizes cannot be folded into a kink."""
     plan = Plan(4, seed)
-    traded = plan.traded(by_hand=True)
+    traded = plan.traded_by_hand()
     cost = FEE * cp.sum(traded) + sum(plan.divergence(t) for t in range(4))
     cost += 0.01 * cp.sum(cp.power(cp.abs(plan.trades), 1.5) @ plan.prior**-0.5)
     problem = plan.problem(cost, cp.sum(plan.trades + 5 * FEE * traded, axis=1) == 0)
@@ -101,3 +93,16 @@ def test_a_long_chain_that_decays_keeps_its_size(tied):
     problem = cp.Problem(cp.Minimize(cost + cp.sum(cp.kl_div(w, 1 / N))), rules)
     solve_natively(problem)
     assert_kkt(problem)
+
+
+def test_a_small_constant_does_not_size_trades_in_dollars():
+    """Each weight follows from its trades, whose coefficients are tiny beside its own."""
+    rng, trades = np.random.default_rng(0), cp.Variable((2, N))
+    prior, held = rng.dirichlet(np.full(N, 5), 2)
+    weights = [(1 - 1e-6) * held + cp.cumsum(trades, 0)[t] / 1e6 for t in range(2)]
+    size = cp.Variable((2, N))
+    rules = [size >= trades, size >= -trades, cp.sum(trades[0]) == 1]
+    cost = sum(cp.sum(cp.kl_div(w, prior)) for w in weights) + 1e-8 * cp.sum(size)
+    with np.errstate(all="ignore"):
+        sizes = Scales(recognise(cp.Problem(cp.Minimize(cost), rules)).model).x
+    assert sizes[: 4 * N].min() > 100
