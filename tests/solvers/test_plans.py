@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+import cvxkl
 from cvxkl._canon.cache import recognise
 from cvxkl._solvers.scaling import Scales
 from support import assert_kkt, solve_natively
@@ -106,3 +107,24 @@ def test_a_small_constant_does_not_size_trades_in_dollars():
     with np.errstate(all="ignore"):
         sizes = Scales(recognise(cp.Problem(cp.Minimize(cost), rules)).model).x
     assert sizes[: 4 * N].min() > 100
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_backward_on_trades_in_dollars_is_its_finite_difference(seed):
+    rng, trades, size = np.random.default_rng(seed), cp.Variable((4, N)), cp.Variable((4, N))
+    (prior, start), score = rng.dirichlet(np.full(N, 3), 2), rng.normal(size=N)
+    held, target = cp.Parameter(N, value=start), cp.Parameter(value=score @ start + 0.3)
+    weights = [held + cp.cumsum(trades, 0)[t] / 1e6 for t in range(4)]
+    rules = [size >= trades, size >= -trades, score @ weights[-1] >= target]
+    rules += [cp.sum(w) == 1 for w in weights]
+    cost = sum(cp.sum(cp.rel_entr(w, prior)) for w in weights) + 2e-6 * cp.sum(size)
+    problem, along = cp.Problem(cp.Minimize(cost), rules), rng.normal(size=(4, N)) / 1e6
+    solve_natively(problem)
+    trades.gradient, size.gradient = along, np.zeros((4, N))
+    cvxkl.backward(problem)
+    gradient, ends = float(target.gradient), []
+    for value in target.value + np.array([-1e-5, 1e-5]):
+        target.value = value
+        solve_natively(problem, tol=1e-11)
+        ends.append(np.vdot(along, trades.value))
+    assert gradient == pytest.approx((ends[1] - ends[0]) / 2e-5, rel=1e-3, abs=1e-4)
