@@ -154,7 +154,7 @@ class Conditions:
                 break
             before = error + drift
             left = rx - self.hessian_times(dx) - lin.backward(dy)
-        settled = not self._borrows or (drift <= _BALANCED and self._balances(rx, dx, dy, scale))
+        settled = not self._borrows or self._balances(rx, dx, dy, scale)
         self.settled &= settled
         return dx, dy, None if settled and error + drift <= _SOLVED else missed
 
