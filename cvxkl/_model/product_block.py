@@ -46,8 +46,8 @@ class ProductBlock(Block):
 
     def powered(self, power: int) -> "ProductBlock":
         """The magnitudes to a power. Features that a row mixes count apart, as they are summed."""
-        features, mix = np.abs(self.features), abs(self.mix)
-        features, mix.data = (powered(each, power) for each in (features, mix.data))
+        features, mix = powered(self.features, power), abs(self.mix)
+        mix.data = powered(mix.data, power)
         return ProductBlock(self.rows, self.columns, features, mix, self.by_state)
 
     @cached_property

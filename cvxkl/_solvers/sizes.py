@@ -76,14 +76,15 @@ def _start(model: Model) -> tuple[Array, Array]:
 
 def _tamed(model: Model, start: Array, size: Array) -> tuple[Array, Array]:
     """With no total to hold it, a weak entropy scatters its weights. The rows then know better."""
-    wild, (origin, weight) = np.zeros(model.n, bool), np.zeros((2, model.n))
-    if part := model.entropic:
-        wild[part.columns], origin[part.columns] = size[part.columns] > 0, part.entropy.centre
-        weight[part.columns] = part.entropy.weight(np.ones(model.m))
+    if not (part := model.entropic):
+        return start, size
+    wild, origin = np.zeros(model.n, bool), np.zeros(model.n)
+    wild[part.columns], origin[part.columns] = size[part.columns] > 0, part.entropy.centre
     if not (wild.any() and np.log(size[wild]).std() > _SCATTERED):
         return start, size
     # Weights in dollars beside weights in fractions only look scattered.
-    if np.log((weight * size)[wild]).std() <= _SCATTERED:
+    worth = part.entropy.weight(np.ones(model.m)) * size[part.columns]
+    if np.log(worth[wild[part.columns]]).std() <= _SCATTERED:
         return start, size
     size = np.where(wild, _drawn_to(spread_sizes(model, start, size * ~wild)[0], size), size)
     size = np.where(wild, np.minimum(size, model.upper - origin), size)
