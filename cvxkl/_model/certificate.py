@@ -7,12 +7,11 @@ own bounds. We compute that minimum, and demand that it exceed the rounding in t
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
 
-from cvxkl._model.arrays import TINY, Array, as_indices
+from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
+from cvxkl._model.rays import mended
 
 # A slope this small beside the products that sum to it is zero for data that differ from the
 # user's in the thirteenth digit.
@@ -76,45 +75,28 @@ def held_at_pole(model: Model) -> Certificate | None:
 
 def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
     """Turn a direction of dual growth into a proof, if it is close to one."""
-    y = model.admissible(ray)
-    if not (np.isfinite(y).all() and y.any()):
+    ray = model.admissible(ray)
+    if not (np.isfinite(ray).all() and ray.any()):
         return None
-    y = y / np.abs(y).max()
-    for _ in range(6):
+    for y in mended(model, ray / np.abs(ray).max()):
         score = model.score(y, 0.0)
-        escape = _escape(model, score, y)
-        if escape.any() and (cover := _cover(model)) is not None:
-            weights, depth = cover
-            lift = np.max(escape / depth, where=depth > 0, initial=0.0)
-            if lift > 0:
-                y = y + lift * weights
-                score = model.score(y, 0.0)
-                escape = _escape(model, score, y)
         x = _minimiser(model, score, y)
         activity = model.activity(x)
         margin = float(y @ model.residual(activity, y))
         if not 0 < margin < np.inf:
             return None
-        if escape.any():
-            noise = _ROUNDING * model.rows.magnitudes(np.abs(y), transposed=True)
-            if (np.abs(escape) > noise).any():
-                y = _mend(model, y, score, escape, np.abs(escape) > 0.1 * noise)
-                continue
-        sizes = model.row_sizes(x, activity)
-        if margin <= float(np.abs(y) @ (max(tol, 10 * _ROUNDING) * sizes + _NOISE)):
-            return None
-        imbalance = model.imbalance(x, y, 0.0)
-        lower = np.minimum(imbalance, 0.0) * (x <= model.lower)
-        upper = np.maximum(imbalance, 0.0) * (x >= model.upper)
-        return Certificate(y, activity, lower, upper)
-    return None
-
-
-def _escape(model: Model, score: Array, y: Array) -> Array:
-    escape = np.empty(model.n)
-    for part in model.parts:
-        escape[part.columns] = part.escape(score[part.columns], y)
-    return escape
+        noise = _ROUNDING * model.rows.magnitudes(np.abs(y), transposed=True)
+        if not (np.abs(model.escape(score, y)) > noise).any():
+            break
+    else:
+        return None
+    sizes = model.row_sizes(x, activity)
+    if margin <= float(np.abs(y) @ (max(tol, 10 * _ROUNDING) * sizes + _NOISE)):
+        return None
+    imbalance = model.imbalance(x, y, 0.0)
+    lower = np.minimum(imbalance, 0.0) * (x <= model.lower)
+    upper = np.maximum(imbalance, 0.0) * (x >= model.upper)
+    return Certificate(y, activity, lower, upper)
 
 
 def _minimiser(model: Model, score: Array, y: Array) -> Array:
@@ -131,45 +113,3 @@ def _minimiser(model: Model, score: Array, y: Array) -> Array:
         most = np.where(np.isposinf(since), np.max(finite, axis=0), np.inf)
         x[part.columns] = np.clip(x[part.columns], least, most)
     return x
-
-
-def _cover(model: Model) -> tuple[Array, Array] | None:
-    """Multipliers on the rows that cap a sum of weights, and how they lower each score."""
-    weights = np.zeros(model.m)
-    if model.budget:
-        index, value = model.budget
-        weights[index] = 1.0 / value
-    else:
-        ones = np.ones(model.n)
-        total, size = model.rows.times(ones), model.rows.magnitudes(ones)
-        one_signed = (np.abs(total) >= size * (1 - 1e-14)) & (size > 0)
-        # A lower score would send a coordinate with no floor off the other way.
-        floored = model.rows.magnitudes(1.0 * np.isinf(model.lower)) == 0
-        usable = one_signed & model.equality & floored
-        weights[usable] = 1.0 / total[usable]
-    return (weights, model.rows.transposed_times(weights)) if weights.any() else None
-
-
-def _mend(model: Model, y: Array, score: Array, escape: Array, escaping: Array) -> Array:
-    """Rescale the multipliers as little as possible so that nothing escapes."""
-    for part in model.parts:
-        # A coordinate with no bound and no term must keep its score at zero throughout.
-        if not part.terms:
-            escaping[part.columns] |= np.isinf(part.lower) & np.isinf(part.upper)
-    columns = as_indices(np.flatnonzero(escaping))
-    slopes = sp.csr_array(model.rows.restricted(columns).to_sparse().T)
-    if len(model.nonlinear):
-        far = np.where(escaping, 1e30 * np.sign(score), 0.0)
-        row_weights = model.nonlinear_gradients(far)[:, columns] * (y[model.nonlinear] > 0)[:, None]
-        row_weights[np.abs(row_weights) > 1e20] = 0.0
-        spread = sp.eye_array(model.m, format="csr")[model.nonlinear]
-        slopes = slopes + sp.csr_array(row_weights.T) @ spread
-    system = slopes @ sp.diags_array(y)
-    size = np.maximum(abs(system) @ np.ones(model.m), TINY)
-    system, target = sp.diags_array(1.0 / size) @ system, escape[columns] / size
-    if system.shape[0] * model.m <= 1e5:
-        change = np.linalg.lstsq(system.toarray(), target, rcond=1e-12)[0]
-    else:
-        change = lsmr(system, target, atol=1e-15, btol=1e-15, maxiter=200)[0]
-    factor = 1.0 + change
-    return y * np.where(factor > 1e-9, factor, 0.0)

@@ -159,6 +159,13 @@ class Model:
                     total += inner(term.cost, term.value(term.distance(x[part.columns])))
         return total
 
+    def escape(self, score: Array, y: Array) -> Array:
+        """The part of each score that, with no objective, drives its coordinate to infinity."""
+        escape = np.empty(self.n)
+        for part in self.parts:
+            escape[part.columns] = part.escape(score[part.columns], y)
+        return escape
+
     def admissible(self, y: Array) -> Array:
         """The multipliers, with zero for each that presses against an infinite bound."""
         return np.where(np.isfinite(np.where(y > 0, self.high, self.low)), y, 0.0)

@@ -1,0 +1,106 @@
+"""Mend a direction in which the dual seems to grow, until no coordinate escapes along it.
+
+An algorithm's multipliers still answer to the objective. Without it, they would drive some
+coordinates to infinity, and so prove nothing. Nothing here is trusted: `certificate.py` judges.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
+
+from cvxkl._model.arrays import TINY, Array
+from cvxkl._model.model import Model
+from cvxkl._model.parts import NormPart
+
+# At most this many projections, and before each this many rows in a chain that let go in turn.
+_ROUNDS, _CHAIN = 8, 50
+# An escape this small beside the products that sum to it is rounding.
+_ROUNDING = 1e-14
+# A multiplier that keeps less than this share of itself is taken to vanish.
+_VANISHED = 1e-9
+# Up to this many entries, least squares are solved as a dense problem.
+_DENSE = 1e5
+
+
+def mended(model: Model, y: Array) -> Iterator[Array]:
+    """Ever closer tries. A coordinate that has escaped once is held from then on."""
+    cover, held = _cover(model), np.zeros(model.n, bool)
+    depth = model.rows.transposed_times(cover)
+    for part in model.parts:
+        # With no bound and no term, any change of its score would let it go.
+        held[part.columns] = (not part.terms) & np.isinf(part.lower) & np.isinf(part.upper)
+    for _ in range(_ROUNDS):
+        y, escape = _without_unopposed(model, y, depth > 0)
+        yield (y := y + cover * np.max(escape / depth, where=depth > 0, initial=0.0))
+        escape = model.escape(score := model.score(y, 0.0), y)
+        held |= np.abs(escape) > _ROUNDING * model.rows.magnitudes(np.abs(y), transposed=True)
+        y = _projected(model, y, score, escape, held)
+
+
+def _without_unopposed(model: Model, y: Array, covered: Array) -> tuple[Array, Array]:
+    """Where no row opposes an escape, all that drive it must let go. Also gives what is left."""
+    for link in count():
+        escape = model.escape(model.score(y, 0.0), y)
+        gross = model.rows.magnitudes(np.abs(y), transposed=True)
+        unopposed = (np.abs(escape) > (1 - _VANISHED) * gross) & ~(covered & (escape > 0))
+        if link == _CHAIN or not gross[unopposed].any():
+            break
+        y = np.where(model.rows.magnitudes(1.0 * unopposed) > 0, 0.0, y)
+    return y, escape
+
+
+def _cover(model: Model) -> Array:
+    """Multipliers on the rows that cap a sum of weights. They lower the score of each."""
+    y = np.zeros(model.m)
+    if model.budget:
+        index, value = model.budget
+        y[index] = 1.0 / value
+    else:
+        ones = np.ones(model.n)
+        total, size = model.rows.times(ones), model.rows.magnitudes(ones)
+        one_signed = (np.abs(total) >= size * (1 - 1e-14)) & (size > 0)
+        # A lower score would send a coordinate with no floor off the other way.
+        floored = model.rows.magnitudes(1.0 * np.isinf(model.lower)) == 0
+        usable = one_signed & model.equality & floored
+        y[usable] = 1.0 / total[usable]
+    return y
+
+
+def _projected(model: Model, y: Array, score: Array, escape: Array, held: Array) -> Array:
+    """The nearest multipliers at which the `held` coordinates lose their escape.
+
+    Distance is chi-square, so that multipliers which drive a coordinate alike fall by one factor.
+    """
+    columns = np.flatnonzero(held)
+    row, column, value = _slopes(model, y, score, columns)
+    moves = y[row] != 0
+    rows, row = np.unique(row[moves], return_inverse=True)
+    column, value = column[moves], value[moves]
+    root = np.sqrt(np.abs(y[rows]) / np.bincount(row, np.abs(value)) * np.bincount(row))
+    value = value * root[row]
+    size = np.sqrt(np.maximum(np.bincount(column, value**2, len(columns)), TINY))
+    shape, target = (len(columns), len(rows)), escape[columns] / size
+    system = sp.coo_array((value / size[column], (column, row)), shape)
+    if len(columns) * len(rows) <= _DENSE:
+        change = np.linalg.lstsq(system.toarray(), target, rcond=1e-12)[0]
+    else:
+        change = lsmr(system.tocsr(), target, atol=1e-15, btol=1e-15, maxiter=200)[0]
+    new = y + np.bincount(rows, root * change, model.m)
+    return model.admissible(np.where(np.abs(new) > _VANISHED * np.abs(y), new, 0.0))
+
+
+def _slopes(model: Model, y: Array, score: Array, columns: Array) -> list[Array]:
+    """The entries of the rows' Jacobian on these columns, far out where the scores drive them."""
+    entries = model.rows.restricted(columns).triplets()
+    if not y[model.nonlinear].any():
+        return entries
+    far = 1e30 * np.sign(score)
+    for part in model.parts:
+        if isinstance(part, NormPart):
+            far[part.columns] = score[part.columns]
+    gradients = model.nonlinear_gradients(far)[:, columns]
+    row, column = ((gradients != 0) & (np.abs(gradients) < 1e20)).nonzero()
+    return list(map(np.append, entries, (model.nonlinear[row], column, gradients[row, column])))
