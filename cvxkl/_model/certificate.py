@@ -5,6 +5,7 @@ own bounds. We compute that minimum, and demand that it exceed the rounding in t
 """
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from cvxkl._model.rays import mended
 _ROUNDING = 1e-13
 # A row this small may be what rounding left of a zero, such as a constant minus its mean.
 _NOISE = 1e-15
+# A ray that is close to a proof needs only a few rounds of mending.
+_TRIES = 8
 
 
 @dataclass
@@ -78,7 +81,7 @@ def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
     ray = model.admissible(ray)
     if not (np.isfinite(ray).all() and ray.any()):
         return None
-    for y in mended(model, ray / np.abs(ray).max()):
+    for y in islice(mended(model, ray / np.abs(ray).max()), _TRIES):
         score = model.score(y, 0.0)
         x = _minimiser(model, score, y)
         activity = model.activity(x)

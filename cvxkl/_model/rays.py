@@ -5,24 +5,25 @@ coordinates to infinity, and so prove nothing. Nothing here is trusted: `certifi
 """
 
 from collections.abc import Iterator
-from itertools import count
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import lsmr, splu
 
 from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 
-# At most this many projections, and before each this many rows in a chain that let go in turn.
-_ROUNDS, _CHAIN = 8, 50
+# Rows let go in turn along a chain of at most this many.
+_CHAIN = 50
 # An escape this small beside the products that sum to it is rounding.
 _ROUNDING = 1e-14
 # A multiplier that keeps less than this share of itself is taken to vanish.
 _VANISHED = 1e-9
-# Up to this many entries, least squares are solved as a dense problem.
-_DENSE = 1e5
+# A projection is factored if it could fill in no more than this many rows, and has few entries.
+_MOST_FILL, _MOST_ENTRIES = 2000, 1e6
+_REGULARISATION, _REFINEMENTS = 1e-11, 3
 
 
 def mended(model: Model, y: Array) -> Iterator[Array]:
@@ -32,24 +33,26 @@ def mended(model: Model, y: Array) -> Iterator[Array]:
     for part in model.parts:
         # With no bound and no term, any change of its score would let it go.
         held[part.columns] = (not part.terms) & np.isinf(part.lower) & np.isinf(part.upper)
-    for _ in range(_ROUNDS):
-        y, escape = _without_unopposed(model, y, depth > 0)
-        yield (y := y + cover * np.max(escape / depth, where=depth > 0, initial=0.0))
+    while True:
+        y = _without_unopposed(model, y, covered=depth > 0)
+        escape = model.escape(model.score(y, 0.0), y)
+        y = y + cover * np.max(escape / depth, where=depth > 0, initial=0.0)
+        yield y
         escape = model.escape(score := model.score(y, 0.0), y)
         held |= np.abs(escape) > _ROUNDING * model.rows.magnitudes(np.abs(y), transposed=True)
         y = _projected(model, y, score, escape, held)
 
 
-def _without_unopposed(model: Model, y: Array, covered: Array) -> tuple[Array, Array]:
-    """Where no row opposes an escape, all that drive it must let go. Also gives what is left."""
-    for link in count():
+def _without_unopposed(model: Model, y: Array, covered: Array) -> Array:
+    """Where no row opposes an escape, all the rows that drive it must let go."""
+    for _ in range(_CHAIN):
         escape = model.escape(model.score(y, 0.0), y)
         gross = model.rows.magnitudes(np.abs(y), transposed=True)
         unopposed = (np.abs(escape) > (1 - _VANISHED) * gross) & ~(covered & (escape > 0))
-        if link == _CHAIN or not gross[unopposed].any():
+        if not gross[unopposed].any():
             break
         y = np.where(model.rows.magnitudes(1.0 * unopposed) > 0, 0.0, y)
-    return y, escape
+    return y
 
 
 def _cover(model: Model) -> Array:
@@ -82,14 +85,31 @@ def _projected(model: Model, y: Array, score: Array, escape: Array, held: Array)
     root = np.sqrt(np.abs(y[rows]) / np.bincount(row, np.abs(value)) * np.bincount(row))
     value = value * root[row]
     size = np.sqrt(np.maximum(np.bincount(column, value**2, len(columns)), TINY))
-    shape, target = (len(columns), len(rows)), escape[columns] / size
-    system = sp.coo_array((value / size[column], (column, row)), shape)
-    if len(columns) * len(rows) <= _DENSE:
-        change = np.linalg.lstsq(system.toarray(), target, rcond=1e-12)[0]
-    else:
-        change = lsmr(system.tocsr(), target, atol=1e-15, btol=1e-15, maxiter=200)[0]
+    system = sp.coo_array((value / size[column], (column, row)), (len(columns), len(rows)))
+    change = _least_norm(system, escape[columns] / size)
     new = y + np.bincount(rows, root * change, model.m)
     return model.admissible(np.where(np.abs(new) > _VANISHED * np.abs(y), new, 0.0))
+
+
+def _least_norm(system: sp.coo_array, target: Array) -> Array:
+    """The shortest solution of equations of unit length, some of which may be redundant."""
+    if min(system.shape) <= _MOST_FILL and system.nnz <= _MOST_ENTRIES:
+        with suppress(RuntimeError):  # Rounding has made it singular.
+            return _by_factoring(system, target)
+    return lsmr(system.tocsr(), target, atol=1e-15, btol=1e-15, maxiter=200)[0]
+
+
+def _by_factoring(system: sp.coo_array, target: Array) -> Array:
+    """The augmented system is quasi-definite, so it needs no pivoting, which would fill it in."""
+    height, width = system.shape
+    every, equation = np.arange(width + height), system.row + width
+    diagonal = np.where(every < width, 1.0, -_REGULARISATION)
+    places = np.r_[every, equation, system.col], np.r_[every, system.col, equation]
+    augmented = sp.csc_matrix((np.r_[diagonal, system.data, system.data], places))
+    factor, solution = splu(augmented, diag_pivot_thresh=0.0), np.zeros(width)
+    for _ in range(_REFINEMENTS):
+        solution += factor.solve(np.append(np.zeros(width), target - system @ solution))[:width]
+    return solution
 
 
 def _slopes(model: Model, y: Array, score: Array, columns: Array) -> list[Array]:
