@@ -89,7 +89,7 @@ class Walker:
         if size == form.size:
             return form
         sources = np.broadcast_to(self.positions.of(node.shape), shape).ravel()
-        return self.spread(form, size).take(sources)
+        return self.builder.copies(form, sources)
 
     def rename(self, node: Any, form: Affine) -> None:
         """From now on read the node as `form`, also where CVXPY has flattened it into a sum."""
@@ -113,12 +113,3 @@ class Walker:
         while self.constants.empty:
             for argument in self.constants.empty.pop().args:
                 self.read(argument)
-
-    def spread(self, form: Affine, size: int) -> Affine:
-        """Give a few long rows coordinates of their own before they are copied: `w - mean(w)`."""
-        if size <= 4 * form.size:
-            return form
-        length = form.stored / max(form.size, 1)
-        if length > 8 and length * size > 1e5 and form.linear:
-            return Affine.of(None, self.builder.auxiliary(form)[0].start, form.size)
-        return form

@@ -65,3 +65,20 @@ def test_a_far_kink_costs_the_other_terms_no_digits():
     solve_natively(plain)
     solve_natively(far)
     assert far.value == pytest.approx(plain.value, abs=1e-8)
+
+
+WITHIN_GROUPS = {
+    "each": lambda w: w <= 0.04 * cp.sum(w),
+    "largest": lambda w: cp.max(w) <= 0.04 * cp.sum(w),
+    "band": lambda w: cp.abs(w - cp.mean(w)) <= 0.004,
+}
+
+
+@pytest.mark.parametrize("name", WITHIN_GROUPS)
+def test_a_limit_within_each_group_holds_the_groups_total_once(name):
+    prior, w = np.random.default_rng(0).dirichlet(np.full(400, 2.0)), cp.Variable(400)
+    limits = [WITHIN_GROUPS[name](w[group::8]) for group in range(8)]
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.rel_entr(w, prior))), [cp.sum(w) == 1, *limits])
+    assert Canonicalisation(problem).model.rows.to_sparse().nnz <= 5 * w.size
+    assert judge(problem) == "optimal"
+    assert problem.value > 1e-3

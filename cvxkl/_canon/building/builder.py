@@ -15,6 +15,10 @@ from cvxkl._expressions.tape import Traced, Value, current, decide
 from cvxkl._model.arrays import Array, Index, count, is_scalar
 from cvxkl._model.terms import Term
 
+# Copies of a row cost less than a coordinate for it if the row is this short, if as dense rows they
+# have this few entries, or if they are no more than this many, and fewer than half its length.
+_SHORT, _SMALL_COPY, _FEW_COPIES = 8, 12_000, 100
+
 
 @dataclass(eq=False)
 class PlacedTerm:
@@ -137,6 +141,18 @@ class ModelBuilder:
         ties = self.tie(form - self.coordinates(form.size))
         self._mixtures.note(self.last(form.size), form)
         return self.last(form.size), ties
+
+    def for_copying(self, form: Affine, size: int) -> Affine:
+        """Give a few long rows coordinates of their own before they are copied: `w - mean(w)`."""
+        if size <= 4 * form.size or size * self.n <= _SMALL_COPY:
+            return form
+        length = form.stored / max(form.size, 1)
+        if _SHORT < length and min(length / 2, _FEW_COPIES) < size and form.linear:
+            return Affine.of(None, self.auxiliary(form)[0].start, form.size)
+        return form
+
+    def copies(self, form: Affine, sources: Array) -> Affine:
+        return self.for_copying(form, len(sources)).take(sources)
 
     def running_sums(self, form: Affine, runs: Array) -> Affine:
         """New coordinates, each the one before it in its row of `runs` plus an entry of `form`."""

@@ -206,7 +206,7 @@ def _each_at_most(
     members = atom.members[entries]
     owner = np.repeat(np.arange(rest.size), members.shape[1])
     each = atom.argument.take(members.ravel()).scale(op.take(weight, owner))
-    dual = at_most_zero(builder, each + rest.take(owner))
+    dual = at_most_zero(builder, each + builder.copies(rest, owner))
     return lambda found: op.scatter((rest.size,), [(owner, dual(found))])
 
 

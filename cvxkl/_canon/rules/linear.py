@@ -56,8 +56,7 @@ def _rearrange(walker: Walker, node: Any) -> Affine:
         return walker.read(first.args[0]).premultiply(included.astype(float))
     forms = [walker.read(argument) for argument in node.args]
     joined = forms[0] if len(forms) == 1 else affine.stack(forms)
-    sources = walker.positions.sources(node)
-    return walker.spread(joined, len(sources)).take(sources)
+    return walker.builder.copies(joined, walker.positions.sources(node))
 
 
 def _cumsum(walker: Walker, node: Any) -> Affine:
@@ -122,7 +121,7 @@ def _matmul(walker: Walker, node: Any) -> Affine:
         return walker.read(other.args[0]).apply(Entries(None, places, columns, values), node.size)
     form = walker.read(other)
     if form.size == width:
-        return walker.spread(form, height).premultiply(matrix)
+        return walker.builder.for_copying(form, height).premultiply(matrix)
 
     # A matrix variable: the same product for each of its columns (or rows).
     copies = form.size // width
