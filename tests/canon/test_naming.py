@@ -82,3 +82,22 @@ def test_a_limit_within_each_group_holds_the_groups_total_once(name):
     assert Canonicalisation(problem).model.rows.to_sparse().nnz <= 5 * w.size
     assert judge(problem) == "optimal"
     assert problem.value > 1e-3
+
+
+DISTANCES = {
+    "rel_entr": lambda w, design: cp.rel_entr(w, design),
+    "reverse": lambda w, design: cp.kl_div(design, w),
+    "chi-square": lambda w, design: cp.square(w - design) / design,
+    "with a kink": lambda w, design: cp.kl_div(w, design) + 0.05 * cp.abs(w - design),
+}
+
+
+@pytest.mark.parametrize("name", DISTANCES)
+def test_people_who_share_their_households_weight_cost_no_rows(name):
+    rng, weights = np.random.default_rng(0), cp.Variable(30)
+    home = rng.permutation(np.arange(30).repeat(rng.integers(1, 5, 30)))
+    design, X = rng.uniform(1, 3, 30)[home], rng.random((3, len(home)))
+    totals = X @ weights[home] == X @ design * [1.02, 1.0, 0.99]
+    problem = cp.Problem(cp.Minimize(cp.sum(DISTANCES[name](weights[home], design))), [totals])
+    assert Canonicalisation(problem).model.rows.shape == (3, 30)
+    assert judge(problem) == "optimal"

@@ -16,9 +16,9 @@ from cvxkl._canon.forms.affine import Affine, Singles, singles
 from cvxkl._canon.forms.pieces import Diagonal, Entries
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.tape import Value, decide
+from cvxkl._expressions.tape import Traced, Value, decide
 from cvxkl._model.arrays import Array, count, is_scalar, least
-from cvxkl._model.terms import Absolute, Entropy, Length, NegativePart, PositivePart, Square
+from cvxkl._model.terms import Absolute, Entropy, Length, NegativePart, PositivePart, Square, Term
 
 # Each Euclidean norm is a part of its own, which costs a few calls in every step.
 MOST_NORMS = 200
@@ -64,7 +64,7 @@ class Atom:
         if not count(found.columns):
             return found
         found = found.keep(decide(lambda s, c: (s != 0) & ~np.isinf(c), found.scale, found.centre))
-        return _distinct(found)
+        return _concentric(found)
 
     def _indirect(self, argument: Affine) -> Singles:
         """Auxiliary coordinates for the other entries."""
@@ -88,13 +88,25 @@ class Atom:
         """The values of the given entries (None for all), whose arguments are `at`."""
         raise NotImplementedError
 
+    def _place(self, kind: type[Term], at: Singles, *shape: float) -> Affine:
+        """The values of a term at `at`. Entries on one coordinate share one term."""
+        if not isinstance(at.columns, slice):
+            columns, first, owner = np.unique(at.columns, return_index=True, return_inverse=True)
+            if len(columns) < len(owner):
+                placed = self.builder.place(kind, columns, op.take(at.centre, first), shape)
+                return placed.form().take(owner)
+        return self.builder.place(kind, at.columns, at.centre, shape).form()
 
-def _distinct(found: Singles) -> Singles:
+
+def _concentric(found: Singles) -> Singles:
+    """The first entry on each coordinate, and those that are sure to have the same centre."""
     if isinstance(found.columns, slice):
         return found
-    first = np.zeros(len(found.columns), bool)
-    first[np.unique(found.columns, return_index=True)[1]] = True
-    return found.keep(first)
+    _, first, owner = np.unique(found.columns, return_index=True, return_inverse=True)
+    kept = first[owner] == np.arange(len(owner))
+    if type(found.centre) is not Traced:
+        kept |= op.take(found.centre, first[owner]) == found.centre
+    return found.keep(kept)
 
 
 def _distance(at: Singles) -> Affine:
@@ -110,9 +122,7 @@ class AbsAtom(Atom):
         return op.absolute(values)
 
     def _term(self, entries: Array | None, at: Singles) -> Affine:
-        return (
-            self.builder.place(Absolute, at.columns, at.centre).form().scale(op.absolute(at.scale))
-        )
+        return self._place(Absolute, at).scale(op.absolute(at.scale))
 
 
 class HingeAtom(AbsAtom):
@@ -127,7 +137,7 @@ class HingeAtom(AbsAtom):
             # A scale of NaN takes both, and so reaches the test for bad data.
             if np.any(chosen := signs != -sign):
                 weight = op.multiply(at.scale, sign * chosen)
-                forms.append(self.builder.place(kind, at.columns, at.centre).form().scale(weight))
+                forms.append(self._place(kind, at).scale(weight))
         return affine.add(forms)
 
 
@@ -136,9 +146,7 @@ class SquareAtom(Atom):
         return op.multiply(values, values)
 
     def _term(self, entries: Array | None, at: Singles) -> Affine:
-        return (
-            self.builder.place(Square, at.columns, at.centre).form().scale(self._evaluate(at.scale))
-        )
+        return self._place(Square, at).scale(self._evaluate(at.scale))
 
 
 class LengthAtom(Atom):
@@ -190,7 +198,7 @@ class EntropyAtom(Atom):
         if not count(found.columns):
             return found
         signs = decide(np.sign, found.scale)
-        direct = _distinct(found.keep(signs > 0))
+        direct = _concentric(found.keep(signs > 0))
         if count(direct.columns):
             direct = direct.keep(
                 np.asarray(self.builder.admit_entropy(direct.columns, direct.centre))
@@ -225,7 +233,7 @@ class EntropyAtom(Atom):
         if not positive:
             self.builder.add_bound(1, at.columns, _prior_cap(prior, at.centre))
         slope = _slope(op.add(op.log(at.scale), self.tilt), prior, positive)
-        form = self.builder.place(Entropy, at.columns, at.centre).form()
+        form = self._place(Entropy, at)
         return (form if is_scalar(slope, 0.0) else form + _distance(at).scale(slope)).scale(
             at.scale
         )

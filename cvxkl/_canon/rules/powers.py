@@ -29,7 +29,7 @@ class PowerAtom(Atom):
         return self._placed(Power, at, 1)
 
     def _placed(self, kind: type[Term], at: Singles, side: int) -> Affine:
-        form = self.builder.place(kind, at.columns, at.centre, (self.degree, side)).form()
+        form = self._place(kind, at, self.degree, side)
         return form.scale(_power(op.absolute(at.scale), self.degree)) if self.degree else form
 
     def _by_side(self, kind: type[Term], at: Singles) -> Affine:
