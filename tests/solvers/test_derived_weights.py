@@ -175,3 +175,35 @@ def test_weights_that_follow_from_a_few_funds_go_to_the_interior_method():
     solve_natively(problem)
     assert problem.solver_stats.solver_name == "CVXKL_INTERIOR"
     assert_kkt(problem)
+
+
+def plan_in_shares(wealth, growth, periods=8, names=30):
+    rng = np.random.default_rng(0)
+    prior, price = rng.dirichlet(np.full(names, 2.0)), rng.lognormal(3, 1, names)
+    shares, objective, rules = 1e6 * rng.dirichlet(200 * prior) / price, 0, []
+    for _ in range(periods):
+        trade = cp.Variable(names)
+        shares = shares + trade if growth == 1 else growth * shares + trade
+        objective += cvxkl.kl(cp.multiply(price, shares) / wealth, prior)
+        objective += 1e-8 * price @ cp.abs(trade) - rng.normal(0, 3e-7, names) * price @ shares
+        rules += [price @ trade / 1e6 == 0, shares <= 1.3e6 * prior / price]
+    return cp.Problem(cp.Minimize(objective), rules), shares
+
+
+@pytest.mark.parametrize("growth", [1, 1.01])
+def test_weights_that_rescale_an_expression_give_that_expression_coordinates(growth):
+    problem, _ = plan_in_shares(1e6, growth)
+    model = recognise(problem).model
+    assert np.count_nonzero(~model.equality) == 0
+    assert model.rows.to_sparse().nnz <= 7 * 8 * 30
+    solve_natively(problem)
+    assert_kkt(problem)
+
+
+def test_the_scale_of_such_weights_may_be_a_parameter():
+    problem, shares = plan_in_shares(wealth := cp.Parameter(pos=True), 1, periods=3)
+    for wealth.value in (1e6, 2e6):
+        fixed, expected = plan_in_shares(wealth.value, 1, periods=3)
+        assert solve_natively(problem) == pytest.approx(solve_natively(fixed), rel=1e-8)
+        assert_allclose(shares.value, expected.value, rtol=1e-6)
+        assert_kkt(problem)

@@ -18,7 +18,7 @@ from cvxkl._canon.rules.atoms import (
     SquareAtom,
 )
 from cvxkl._canon.rules.imposing import MaxAtom, above, at_most_zero, lone_atom
-from cvxkl._canon.rules.linear import frozen, sum_by_axis
+from cvxkl._canon.rules.linear import frozen, multiples, sum_by_axis
 from cvxkl._canon.rules.powers import HalfPowerAtom, PositivePowerAtom, PowerAtom
 from cvxkl._canon.rules.quad_form import quad_form
 from cvxkl._canon.walker import Rule, Walker
@@ -38,7 +38,8 @@ def _entropy(walker: Walker, weights: Any, argument: Affine, *settings: Any) -> 
     """Weights such as `funds @ mix` get coordinates, on which their caps and trades are simple."""
     atom = EntropyAtom(walker.builder, argument, *settings)
     if atom.weights and weights.size == atom.weights.size == argument.size < argument.stored:
-        walker.rename(weights, atom.weights)
+        for node, multiple in multiples(walker, weights):
+            walker.rename(node, atom.weights.scale(multiple))
     return atom.form()
 
 

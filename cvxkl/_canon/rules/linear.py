@@ -1,5 +1,6 @@
 """How CVXPY's affine atoms act on forms."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -32,18 +33,42 @@ def _add(walker: Walker, node: Any) -> Affine:
     return affine.add(forms + [walker.read(argument, node.shape) for argument in rest])
 
 
-def _multiply(walker: Walker, node: Any) -> Affine:
-    factor, other = node.args if walker.is_constant(node.args[0]) else node.args[::-1]
-    if not walker.is_constant(factor):
-        raise decline(node, "it multiplies two variables")
-    return walker.read(other, node.shape).scale(walker.constants.flat(factor, node.shape))
+def _scaled(walker: Walker, node: Any) -> Affine:
+    if not (found := _operand_and_factor(walker, node)):
+        quotient = kind(node) == "divexpression"
+        raise decline(
+            node, "it divides by a variable" if quotient else "it multiplies two variables"
+        )
+    return walker.read(found[0], node.shape).scale(found[1])
 
 
-def _divide(walker: Walker, node: Any) -> Affine:
-    if not walker.is_constant(node.args[1]):
-        raise decline(node, "it divides by a variable")
-    factor = op.divide(1.0, walker.constants.flat(node.args[1], node.shape))
-    return walker.read(node.args[0], node.shape).scale(factor)
+def _operand_and_factor(walker: Walker, node: Any) -> tuple[Any, Value] | None:
+    """Of a product or a quotient, entry by entry, if the factor is a constant."""
+    quotient = kind(node) == "divexpression"
+    factor_first = not quotient and walker.is_constant(node.args[0])
+    operand, constant = node.args[::-1] if factor_first else node.args
+    if not walker.is_constant(constant):
+        return None
+    factor = walker.constants.flat(constant, node.shape)
+    return operand, op.divide(1.0, factor) if quotient else factor
+
+
+def multiples(walker: Walker, node: Any) -> Iterator[tuple[Any, Value]]:
+    """The node, and each expression that it only rescales, as multiples of the node.
+
+    For `multiply(price, shares) / wealth`, the last is `shares`.
+    """
+    multiple: Value = 1.0
+    while True:
+        yield node, multiple
+        found = kind(node) in ("multiply", "divexpression") and _operand_and_factor(walker, node)
+        if not (found and found[0].shape == node.shape and decide(_invertible, found[1])):
+            return
+        node, multiple = found[0], op.divide(multiple, found[1])
+
+
+def _invertible(factor: Any) -> bool:
+    return bool(np.all((np.abs(factor) > 1e-100) & (np.abs(factor) < 1e100)))
 
 
 def _rearrange(walker: Walker, node: Any) -> Affine:
@@ -98,7 +123,7 @@ def _trace(walker: Walker, node: Any) -> Affine:
 def _matmul(walker: Walker, node: Any) -> Affine:
     left, right = node.args
     if left.ndim == 0 or right.ndim == 0:
-        return _multiply(walker, node)
+        return _scaled(walker, node)
     if max(left.ndim, right.ndim) > 2:
         return by_probing(walker, node)
     on_left = walker.is_constant(left)
@@ -231,8 +256,8 @@ def frozen(node: Any, value: Value) -> Array:
 LINEAR_RULES: dict[str, Rule] = {
     "addexpression": _add,
     "negexpression": lambda walker, node: -walker.read(node.args[0]),
-    "multiply": _multiply,
-    "divexpression": _divide,
+    "multiply": _scaled,
+    "divexpression": _scaled,
     "mulexpression": _matmul,
     "sum": lambda walker, node: sum_by_axis(walker, node, walker.read(node.args[0])),
     "cumsum": _cumsum,

@@ -51,14 +51,14 @@ def is_triangle(matrix: Any) -> bool:
     return square and matrix[-1, 0] == 1 and np.array_equal(matrix, np.tri(len(matrix)))
 
 
-def name_loops(walker: Walker, entropies: list[Any]) -> None:
+def name_loops(walker: Walker, weights: list[Any]) -> None:
     """Give coordinates to the weights that a loop builds as `w = w + trade`.
 
     CVXPY flattens sums, so all that shows of the loop is that each begins with the one before.
     """
     if not walker.recurrences:
         return
-    for sums in _weights_by_first_term(entropies):
+    for sums in _sums_by_first_term(weights):
         size = sums[0].size
         nested = all(a.shape == b.shape and begins_with(b, a) for a, b in pairwise(sums))
         if not (nested and len(sums) > 1 and len(sums) * size > _MANY_SUMS):
@@ -76,10 +76,10 @@ def begins_with(node: Any, start: Any) -> bool:
     return len(start.args) <= len(node.args) and all(a is b for a, b in zip(start.args, node.args))
 
 
-def _weights_by_first_term(entropies: list[Any]) -> list[list[Any]]:
-    """The sums that are under an entropy. Those that begin alike are together, shortest first."""
+def _sums_by_first_term(nodes: list[Any]) -> list[list[Any]]:
+    """The sums among the nodes. Those that begin alike are together, shortest first."""
     found: dict[Any, dict[int, Any]] = defaultdict(dict)
-    for node in entropies:
-        if kind(weights := node.args[0]) == "addexpression":
-            found[weights.args[0]][len(weights.args)] = weights
+    for node in nodes:
+        if kind(node) == "addexpression":
+            found[node.args[0]][len(node.args)] = node
     return [[alike[length] for length in sorted(alike)] for alike in found.values()]

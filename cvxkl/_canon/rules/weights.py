@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from cvxkl._canon.rules.linear import multiples
 from cvxkl._canon.rules.running_sums import name_loops
 from cvxkl._canon.walker import Walker
 from cvxkl._expressions.evaluation import ENTROPIES
@@ -11,8 +12,10 @@ from cvxkl._expressions.quoting import blaming
 
 def name_weights(walker: Walker, objective: Any, constraints: list[Any]) -> None:
     entropies = _entropies([objective]) or _entropies(constraints)
-    name_loops(walker, entropies)
     if any(node.args[0].args for node in entropies):
+        name_loops(
+            walker, [each for node in entropies for each, _ in multiples(walker, node.args[0])]
+        )
         for node in entropies:
             with blaming(node):
                 walker.read(node)
