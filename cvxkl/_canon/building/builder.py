@@ -147,7 +147,7 @@ class ModelBuilder:
         if size <= 4 * form.size or size * self.n <= _SMALL_COPY:
             return form
         length = form.stored / max(form.size, 1)
-        if _SHORT < length and min(length / 2, _FEW_COPIES) < size and form.linear:
+        if length > _SHORT and min(length / 2, _FEW_COPIES) < size and form.linear:
             return Affine.of(None, self.auxiliary(form)[0].start, form.size)
         return form
 
