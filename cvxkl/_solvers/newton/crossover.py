@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
-from cvxkl._solvers.newton.direction import Direction, newton_direction
+from cvxkl._solvers.newton.direction import newton_direction
 from cvxkl._solvers.newton.dual_point import DualPoint
 from cvxkl._solvers.newton.hessian import Hessian
 from cvxkl._solvers.newton.progress import VANISHING, RowSizes
@@ -22,18 +22,15 @@ from cvxkl._solvers.zeros import ties
 
 # Rows between weights are followed down to this share of their typical size.
 _SMALLEST_TIE = 1e-12
-# A slack that has just left zero keeps this share of its value through the next step.
-_KEPT = 0.05
 
 
 def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> Iterator[Iterate]:
     point = DualPoint(model, y, model.score(y), Proximal.around(model, x, y, scales))
     tied = ties(model)
     rows = RowSizes(model, scales, np.where(tied, _SMALLEST_TIE, VANISHING))
-    hessian, damping, previous = Hessian(model, may_estimate=False), CROSSOVER.first_damping, x
+    hessian, damping = Hessian(model, may_estimate=False), CROSSOVER.first_damping
     worst: list[float] = []
     means: list[float] = []
-    steps: list[Array] = []
     rows.measure(point)
     while math.isfinite(error := rows.error(point)):
         yield from rows.iterates(point, error, tol)
@@ -44,7 +41,6 @@ def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> I
             return
         # The central path leaves tiny weights far too large, so their scales are taken afresh.
         diagonal = rows.diagonal * np.where(tied, np.minimum(rows.sizes / scales.activity, 1), 1)
-        reach = np.zeros(model.n)
         if point.proximal and tied.any():
             reach = model.reach(rows.sizes * tied)
             point.reweigh(point.proximal.within(reach, point.x, scales))
@@ -57,24 +53,8 @@ def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> I
             1e-3 * tol * rows.sizes,
             hessian.working.chosen,
         )
-        _break_cycles(direction, point, steps, (previous == 0) & (reach > 0), reach)
-        steps = [*steps[-1:], direction.y]
-        previous, point = point.x, point.along(direction, 1.0).on_budget()
+        point = point.along(direction, 1.0).on_budget()
         damping /= 10
         if not rows.error(point) < min(0.5 * min(worst), 0.2) or error > 0.2:
             rows.measure(point)
     yield Iterate(point.x, point.y, math.inf)
-
-
-def _break_cycles(
-    direction: Direction, point: DualPoint, steps: list[Array], rested: Array, reach: Array
-) -> None:
-    """Two neighbours that should both leave their kinks may take turns at it for ever."""
-    if len(steps) == 2:
-        ratio = direction.y / steps[1]
-        direction.y[(ratio < -0.5) & (ratio > -2) & (steps[1] / steps[0] < -0.5)] *= 0.5
-    if point.proximal and direction.centre is not None and rested.any():
-        x, centre = point.x, point.proximal.centre
-        released = rested & (np.abs(x) > 0.1 * reach) & (point.proximal.weight > 0)
-        returning = released & ((centre + direction.centre) / x < _KEPT)
-        direction.centre[returning] = (_KEPT * x - centre)[returning]
