@@ -1,4 +1,4 @@
-"""The model as names that each take one of their options, tied only by the shared rows.
+"""The model as names that each take one of their options, coupled only by the shared rows.
 
 Letting a name mix its options relaxes it to their convex hull, which is far tighter than its big-M
 rows. A coordinate that is part of no name counts as a name with one option.
@@ -78,8 +78,8 @@ class Hull:
         )
 
         matrix = sp.csr_array(sp.vstack([by_name.matrix[shared], counts]).T)
-        on_options = sp.hstack([self.base @ matrix, listed.ties_on_options], format="csr")
-        on_intervals = sp.hstack([self.slope @ matrix, listed.ties_on_intervals], format="csr")
+        on_options = sp.hstack([self.base @ matrix, listed.couplings_on_options], format="csr")
+        on_intervals = sp.hstack([self.slope @ matrix, listed.couplings_on_intervals], format="csr")
         self._origins = listed.origins
         entries = np.prod(on_intervals.shape)
         self.dense = entries <= _DENSE_ENTRIES or on_intervals.nnz >= _DENSE_SHARE * entries

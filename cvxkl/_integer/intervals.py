@@ -1,10 +1,10 @@
 """The ways in which a name can keep its own rules, found for many names at once.
 
-A name has weights (coordinates with terms), helpers (such as `buy` and `sell`) and integers, tied
-by a few rows. Whatever the prices, once the integers and weights are set, the best helpers lie at
-a vertex. So each *option* is one setting of the integers with one basis of the rows: there the
-helpers are affine in the weights, and each weight has an interval. A row that still ties several
-weights, as an issuer's total does, stays with the option.
+A name has weights (coordinates with terms), helpers (such as `buy` and `sell`) and integers,
+coupled by a few rows. Whatever the prices, once the integers and weights are set, the best helpers
+lie at a vertex. So each *option* is one setting of the integers with one basis of the rows: there
+the helpers are affine in the weights, and each weight has an interval. A row that still couples
+several weights, as an issuer's total does, stays with the option.
 """
 
 import math
@@ -19,7 +19,7 @@ from cvxkl._model.arrays import ROUNDING, Array
 # Names with more settings of their integers, or more bases, are not enumerated.
 MOST_SETTINGS, _MOST_BASES = 64, 250
 # A name with more options, or more rows left in them, is cheaper as several names.
-_MOST_OPTIONS, _MOST_TIES = 64, 40
+_MOST_OPTIONS, _MOST_COUPLINGS = 64, 40
 # Nor are names so many that enumerating them would take more operations than this.
 _MOST_WORK = 1e9
 _SINGULAR, _SAME = 1e-12, 1e-13
@@ -50,9 +50,9 @@ class Alternatives:
     upper: Array
     base: Array
     slope: Array
-    # `ties @ w <= room`, with a line for each of the name's rows. Where the intervals say as much,
-    # the room is infinite.
-    ties: Array
+    # `couplings @ w <= room`, with a line for each of the name's rows. Where the intervals say as
+    # much, the room is infinite.
+    couplings: Array
     room: Array
 
     def take(self, kept: Array) -> "Alternatives":
@@ -89,8 +89,9 @@ def enumerate_options(names: NameRows) -> tuple[Alternatives, Array] | None:
     keep_time()
     joined = Alternatives(*map(np.concatenate, zip(*(vars(each).values() for each in found))))
     options, size = _without_repeats(joined), len(has_vertex)
-    ties = np.bincount(options.name, np.isfinite(options.room).sum(axis=1), size)
-    few = (np.bincount(options.name, minlength=size) <= _MOST_OPTIONS) & (ties <= _MOST_TIES)
+    couplings = np.bincount(options.name, np.isfinite(options.room).sum(axis=1), size)
+    few = np.bincount(options.name, minlength=size) <= _MOST_OPTIONS
+    few &= couplings <= _MOST_COUPLINGS
     described = has_vertex & few
     return options.take(described[options.name]), described
 
@@ -131,9 +132,9 @@ class _Settings:
         bounds = names.lower[name, :first], names.upper[name, :first]
         lower, upper, possible, holds = _box(rows[name], room, ROUNDING * gross, *bounds)
         slope = (-inverse @ on_weights[:, basis])[name]
-        ties = rows[name], np.where(holds, np.inf, room + ROUNDING * gross)
+        couplings = rows[name], np.where(holds, np.inf, room + ROUNDING * gross)
         options = Alternatives(
-            name, setting, self.values[setting], lower, upper, base, slope, *ties
+            name, setting, self.values[setting], lower, upper, base, slope, *couplings
         )
         return options.take(possible)
 

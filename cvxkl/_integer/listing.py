@@ -18,7 +18,7 @@ class Listing:
 
     def __init__(self, by_name: RowsByName) -> None:
         self._lists: dict[str, list[Any]] = {}
-        self._names = self._options = self._intervals = self._ties = 0
+        self._names = self._options = self._intervals = self._couplings = 0
         n = by_name.model.n
         # The name of each coordinate, and a number that like integers of like names share.
         self.owner, self.kind = np.zeros((2, n), int)
@@ -36,8 +36,8 @@ class Listing:
         self.base = self._matrix("base", (self._options, n))
         self.slope = self._matrix("slope", (self._intervals, n))
         (self.origins,) = self._joined("origins", 1)
-        self.ties_on_options = self._matrix("room", (self._options, self._ties))
-        self.ties_on_intervals = self._matrix("ties", (self._intervals, self._ties))
+        self.couplings_on_options = self._matrix("room", (self._options, self._couplings))
+        self.couplings_on_intervals = self._matrix("couplings", (self._intervals, self._couplings))
         order = np.argsort(self.option_of, kind="stable")
         owners = self.option_of[order]
         place = np.arange(len(order)) - np.searchsorted(owners, owners)
@@ -58,17 +58,17 @@ class Listing:
         self._note("base", options[:, None], helpers, found.base)
         self._note("settings", options[:, None], integers, found.integers)
         self._note("base", options[:, None], integers, found.integers * ~has_terms[integers])
-        tied, line = np.isfinite(found.room).nonzero()
-        ties = self._ties + np.arange(len(tied))
-        self._ties += len(tied)
-        self._note("origins", family.origins[found.name[tied], line])
-        self._note("room", options[tied], ties, -found.room[tied, line])
+        coupled, line = np.isfinite(found.room).nonzero()
+        couplings = self._couplings + np.arange(len(coupled))
+        self._couplings += len(coupled)
+        self._note("origins", family.origins[found.name[coupled], line])
+        self._note("room", options[coupled], couplings, -found.room[coupled, line])
         for k in range(weights):
             added = self._add_intervals(
                 options, columns[:, k], found.lower[:, k], found.upper[:, k]
             )
             self._note("slope", added[:, None], helpers, found.slope[:, :, k])
-            self._note("ties", added[tied], ties, found.ties[tied, line, k])
+            self._note("couplings", added[coupled], couplings, found.couplings[coupled, line, k])
         own = has_terms[integers]
         values = found.integers[own]
         self._add_intervals(options[own.nonzero()[0]], integers[own], values, values)

@@ -1,4 +1,4 @@
-"""Find the groups of coordinates that short rows tie together, such as a weight and its boolean.
+"""Find the groups of coordinates that short rows couple, such as a weight and its boolean.
 
 Only the pattern of the rows is read, so it does not matter how a rule was spelt.
 """
@@ -77,7 +77,7 @@ class RowsByName:
         return implied(*sides, model.lower, model.upper)
 
     def _candidates(self) -> Iterator[Array]:
-        """Fewer and fewer rows, for coordinates that the last lot tied into too large a knot."""
+        """Fewer and fewer rows, for coordinates that the last lot coupled into too large a knot."""
         weights, helpers, integers = (self._pattern @ (1.0 * (self._role == r)) for r in range(3))
         short = weights + helpers + integers <= _SHORT
         yield short & ((weights <= 1) | (helpers + integers > 0))
@@ -88,12 +88,12 @@ class RowsByName:
         yield np.zeros(self.model.m, bool)
 
     def _read(self, rows: Array) -> None:
-        """Enumerate the groups that `rows` tie together, as far as that can be done."""
+        """Enumerate the groups that `rows` couple, as far as that can be done."""
         model, own = self.model, np.flatnonzero(rows)
         pattern = self._pattern[own]
-        tied = (pattern.T @ np.ones(len(own)) > 0) | (self._role == _INTEGER)
-        tied &= ~(self.named | self._apart)
-        if not tied.any():
+        coupled = (pattern.T @ np.ones(len(own)) > 0) | (self._role == _INTEGER)
+        coupled &= ~(self.named | self._apart)
+        if not coupled.any():
             return
         count, label = connected_components(pattern.T @ pattern, directed=False)
         lower, upper, bounded = self._helper_bounds(rows)
@@ -107,7 +107,7 @@ class RowsByName:
         )
 
         shapes = np.column_stack([np.bincount(label, self._role == r, count) for r in range(3)])
-        fits = np.bincount(label, ~(tied & bounded), count) == 0
+        fits = np.bincount(label, ~(coupled & bounded), count) == 0
         fits &= shapes.sum(axis=1) <= _MOST_COORDINATES
         fits &= np.bincount(owner, minlength=count) <= _MOST_ROWS
         codes = shapes @ (_MOST_COORDINATES + 1) ** np.arange(3)

@@ -122,7 +122,7 @@ def _is_final(attempt: Attempt, options: Options, began: float) -> bool:
 
 
 def _rank(attempt: Attempt) -> int:
-    """Lower is better. A tie goes to the earlier attempt."""
+    """Lower is better. Of two equals, the earlier attempt wins."""
     if attempt.status in _SETTLED:
         return 0
     return {"optimal_inaccurate": 1, "user_limit": 3, "solver_error": 4}.get(attempt.status, 2)

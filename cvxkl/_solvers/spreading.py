@@ -52,7 +52,7 @@ class _Entries:
         self.count = len(columns)
         self.strong = ~_faint(model, self.row, self.column, magnitude)
         self.shared = np.log(magnitude * sharers)
-        # A tie is a short equality. Shared out at each one, a plan's sizes would fade away.
+        # Shared out at each tie, a plan's sizes would fade away.
         self.ties = model.equality[self.row] & (sharers <= LONGEST)
         self.onward = np.log(magnitude, where=self.ties, out=self.shared.copy())
 

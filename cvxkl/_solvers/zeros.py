@@ -29,7 +29,7 @@ def rounded(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Ar
             flat = np.equal(part.curvature(x[own], y), 0)
             zero[own] &= flat | ~felt[own] | (part.imbalance(origin, -model.cost[own], y) == 0)
         # It may yet be a real part of a small row that does not vanish.
-        lasting = model.equality & (model.high != 0) | ties(model)
+        lasting = model.equality & (model.high != 0) | between_weights(model)
         reach = model.reach(model.row_sizes(x, model.activity(x)) * lasting)
         zero &= (reach == 0) | (np.abs(x) < _NEGLIGIBLE * reach)
     idle = np.abs(y) < _NEGLIGIBLE * scales.y
@@ -75,7 +75,7 @@ def _balanced(model: Model, x: Array, y: Array) -> Array:
     return y
 
 
-def ties(model: Model) -> Array:
+def between_weights(model: Model) -> Array:
     """Rows such as `w[1] - w[0] - trade == 0` or `<= 0`, whose weights may be tiny but not zero."""
     weights = np.zeros(model.n)
     at_zero = (model.high == 0) | (model.low == 0)

@@ -153,7 +153,7 @@ class Portfolio:
     def movers(self, active: Array, sign: int, count: int) -> Array:
         """The places of the largest active weights of one sign."""
         active = np.nan_to_num(sign * active)
-        # In single precision, so that ties go to the larger weight and not to rounding.
+        # In single precision, so that the larger weight decides among equals, and not rounding.
         rounded, place = active.astype(np.float32), max(len(active) - count, 0)
         top = np.flatnonzero(rounded >= np.partition(rounded, place)[place])
         top = top[np.lexsort((-self.weights[top], -rounded[top]))[:count]]

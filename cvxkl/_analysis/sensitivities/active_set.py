@@ -10,7 +10,7 @@ from cvxkl._model.model import Model
 from cvxkl._model.parts import EntropicPart, NormPart, Part
 
 # A relative distance or multiplier below this is zero, as far as a solve to 1e-9 can tell.
-TIE = 1e-7
+RESOLUTION = 1e-7
 
 # A mark is named as the slot that holds it: (field, part, term).
 Key = tuple[str, int, int]
@@ -28,18 +28,18 @@ class Mark:
 
 
 class ActiveSet:
-    """A *tie* is on its limit with a multiplier of zero. Ties are taken to be free to move.
+    """What is *weakly* active is on its limit with a multiplier of zero, and is free to move.
 
     `x` is the optimum, with a coordinate that is about to leave a kink put just past it, so that
     the terms' slopes are those of the side that it is on.
     """
 
-    def __init__(self, model: Model, x: Array, y: Array, tie: float) -> None:
-        self.model, self.x, self._tie = model, x.copy(), tie
+    def __init__(self, model: Model, x: Array, y: Array, resolution: float) -> None:
+        self.model, self.x, self._resolution = model, x.copy(), resolution
         self.activity = model.activity(x)
         self.sizes = model.row_sizes(x, self.activity, estimate=True)
         self._classify_rows(y)
-        self.free, self.tied = np.ones(model.n, bool), np.zeros(model.n, bool)
+        self.free, self.weak = np.ones(model.n, bool), np.zeros(model.n, bool)
         self.marks: list[Mark] = []
         for index, part in enumerate(model.parts):
             if isinstance(part, NormPart):
@@ -48,8 +48,8 @@ class ActiveSet:
                 self._classify_coordinates(index, part)
 
     @property
-    def has_ties(self) -> bool:
-        return bool(self.tied.any() or self.tied_rows.any())
+    def degenerate(self) -> bool:
+        return bool(self.weak.any() or self.weak_rows.any())
 
     @property
     def has_limits(self) -> bool:
@@ -64,9 +64,9 @@ class ActiveSet:
         mass = max(mass, 1e-3 * float(np.abs(y) @ self.sizes), TINY)
         price = np.abs(y) * self.sizes / mass
         slack = np.minimum(model.high - self.activity, self.activity - model.low) / self.sizes
-        binding = (y != 0) & (slack <= np.maximum(price, self._tie))
+        binding = (y != 0) & (slack <= np.maximum(price, self._resolution))
         self.rows = binding | model.equality
-        self.tied_rows = (slack <= self._tie) & (price <= self._tie) & ~model.equality
+        self.weak_rows = (slack <= self._resolution) & (price <= self._resolution) & ~model.equality
         self.y = np.where(self.rows, y, 0.0)
 
     @cached_property
@@ -86,11 +86,12 @@ class ActiveSet:
         weight = float(np.max(part.terms[0].weight(self.y)))
         if (
             weight
-            and np.linalg.norm(self.x[part.columns]) <= self._tie * self._reach[part.columns].max()
+            and np.linalg.norm(self.x[part.columns])
+            <= self._resolution * self._reach[part.columns].max()
         ):
             self.x[part.columns], self.free[part.columns] = 0.0, False
-            self.tied[part.columns] = np.linalg.norm(self._score[part.columns]) >= weight * (
-                1 - self._tie
+            self.weak[part.columns] = np.linalg.norm(self._score[part.columns]) >= weight * (
+                1 - self._resolution
             )
 
     def _classify_coordinates(self, index: int, part: Part) -> None:
@@ -129,7 +130,7 @@ class ActiveSet:
                 slope[kinks[place]] = 0.5 * (term.right + term.left)
                 mark = np.where(kinks[place], centre, mark)
             excess = excess - weight * slope
-        margin = self._tie * (
+        margin = self._resolution * (
             width + (pick(entropy_weight, on) if entropic else self._gross_score[columns])
         )
 
@@ -140,7 +141,7 @@ class ActiveSet:
         stuck = (floor & cap) | (vanished[on] & (pick(entropy_weight, on) > 0))
         by_floor |= stuck & ~binding
         self.free[columns] = ~(binding | stuck)
-        self.tied[columns] = ~(binding | stuck)
+        self.weak[columns] = ~(binding | stuck)
         past = np.nextafter(mark, np.copysign(np.inf, excess))
         self.x[columns] = np.where(by_kink | (width == 0), mark, past)
         self.marks += [
@@ -158,7 +159,7 @@ class ActiveSet:
             for term in (term for term in part.others if term.edged):
                 edge = np.where(term.weight(self.y), np.abs(term.distance(own)), np.inf)
                 scale = np.minimum(scale, edge)
-            return self._tie * scale
+            return self._resolution * scale
         u = part.entropy.distance(own)
         scale = u if entropic else np.where(np.greater(entropy_weight, 0), u, u + u.mean())
-        return self._tie * scale + 4 * EPS * np.abs(part.entropy.centre)
+        return self._resolution * scale + 4 * EPS * np.abs(part.entropy.centre)

@@ -1,6 +1,6 @@
 """Derivatives where the solution may have a kink, which are taken a small step to one side.
 
-An optimum is suspect if it has a tie, if two limits that hold a weight are about to part, or if
+An optimum is suspect if it is degenerate, if two limits that hold a weight are about to part, or if
 the data have a kink of their own. Only then are both sides solved, and only if their derivatives
 differ is there a kink to warn of.
 """
@@ -84,10 +84,10 @@ def differentiate(
     given = sides[ahead is None]
     if not found and not exact:
         warn(UserWarning(_CONTRADICTORY))
-    elif not found and active.has_ties:
-        warn(_one_sided(f"may have a kink here{_tie(canon, active)}", "no new limit binds"))
+    elif not found and active.degenerate:
+        warn(_one_sided(f"may have a kink here{_cause(canon, active)}", "no new limit binds"))
     elif len(found) == 2 and not _agree(*found):
-        warn(_one_sided(f"has a kink here{_tie(canon, active)}", given))
+        warn(_one_sided(f"has a kink here{_cause(canon, active)}", given))
     elif not found or _agree(result, found[0]):
         return result
     elif len(found) == 1:
@@ -127,7 +127,7 @@ def _size(value: Array) -> float:
 
 def _suspect(here: SolutionMap, step: ByParameter) -> bool:
     canon, active, conditions = here.canon, here.optimum.active, here.optimum.conditions
-    if active.has_ties:
+    if active.degenerate:
         return True
     if not conditions.independent and active.has_limits:
         # Of limits that say the same, one may have to let go; reverse mode would not notice.
@@ -213,10 +213,10 @@ def _agree(first: Results, second: Results) -> bool:
     )
 
 
-def _tie(canon: Canonicalisation, active: ActiveSet) -> str:
+def _cause(canon: Canonicalisation, active: ActiveSet) -> str:
     for variable in canon.variables:
-        tied = np.flatnonzero(active.tied[canon.columns[variable.id]])
-        if len(tied):
-            entry = variable.name() + subscript(int(tied[0]), variable.shape)
+        weak = np.flatnonzero(active.weak[canon.columns[variable.id]])
+        if len(weak):
+            entry = variable.name() + subscript(int(weak[0]), variable.shape)
             return f" ({entry} is on a limit that is about to bind)"
-    return " (a constraint is about to bind)" if active.tied_rows.any() else ""
+    return " (a constraint is about to bind)" if active.weak_rows.any() else ""

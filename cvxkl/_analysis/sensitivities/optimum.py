@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._analysis.sensitivities.active_set import LOWER, TIE, UPPER, ActiveSet, Key
+from cvxkl._analysis.sensitivities.active_set import LOWER, RESOLUTION, UPPER, ActiveSet, Key
 from cvxkl._analysis.sensitivities.kkt import Conditions, term_curvature
 from cvxkl._model.arrays import Array, Number
 from cvxkl._model.model import Model
@@ -33,8 +33,8 @@ class _Disturbance:
 
 
 class Optimum:
-    def __init__(self, model: Model, x: Array, y: Array, tie: float = TIE) -> None:
-        self.model, self.active = model, ActiveSet(model, x, y, tie)
+    def __init__(self, model: Model, x: Array, y: Array, resolution: float = RESOLUTION) -> None:
+        self.model, self.active = model, ActiveSet(model, x, y, resolution)
         self.conditions = Conditions(self.active)
         self.x, self.y = self.active.x, self.active.y
         self._held: dict[Key, Array] = {}

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxkl._analysis.sensitivities.active_set import TIE
+from cvxkl._analysis.sensitivities.active_set import RESOLUTION
 from cvxkl._analysis.sensitivities.optimum import Motion, Optimum
 from cvxkl._canon import derivatives
 from cvxkl._canon.canonicalisation import Canonicalisation
@@ -19,9 +19,14 @@ class SolutionMap:
     """Outputs are the model's coordinates, or the dual of `constraint` if one is given."""
 
     def __init__(
-        self, canon: Canonicalisation, x: Array, y: Array, constraint: Any, tie: float = TIE
+        self,
+        canon: Canonicalisation,
+        x: Array,
+        y: Array,
+        constraint: Any,
+        resolution: float = RESOLUTION,
     ) -> None:
-        self.canon, self.optimum = canon, Optimum(canon.model_at(x), x, y, tie)
+        self.canon, self.optimum = canon, Optimum(canon.model_at(x), x, y, resolution)
         self.dual = None
         if constraint is not None:
             verdict = check(canon.model, x, y, 1.0)

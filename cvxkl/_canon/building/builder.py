@@ -40,7 +40,7 @@ class Bound:
 
     columns: Index
     values: Value
-    # Attributes and domains have no dual, so they yield to a constraint that ties with them.
+    # Attributes and domains have no dual, so they yield to a constraint that is as tight.
     has_dual: bool
 
 

@@ -18,16 +18,16 @@ from cvxkl._solvers.newton.settings import CROSSOVER
 from cvxkl._solvers.protocol import Iterate
 from cvxkl._solvers.proximal import Proximal
 from cvxkl._solvers.scaling import Scales
-from cvxkl._solvers.zeros import ties
+from cvxkl._solvers.zeros import between_weights
 
 # Rows between weights are followed down to this share of their typical size.
-_SMALLEST_TIE = 1e-12
+_SMALLEST = 1e-12
 
 
 def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> Iterator[Iterate]:
     point = DualPoint(model, y, model.score(y), Proximal.around(model, x, y, scales))
-    tied = ties(model)
-    rows = RowSizes(model, scales, np.where(tied, _SMALLEST_TIE, VANISHING))
+    between = between_weights(model)
+    rows = RowSizes(model, scales, np.where(between, _SMALLEST, VANISHING))
     hessian, damping = Hessian(model, may_estimate=False), CROSSOVER.first_damping
     worst: list[float] = []
     means: list[float] = []
@@ -36,13 +36,13 @@ def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> I
         yield from rows.iterates(point, error, tol)
         # Tiny rows settle one after another, which the worst error alone does not show.
         worst.append(error)
-        means.append(float(rows.row_errors(point).mean()) if tied.any() else error)
+        means.append(float(rows.row_errors(point).mean()) if between.any() else error)
         if not (CROSSOVER.contracting(worst) or CROSSOVER.contracting(means)):
             return
         # The central path leaves tiny weights far too large, so their scales are taken afresh.
-        diagonal = rows.diagonal * np.where(tied, np.minimum(rows.sizes / scales.activity, 1), 1)
-        if point.proximal and tied.any():
-            reach = model.reach(rows.sizes * tied)
+        diagonal = rows.diagonal * np.where(between, np.minimum(rows.sizes / scales.activity, 1), 1)
+        if point.proximal and between.any():
+            reach = model.reach(rows.sizes * between)
             point.reweigh(point.proximal.within(reach, point.x, scales))
         hessian.working.update(point.activity, point.y, diagonal)
         proximals = point.proximal.terms(CROSSOVER.share(error)) if point.proximal else None
