@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxkl._model.arrays import ROUNDING, TINY, Array, Index, count, inner, overlap
+from cvxkl._model.arrays import GOLDEN, ROUNDING, TINY, Array, Index, count, inner, overlap
 from cvxkl._model.parts import EntropicPart, Part, ProximalTerm
 from cvxkl._model.rows import Rows
 from cvxkl._model.terms import Term
@@ -266,8 +266,12 @@ class Model:
         probes = np.arange(8) * (count(columns) - 1) // 7
         probes = probes + columns.start if isinstance(columns, slice) else columns[probes]
         sample = self.rows.to_dense(probes)
-        found = []
-        for index in np.flatnonzero((sample == sample[:, :1]).all(axis=1) & (sample[:, 0] != 0)):
+        found, alike = [], (sample == sample[:, :1]).all(axis=1) & (sample[:, 0] != 0)
+        if np.count_nonzero(alike) > 2:
+            # A row may take a product to read. One product rules out all that only look like sums.
+            x = 1 + np.arange(self.n) * GOLDEN % 1.0
+            alike &= np.isclose(self.rows.times(x), sample[:, 0] * x[columns].sum(), 1e-9, 0.0)
+        for index in np.flatnonzero(alike):
             row, value = self.rows.row(int(index)), float(sample[index, 0])
             repeated = self.n == count(columns) and not row.strides[0]
             if repeated or (

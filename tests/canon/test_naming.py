@@ -101,3 +101,26 @@ def test_people_who_share_their_households_weight_cost_no_rows(name):
     problem = cp.Problem(cp.Minimize(cp.sum(DISTANCES[name](weights[home], design))), [totals])
     assert Canonicalisation(problem).model.rows.shape == (3, 30)
     assert judge(problem) == "optimal"
+
+
+def column_sums(W):
+    return cp.sum(W, axis=0, keepdims=True)
+
+
+REPEATED = {
+    "broadcast": column_sums,
+    "ones": lambda W: np.ones((60, 1)) @ column_sums(W),
+    "outer": lambda W: cp.outer(np.ones(60), cp.sum(W, axis=0)),
+    "vstack": lambda W: cp.vstack([cp.sum(W, axis=0)] * 60),
+    "kron": lambda W: cp.kron(np.ones((60, 1)), column_sums(W)),
+    "diag": lambda W: np.ones((60, 6)) @ cp.diag(cp.sum(W, axis=0)),
+}
+
+
+@pytest.mark.parametrize("name", REPEATED)
+def test_totals_that_are_repeated_down_a_table_are_held_once(name):
+    prior, W = np.random.default_rng(0).uniform(0.5, 2, (60, 6)), cp.Variable((60, 6))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(W, prior))), [REPEATED[name](W) / 45 >= W])
+    assert Canonicalisation(problem).model.rows.to_sparse().nnz <= 4 * W.size
+    assert judge(problem) == "optimal"
+    assert problem.value > 1e-2

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxkl._canon.forms import netting
 from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece, Product, Sparse, join
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.tape import Value
+from cvxkl._expressions.tape import Traced, Value
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, is_scalar
 
 _MATRICES = (Dense, Sparse)
@@ -39,6 +39,17 @@ class Affine:
     @property
     def stored(self) -> int:
         return sum(piece.stored for piece in self.pieces)
+
+    def zeros(self) -> Array | None:
+        """Which entries a mask has made zero whatever the Parameters, or None if none."""
+        values = (getattr(piece, "values", None) for piece in self.pieces)
+        masked = all(isinstance(each, np.ndarray) and not each.all() for each in values)
+        if not masked or type(self.offset) is Traced:
+            return None
+        zeros = np.full(self.size, True) & (self.offset == 0)
+        for listed in (piece.entries() for piece in self.pieces):
+            zeros[listed.rows[listed.values != 0]] = False
+        return zeros if zeros.any() else None
 
     def __add__(self, other: "Affine") -> "Affine":
         return add([self, other])

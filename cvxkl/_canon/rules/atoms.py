@@ -218,13 +218,18 @@ class EntropyAtom(Atom):
         return Singles(None, columns, 1.0, 0.0)
 
     def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
+        constants = []
+        if len(rest) and (zeros := self.argument.zeros()) is not None:
+            zeros &= decide(lambda prior: (prior >= 0) & (prior < np.inf), self.prior)
+            rest, dead = rest[~zeros[rest]], rest[zeros[rest]]
+            constants.append((dead, Affine(len(dead), [])))
         empty = np.flatnonzero(
             np.broadcast_to(decide(lambda b: b == 0, op.take(self.prior, rest)), len(rest))
         )
         if len(empty):
             # Stated on the user's own variables, a zero prior can make them exactly zero.
             self.builder.add_rows(self.argument.take(rest[empty]), -np.inf, 0.0)
-        return rest, []
+        return rest, constants
 
     def _term(self, entries: Array | None, at: Singles) -> Affine:
         prior = self.prior if entries is None else op.take(self.prior, entries)

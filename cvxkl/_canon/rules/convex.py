@@ -161,7 +161,16 @@ def _quad_over_lin(walker: Walker, node: Any) -> Affine:
 
 
 def _largest(walker: Walker, node: Any, form: Affine) -> Affine:
-    return MaxAtom(walker.builder, form, walker.positions.members(node)).form()
+    return MaxAtom(walker.builder, form, _members(walker, node)).form()
+
+
+def _members(walker: Walker, node: Any, zeros: int = 1) -> Array:
+    """The entries that an atom reduces. Of those that a mask has made zero, it needs only a few."""
+    members, masked = walker.positions.members(node), walker.read(node.args[0]).zeros()
+    if masked is None:
+        return members
+    width = members.shape[1] - masked[members].sum(axis=1).min() + zeros
+    return np.take_along_axis(members, masked[members].argsort(kind="stable")[:, :width], axis=1)
 
 
 def _pnorm(walker: Walker, node: Any) -> Affine:
@@ -172,7 +181,7 @@ def _pnorm(walker: Walker, node: Any) -> Affine:
     if node.size > MOST_NORMS:
         raise decline(node, f"it is more than {MOST_NORMS} separate norms")
     form = _unsigned(walker, node.args[0])
-    groups = walker.positions.members(node)
+    groups = _members(walker, node)
     lengths = [LengthAtom(walker.builder, form.take(group)).form() for group in groups]
     return lengths[0] if len(lengths) == 1 else affine.stack(lengths)
 
@@ -200,7 +209,7 @@ def _huber(walker: Walker, node: Any) -> Affine:
 
 
 def _sum_largest(walker: Walker, node: Any) -> Affine:
-    form, members = walker.read(node.args[0]), walker.positions.members(node)
+    form, members = walker.read(node.args[0]), _members(walker, node, math.ceil(node.k))
     if node.k >= members.shape[1]:
         return sum_by_axis(walker, node, form)
     return _top(walker.builder, form, members, float(node.k))
@@ -211,8 +220,8 @@ def _top(builder: ModelBuilder, form: Affine, members: Array, k: float) -> Affin
     if k <= 1:
         return MaxAtom(builder, form, members).form().scale(k)
     owner = np.repeat(np.arange(len(members)), members.shape[1])
-    threshold, excess = builder.coordinates(len(members)), builder.coordinates(form.size)
-    builder.add_bound(-1, builder.last(form.size), 0.0)
+    threshold, excess = builder.coordinates(len(members)), builder.coordinates(members.size)
+    builder.add_bound(-1, builder.last(members.size), 0.0)
     at_most_zero(builder, form.take(members.ravel()) - threshold.take(owner) - excess)
     return threshold.scale(k) + excess.regroup(owner, len(members))
 

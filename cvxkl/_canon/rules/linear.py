@@ -1,5 +1,6 @@
 """How CVXPY's affine atoms act on forms."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -79,9 +80,18 @@ def _rearrange(walker: Walker, node: Any) -> Affine:
         # A few points of a distribution function need only their own rows.
         included = np.arange(first.size) <= walker.positions.sources(node)[:, None]
         return walker.read(first.args[0]).premultiply(included.astype(float))
-    forms = [walker.read(argument) for argument in node.args]
-    joined = forms[0] if len(forms) == 1 else affine.stack(forms)
+    if len(node.args) == 1:
+        joined = walker.read(first)
+    else:
+        uses = Counter(node.args)
+        forms = {each: _copied(walker, each, count * each.size) for each, count in uses.items()}
+        joined = affine.stack([forms[argument] for argument in node.args])
     return walker.builder.copies(joined, walker.positions.sources(node))
+
+
+def _copied(walker: Walker, argument: Any, size: int) -> Affine:
+    """The form of an argument from which so many entries will be made."""
+    return walker.builder.for_copying(walker.read(argument), size)
 
 
 def _cumsum(walker: Walker, node: Any) -> Affine:
@@ -143,10 +153,11 @@ def _matmul(walker: Walker, node: Any) -> Affine:
     if kind(other) == "diag_vec" and not getattr(other, "k", 0):
         rows, columns, values = _listed(matrix)
         places = rows * width + columns if on_left else columns * height + rows
-        return walker.read(other.args[0]).apply(Entries(None, places, columns, values), node.size)
-    form = walker.read(other)
+        diagonal = _copied(walker, other.args[0], len(places))
+        return diagonal.apply(Entries(None, places, columns, values), node.size)
+    form = _copied(walker, other, node.size)
     if form.size == width:
-        return walker.builder.for_copying(form, height).premultiply(matrix)
+        return form.premultiply(matrix)
 
     # A matrix variable: the same product for each of its columns (or rows).
     copies = form.size // width
@@ -211,7 +222,7 @@ def by_probing(walker: Walker, node: Any) -> Affine:
             values.append(frozen(node, op.dense(walker.constants.value(argument))))
         else:
             values.append(np.zeros(argument.shape))
-            forms[i] = walker.read(argument)
+            forms[i] = _copied(walker, argument, node.size)
     if sum(form.size * (form.size + node.size) for form in forms.values()) > _MOST_PROBING:
         raise decline(node, "it is too large for the general route for affine expressions")
 
