@@ -17,7 +17,7 @@ from cvxkl._model.terms import Term
 
 # Copies of a row cost less than a coordinate for it if the row is this short, if as dense rows they
 # have this few entries, or if they are no more than this many, and fewer than half its length.
-_SHORT, _SMALL_COPY, _FEW_COPIES = 8, 12_000, 100
+_SHORT, _SMALL_COPY, _FEW_COPIES = 8, 12_000, 50
 
 
 @dataclass(eq=False)

@@ -243,18 +243,21 @@ class Structure:
     def _pair_up(self, width: int) -> sp.csc_array:
         short, size, depth = self.short, len(self.core), self.partition.bandwidth + 1
         lengths = short.column_lengths()
+        shape = size * depth + self.height * width, self.shape[1]
         # Each entry is paired with itself and with those before it in its column.
         opening = starts_of(lengths)[short.column]
         partners = np.arange(len(short.row)) - opening + 1
         other = ranges(opening, partners)
-        rows = np.repeat(short.row, partners), short.row[other]
-        early, late = np.minimum(*rows), np.maximum(*rows)
-        places = np.where(
-            late < size, early * (depth - 1) + late, early * width + late + size * (depth - 1)
-        )
-        values = np.repeat(short.value, partners) * short.value[other]
+        values = np.repeat(short.value, partners)
+        values *= short.value[other]
+        # Blocks of mid-sized rows have tens of millions of pairs, so copies are kept few and small.
+        row = short.row.astype(np.int32 if shape[0] < 2**31 else np.int64)
+        early, late = row[other], np.repeat(row, partners)
+        del other
+        early, late = np.minimum(early, late), np.maximum(early, late)
+        places = np.where(late < size, early * (depth - 1), early * width + size * (depth - 1))
+        places += late
         starts = starts_of(lengths * (lengths + 1) // 2)
-        shape = size * depth + self.height * width, self.shape[1]
         return sp.csc_array((values, places, starts), shape)
 
     @cached_property
