@@ -211,9 +211,10 @@ def test_any_kind_of_number_works(convert, wrap):
 
 def test_a_system_too_large_for_memory_is_declined_at_once():
     n = 9000
-    neighbours = sp.diags_array([1.0, 3.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    first = sp.csc_array((np.full(n, 1e-3), (np.arange(n), np.zeros(n, int))), shape=(n, n))
+    arrow = sp.diags_array(np.ones(n)) + first + first.T
     w = cp.Variable(n)
-    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0) + cp.quad_form(w, neighbours, True)))
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, 1.0) + cp.quad_form(w, arrow, True)))
     with pytest.raises(cvxkl.NotRecognizedError, match="memory"):
         problem.solve(method="cvxkl", fallback=False)
 

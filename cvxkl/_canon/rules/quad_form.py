@@ -7,13 +7,13 @@ import scipy.sparse as sp
 
 from cvxkl._canon.forms.affine import Affine
 from cvxkl._canon.rules.atoms import SquareAtom
-from cvxkl._canon.rules.roots import square_root
+from cvxkl._canon.rules.roots import banded_root, square_root
 from cvxkl._canon.walker import Walker
 from cvxkl._clock import FLOP, keep_time
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.nodes import kind
 from cvxkl._expressions.quoting import decline
-from cvxkl._expressions.tape import Traced, decide
+from cvxkl._expressions.tape import Traced, Value, decide
 
 _MOST_DENSE_SIDE = 8000
 
@@ -29,17 +29,22 @@ def quad_form(walker: Walker, node: Any) -> Affine:
             raise decline(node, "its matrix is not semidefinite")
         _note_proof(walker, node, sign)
         return SquareAtom(walker.builder, form).form().scale(diagonal).total()
-    if form.size > _MOST_DENSE_SIDE:
-        raise decline(node, "its matrix is too large to factor in memory; use a factor model")
-    keep_time(FLOP * form.size**3 / 3)
-    root = square_root(op.multiply(sign, op.reshape(op.dense(matrix), (form.size, form.size))))
-    if root is None:
-        raise decline(node, "its matrix is not semidefinite")
+    if (root := banded_root(matrix, sign)) is None:
+        root = _dense_root(node, matrix, sign, form.size)
     if op.shape_of(root)[0] == form.size:
         _note_proof(walker, node, sign)
-    if op.is_sparse(matrix) and np.count_nonzero(root) < 0.05 * root.size:
-        root = sp.csc_array(root)
     return SquareAtom(walker.builder, form.premultiply(root)).form().total().scale(sign)
+
+
+def _dense_root(node: Any, matrix: Value, sign: float, size: int) -> Value:
+    if size > _MOST_DENSE_SIDE:
+        raise decline(node, "its matrix is too large to factor in memory; use a factor model")
+    keep_time(FLOP * size**3 / 3)
+    root = square_root(op.multiply(sign, op.reshape(op.dense(matrix), (size, size))))
+    if root is None:
+        raise decline(node, "its matrix is not semidefinite")
+    sparse = op.is_sparse(matrix) and np.count_nonzero(root) < 0.05 * root.size
+    return sp.csc_array(root) if sparse else root
 
 
 def _curvature(node: Any, matrix: Any) -> float:

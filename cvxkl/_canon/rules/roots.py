@@ -1,8 +1,11 @@
 """Square roots of the matrices in quadratic forms."""
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from cvxkl._clock import FLOP, keep_time
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced, Value, decide, record
 from cvxkl._model.arrays import Array
@@ -10,6 +13,8 @@ from cvxkl._model.cholesky import cholesky
 
 # Negative eigenvalues up to this share of the largest are taken for zero: single precision.
 _ROUNDING = 1e-7
+# From this size, a band is worth looking for. It may take up this share of a row.
+_LARGE, _BAND_SHARE = 200, 0.05
 
 
 def square_root(matrix: Value) -> Value | None:
@@ -27,6 +32,29 @@ def square_root(matrix: Value) -> Value | None:
     unit = op.divide(op.divide(matrix, scale), op.reshape(scale, (len(index), 1)))
     root = record(_symmetric_root, unit, jvp=_root_derivative, vjp=_root_derivative)
     return op.multiply(root, scale)
+
+
+def banded_root(matrix: Value, sign: float) -> sp.csc_array | None:
+    """The factor of `sign * matrix`, if that is definite and some order makes it a narrow band."""
+    if type(matrix) is Traced or matrix.ndim < 2 or (size := matrix.shape[0]) < _LARGE:
+        return None
+    widest = _BAND_SHARE * size
+    if isinstance(matrix, np.ndarray) and np.count_nonzero(matrix[:: size // 8]) > 16 * widest:
+        return None
+    given = sp.csr_matrix(matrix)
+    symmetric = 0.5 * sign * (given + given.T)
+    order = reverse_cuthill_mckee(symmetric, symmetric_mode=True)
+    lower = sp.tril(symmetric[order][:, order], format="coo")
+    width = int((lower.row - lower.col).max(initial=0))
+    if width > widest or not np.isfinite(lower.data).all():
+        return None
+    keep_time(FLOP * size * width**2)
+    band = np.zeros((width + 1, size))
+    band[lower.row - lower.col, lower.col] = lower.data
+    band, failed = lapack.dpbtrf(band, lower=True)
+    below, row = band.nonzero()
+    entries = band[below, row], (row, order[row + below])
+    return None if failed else sp.csc_array(entries, matrix.shape)
 
 
 # Dividing by these leaves a unit diagonal, so that rounding does not depend on the units.
