@@ -81,20 +81,21 @@ def require_dpp(problem: Any) -> None:
         raise DPPError("The problem is not DPP, and `enforce_dpp` is set. cvxkl does not need DPP.")
 
 
-def recognise(problem: Any, recurrences: bool = True) -> Canonicalisation:
+def recognise(problem: Any, cheap_slacks: bool = True) -> Canonicalisation:
     """Canonicalise at the Parameters' present values, by a replay where that is enough.
 
-    Long running sums become `recurrences`, whose slacks suit only the interior-point method.
+    With `cheap_slacks`, running sums and repeated totals readily get coordinates of their own.
+    That suits only the routes that include the interior-point method.
     """
     kept = memory(problem)
     canon, kept.canon = kept.canon, None
     with np.errstate(all="ignore"):
-        if canon is not None and canon.recurrences == recurrences and canon.refresh(problem):
+        if canon is not None and canon.cheap_slacks == cheap_slacks and canon.refresh(problem):
             usable = math.isfinite(canon.model.constant) and all(
                 is_usable(slot.field, node.value) for slot, node in canon.slots
             )
         else:
-            canon = _read(problem, recurrences)
+            canon = _read(problem, cheap_slacks)
             usable = is_finite(canon.model, rows=math.prod(canon.model.rows.shape) <= _SCAN_ROWS)
         if not usable:
             raise_for_bad_data(problem, certain=True)
@@ -102,10 +103,10 @@ def recognise(problem: Any, recurrences: bool = True) -> Canonicalisation:
     return canon
 
 
-def _read(problem: Any, recurrences: bool) -> Canonicalisation:
+def _read(problem: Any, cheap_slacks: bool) -> Canonicalisation:
     """The DCP rules are checked last, because reading a quadratic form settles its curvature."""
     try:
-        canon = Canonicalisation(problem, recurrences)
+        canon = Canonicalisation(problem, cheap_slacks)
     except OutOfTimeError:
         raise
     except Exception as error:

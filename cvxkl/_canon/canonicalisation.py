@@ -35,8 +35,8 @@ _MOST_PADDING = 25_000
 class Canonicalisation:
     """Holds no reference to the Problem, so that it can be kept for as long as that lives."""
 
-    def __init__(self, problem: Any, recurrences: bool = True) -> None:
-        self.variables, self.recurrences = list(problem.variables()), recurrences
+    def __init__(self, problem: Any, cheap_slacks: bool = True) -> None:
+        self.variables, self.cheap_slacks = list(problem.variables()), cheap_slacks
         if not self.variables:
             raise NotRecognizedError("cvxkl does not recognise a problem with no variables")
         self.objective, self.constraints = problem.objective, problem.constraints
@@ -70,7 +70,7 @@ class Canonicalisation:
         self._checksums = checksums(self._constants, self.variables) if self.parameters else None
 
     def _walk(self, by_column: Container[int]) -> tuple[Walker, Affine]:
-        walker = Walker(self.variables, read_atom, by_column, self.recurrences)
+        walker = Walker(self.variables, read_atom, by_column, self.cheap_slacks)
         with blaming(self.objective.expr):
             name_weights(walker, self.objective.expr, self.constraints)
             objective = expand(walker.read(self.objective.expr).scale(self.sense))

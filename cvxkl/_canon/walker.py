@@ -26,10 +26,9 @@ class Walker:
     """A Variable's entries are laid out row by row, unless its id is among those `by_column`."""
 
     def __init__(
-        self, variables: list[Any], rule: Rule, by_column: Container[int], recurrences: bool
+        self, variables: list[Any], rule: Rule, by_column: Container[int], cheap_slacks: bool
     ) -> None:
-        self.recurrences = recurrences
-        self.builder, self.curvature = ModelBuilder(), Curvature()
+        self.builder, self.curvature = ModelBuilder(cheap_slacks), Curvature()
         self.constants, self.is_constant = Constants(), self.curvature.is_constant
         self.positions = self.constants.positions
         # For each Variable, the coordinates of its entries in row-major order.

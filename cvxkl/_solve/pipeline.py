@@ -57,7 +57,7 @@ def plan(problem: cp.Problem, options: Options) -> tuple[Canonicalisation, Route
             raise NotRecognizedError(f"cvxkl leaves `{mode}=True` to CVXPY's own solvers")
     if options.passed_on.get("enforce_dpp"):
         require_dpp(problem)
-    canon = recognise(problem, recurrences=options.algorithm in ("auto", "interior"))
+    canon = recognise(problem, cheap_slacks=options.algorithm in ("auto", "interior"))
     choose = integer_route if len(canon.integers) else route
     with declining_on_bugs():
         chosen = choose(canon.model, options.algorithm)

@@ -233,3 +233,18 @@ def test_a_dual_that_is_not_unique_is_pointed_out():
     solve_natively(problem)
     with pytest.warns(UserWarning, match="dual is not unique"):
         cvxkl.jacobian(problem, problem.constraints[0], problem.parameters()[0])
+
+
+def test_a_side_to_which_the_solution_jumps_is_not_taken_for_this_one():
+    """Any change of a zero in the mask meets a prior of zero, which shuts that name out."""
+    inside, prior = np.array([1, 1, 1, 1, 0, 0.0]), np.arange(1, 7) / 21
+    w, mask, gain = cp.Variable(6), cp.Parameter(6, value=inside), np.array([1, -2, 3, 0, 1, 2.0])
+    objective = cvxkl.kl(cp.multiply(mask, w), inside * prior) + cvxkl.kl(w[4:], prior[4:])
+    problem = cp.Problem(cp.Minimize(objective), [cp.sum(w) == 1])
+    solve_natively(problem, tol=1e-12)
+    w.gradient, before = gain, gain @ w.value
+    with pytest.warns(UserWarning, match="may have a kink"):
+        cvxkl.backward(problem)
+    mask.value = inside + 1e-6 * np.eye(6)[0]
+    solve_natively(problem, tol=1e-12)
+    assert mask.gradient[0] == pytest.approx((gain @ w.value - before) / 1e-6, rel=1e-3)

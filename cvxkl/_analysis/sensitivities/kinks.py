@@ -31,6 +31,8 @@ _STEP = 1e-6
 # The step is small, so the solve has to be tight to land on its side.
 _TIGHT = 1e-11
 _SAME = 1e-4
+# A solution that such a step moves by this share has jumped, and says nothing of the one before.
+_JUMP = 0.05
 
 _INTEGERS = "The derivative is that of the convex problem with the integers fixed."
 _AMBIGUOUS = (
@@ -175,7 +177,7 @@ def _marks_part(active: ActiveSet, shifts: dict[Any, Array]) -> bool:
 def _beside(
     problem: Any, solved: Solved, compute: Compute, step: ByParameter, sign: int, constraint: Any
 ) -> Results | None:
-    """`compute` at the optimum for nearby values, or None if they have none."""
+    """`compute` at the optimum for nearby values, or None if they have none nearby."""
     before = solved.canon.parameters
     parameters = [before[key][0] for key in step]
     with borrowed(*parameters):
@@ -183,7 +185,7 @@ def _beside(
             for parameter in parameters:
                 moved = before[parameter.id][1].value + sign * step[parameter.id]
                 parameter.value = parameter.project(moved)
-            canon = Canonicalisation(problem, solved.canon.recurrences)
+            canon = Canonicalisation(problem, solved.canon.cheap_slacks)
         except (ValueError, NotImplementedError, NotRecognizedError):
             return None
     if all(np.array_equal(canon.parameters[key][1].value, before[key][1].value) for key in step):
@@ -198,6 +200,9 @@ def _beside(
         canon.model_at(solved.x), algorithms, StoppingCriteria(tol=_TIGHT, max_iters=200), start
     )
     if outcome.status not in ("optimal", "optimal_inaccurate"):
+        return None
+    old, new = solved.x[: canon.user_size], outcome.x[: canon.user_size]
+    if np.abs(new - old).max() > _JUMP * np.abs(old).max() > 0:
         return None
     there = SolutionMap(canon, outcome.x, outcome.y, constraint, 10 * _TIGHT)
     result = compute(there)

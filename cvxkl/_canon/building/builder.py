@@ -18,6 +18,8 @@ from cvxkl._model.terms import Term
 # Copies of a row cost less than a coordinate for it if the row is this short, if as dense rows they
 # have this few entries, or if they are no more than this many, and fewer than half its length.
 _SHORT, _SMALL_COPY, _FEW_COPIES = 8, 12_000, 50
+# Where slacks are costly, copies are made up to this many entries.
+_LARGE_COPY = 100_000
 
 
 @dataclass(eq=False)
@@ -74,6 +76,8 @@ class LinearRows:
 
 @dataclass(eq=False)
 class ModelBuilder:
+    # Whether the algorithms to come lose little by auxiliary coordinates that have no curvature.
+    cheap_slacks: bool = True
     n: int = 0
     m: int = 0
     # The user's variables come first; the coordinates after them are auxiliary.
@@ -144,10 +148,13 @@ class ModelBuilder:
 
     def for_copying(self, form: Affine, size: int) -> Affine:
         """Give a few long rows coordinates of their own before they are copied: `w - mean(w)`."""
-        if size <= 4 * form.size or size * self.n <= _SMALL_COPY:
+        if size <= 4 * form.size or (length := form.stored / max(form.size, 1)) <= _SHORT:
             return form
-        length = form.stored / max(form.size, 1)
-        if length > _SHORT and min(length / 2, _FEW_COPIES) < size and form.linear:
+        if self.cheap_slacks:
+            costly = size * self.n > _SMALL_COPY and size > min(length / 2, _FEW_COPIES)
+        else:
+            costly = size * length > _LARGE_COPY
+        if costly and form.linear:
             return Affine.of(None, self.auxiliary(form)[0].start, form.size)
         return form
 

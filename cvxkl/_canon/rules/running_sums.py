@@ -28,7 +28,7 @@ def recurs(walker: Walker, form: Affine, wanted: int) -> bool:
     They do not on dense rows, such as the returns of a portfolio, whose sums are no longer.
     """
     short = form.linear and form.stored <= _SHORT * form.size
-    return walker.recurrences and wanted > _MANY_SUMS and short
+    return walker.builder.cheap_slacks and wanted > _MANY_SUMS and short
 
 
 def recurrence(walker: Walker, form: Affine, shape: tuple[int, ...], axis: int) -> Affine | None:
@@ -56,7 +56,7 @@ def name_loops(walker: Walker, weights: list[Any]) -> None:
 
     CVXPY flattens sums, so all that shows of the loop is that each begins with the one before.
     """
-    if not walker.recurrences:
+    if not walker.builder.cheap_slacks:
         return
     for sums in _sums_by_first_term(weights):
         size = sums[0].size
