@@ -197,3 +197,16 @@ def test_weights_that_mix_variables_draw_a_warning():
     solve_natively(problem := cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1]))
     with pytest.warns(UserWarning, match="Put a Variable `w` under the term"):
         cvxkl.report(problem)
+
+
+def test_people_who_share_a_weight_count_as_their_household():
+    rng, f = np.random.default_rng(0), cp.Variable(12)
+    home = np.arange(12).repeat(rng.integers(1, 5, 12))
+    design, age = rng.uniform(1, 3, 12)[home], rng.uniform(20, 70, 12)
+    w = f[home]
+    rules = [cp.sum(w) == design.sum(), age[home] @ w == 1.05 * age[home] @ design]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, design)), rules)
+    assert_allclose(tilts_of(problem, {rules[1]: "age"})["age"], -rules[1].dual_value * age)
+    report = cvxkl.report(problem)
+    assert report.kl == pytest.approx(problem.value / design.sum())
+    assert_allclose(report.weights().weight, np.bincount(home, w.value))

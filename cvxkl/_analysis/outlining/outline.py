@@ -39,6 +39,22 @@ class Entropic:
         """The expression for the prior, or None under `entr`."""
         return self.node.args[1] if len(self.node.args) > 1 else None
 
+    @property
+    def rising(self) -> Array:
+        """Which entries rise with one column alone."""
+        return (self.lone.columns >= 0) & (self.lone.scale > 0)
+
+    def pooled(self, values: Array) -> Array:
+        """For each entry, the total of those that share its column, as a household's members do."""
+        own = self.lone.columns + 1
+        return np.where(
+            self.rising, np.bincount(own, np.where(self.rising, values, 0))[own], values
+        )
+
+    def at_prior(self, prior: Array) -> Array:
+        """The value of each entry's column at which it equals the prior."""
+        return self.lone.centre + self.pooled(prior) / self.pooled(self.lone.scale)
+
 
 class Outline:
     """A problem's statements, weights and benchmark, at its Parameters' values.
@@ -92,10 +108,10 @@ class Outline:
     def _in_entropies(self) -> Units:
         """The units of the first entropy's argument. A floor within it is part of the weight."""
         centre, scale = np.full((2, self.layout.size), np.nan)
-        for lone in (entropy.lone for entropy in self.entropies):
-            plain = (lone.columns >= 0) & (lone.scale > 0)
+        for entropy in self.entropies:
+            lone, plain = entropy.lone, entropy.rising
             fill(centre, lone.columns[plain], lone.centre[plain])
-            fill(scale, lone.columns[plain], lone.scale[plain])
+            fill(scale, lone.columns[plain], entropy.pooled(lone.scale)[plain])
         return Units(np.fmin(centre, 0.0), np.nan_to_num(scale))
 
     @cached_property
@@ -143,11 +159,9 @@ class Outline:
         """The first and the second prior stated for each column, as values of that column."""
         first, second = np.full((2, self.layout.size), np.nan)
         for entropy in self.entropies:
-            lone = entropy.lone
-            plain = (lone.columns >= 0) & (lone.scale > 0)
-            if entropy.prior is not None and plain.any():
-                columns = lone.columns[plain]
-                prior = (lone.centre + prior_of(entropy.node) / lone.scale)[plain]
+            if entropy.prior is not None and (plain := entropy.rising).any():
+                columns = entropy.lone.columns[plain]
+                prior = entropy.at_prior(prior_of(entropy.node))[plain]
                 later = ~np.isnan(first[columns]) & (first[columns] != prior)
                 fill(second, columns[later], prior[later])
                 fill(first, columns, prior)

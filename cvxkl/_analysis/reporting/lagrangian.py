@@ -159,7 +159,7 @@ class Lagrangian:
         outline = self._snapshot.outline
         places = np.searchsorted(self._portfolio.columns, lone.columns)
         benchmark, weights = self._portfolio.benchmark[places], self._portfolio.weights[places]
-        stated = outline.units[lone.columns].weights(lone.centre + prior / lone.scale) == benchmark
+        stated = outline.units[lone.columns].weights(entropy.at_prior(prior)) == benchmark
         own = self._live[places] & (self._entr_is_kl if name == "entr" else stated)
         self.coefficient += np.bincount(places, factors * own, len(self._live))
         rest = np.where(own, logs - np.log(weights / benchmark), logs * self._live[places])
