@@ -124,3 +124,11 @@ def test_totals_that_are_repeated_down_a_table_are_held_once(name):
     assert Canonicalisation(problem).model.rows.to_sparse().nnz <= 4 * W.size
     assert judge(problem) == "optimal"
     assert problem.value > 1e-2
+
+
+@pytest.mark.parametrize("multiple", [1e4, 1e12, 1e20])
+def test_a_cap_at_a_huge_multiple_of_the_mean_is_idle(multiple):
+    prior, w = np.random.default_rng(0).dirichlet(np.ones(240)), cp.Variable(240)
+    rules = [cp.sum(w) == 2, cp.max(w) <= multiple * cp.mean(w)]
+    solve_natively(cp.Problem(cp.Minimize(cp.sum(cp.rel_entr(w, prior))), rules))
+    np.testing.assert_allclose(w.value, 2 * prior, rtol=1e-7)

@@ -154,9 +154,11 @@ class ModelBuilder:
             costly = size * self.n > _SMALL_COPY and size > min(length / 2, _FEW_COPIES)
         else:
             costly = size * length > _LARGE_COPY
-        if costly and form.linear:
-            return Affine.of(None, self.auxiliary(form)[0].start, form.size)
-        return form
+        if not (costly and form.linear):
+            return form
+        # With a large factor in it, the tie would look like a row in which its coordinate is faint.
+        factor, form = form.unscaled()
+        return Affine.of(None, self.auxiliary(form)[0].start, form.size).scale(factor)
 
     def copies(self, form: Affine, sources: Array) -> Affine:
         return self.for_copying(form, len(sources)).take(sources)
