@@ -65,3 +65,17 @@ def test_a_mask_may_be_a_parameter():
     for mask.value in 1.0 * MASKS[:2]:
         fixed = penalised(v := cp.Variable(N), cp.norm((v - 1 / N)[mask.value > 0]))
         assert solve_natively(problem) == pytest.approx(solve_natively(fixed))
+
+
+SUB_BOOKS = {
+    "largest miss": lambda e: cp.max(cp.abs(e)),
+    "risk": lambda e: cp.norm(cp.hstack([np.linspace(-1, 1, 2 * N).reshape(2, N) @ e, e])),
+}
+
+
+@pytest.mark.parametrize("name", SUB_BOOKS)
+def test_a_mask_is_seen_under_abs_and_beside_dense_rows(name):
+    w = cp.Variable(N)
+    problem = penalised(w, sum(SUB_BOOKS[name](cp.multiply(mask, w - 1 / N)) for mask in MASKS))
+    assert Canonicalisation(problem).model.m <= 2 * (N + 4) + 1
+    assert judge(problem) == "optimal"

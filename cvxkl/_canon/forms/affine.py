@@ -42,13 +42,16 @@ class Affine:
 
     def zeros(self) -> Array | None:
         """Which entries a mask has made zero whatever the Parameters, or None if none."""
-        values = (getattr(piece, "values", None) for piece in self.pieces)
-        masked = all(isinstance(each, np.ndarray) and not each.all() for each in values)
-        if not masked or type(self.offset) is Traced:
+        values = [getattr(piece, "values", None) for piece in self.pieces]
+        masked = [isinstance(each, np.ndarray) and not each.all() for each in values]
+        if not any(masked) or type(self.offset) is Traced:
             return None
         zeros = np.full(self.size, True) & (self.offset == 0)
-        for listed in (piece.entries() for piece in self.pieces):
-            zeros[listed.rows[listed.values != 0]] = False
+        for piece, has_zeros in zip(self.pieces, masked):
+            if isinstance(piece, Product):
+                return None
+            rows = piece.rows if isinstance(piece, Dense) else piece.entries().rows
+            zeros[rows[piece.entries().values != 0] if has_zeros else rows] = False
         return zeros if zeros.any() else None
 
     def __add__(self, other: "Affine") -> "Affine":

@@ -166,7 +166,8 @@ def _largest(walker: Walker, node: Any, form: Affine) -> Affine:
 
 def _members(walker: Walker, node: Any, zeros: int = 1) -> Array:
     """The entries that an atom reduces. Of those that a mask has made zero, it needs only a few."""
-    members, masked = walker.positions.members(node), walker.read(node.args[0]).zeros()
+    inner = node.args[0].args[0] if kind(node.args[0]) == "abs" else node.args[0]
+    members, masked = walker.positions.members(node), walker.read(inner).zeros()
     if masked is None:
         return members
     width = members.shape[1] - masked[members].sum(axis=1).min() + zeros
@@ -196,7 +197,25 @@ def _extremum(walker: Walker, node: Any) -> Affine:
         moving, base = forms if forms[0].pieces else forms[::-1]
         return (HingeAtom(walker.builder, moving - base).form() + base).scale(sign)
     members = np.arange(len(forms) * node.size).reshape(len(forms), -1).T
-    return MaxAtom(walker.builder, affine.stack(forms), members).form().scale(sign)
+    hinges = _as_hinges(walker.builder, forms)
+    return MaxAtom(walker.builder, affine.stack(forms), members, hinges).form().scale(sign)
+
+
+def _as_hinges(builder: ModelBuilder, forms: list[Affine]) -> Affine | None:
+    """A soft band, `pos(abs(e) - width)`, as `pos(e - width) + pos(-e - width)`, if it is one."""
+    moving, *others = sorted(forms, key=lambda form: not form.pieces)
+    if len(others) != 1 or others[0].pieces or not (lone := lone_atom(moving)):
+        return None
+    atom, entries, weight, rest = lone
+    minus_width = op.add(rest.offset, op.negate(others[0].offset))
+    # On anything but single coordinates, the kinks would need rows just as an epigraph does.
+    if type(atom) is not AbsAtom or rest.pieces or singles(atom.argument).entries is not None:
+        return None
+    if not decide(lambda values: bool(np.all((values <= 0) & (values > -np.inf))), minus_width):
+        return None
+    argument = atom.argument.take(entries).scale(weight)
+    sides = [HingeAtom(builder, side.shift(minus_width)).form() for side in (argument, -argument)]
+    return affine.add([*sides, others[0]])
 
 
 def _huber(walker: Walker, node: Any) -> Affine:

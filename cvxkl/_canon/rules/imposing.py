@@ -266,12 +266,16 @@ class MaxAtom(Atom):
     """Entry `i` is the largest of `argument[members[i]]`."""
 
     members: Array
+    # The same values as a sum of kinks, if there is one. Added up, those need no epigraph.
+    kinks: Affine | None = None
 
     @property
     def size(self) -> int:
         return len(self.members)
 
     def _expand(self) -> Affine:
+        if self.kinks:
+            return expand(self.kinks)
         top = self.builder.coordinates(self.size)
         _each_at_most(self.builder, self, np.arange(self.size), 1.0, -top)
         return top

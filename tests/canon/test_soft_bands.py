@@ -1,0 +1,69 @@
+"""`pos(abs(e) - width)` is two kinks, which need no rows."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxkl
+from cvxkl._canon.canonicalisation import Canonicalisation
+from models.random_trees import judge
+from support import solve_natively
+
+N = 30
+rng = np.random.default_rng(0)
+PRIOR, HELD = rng.dirichlet(np.full(N, 3.0), 2)
+SPELLINGS = {
+    "pos": lambda trade, width: cp.pos(cp.abs(trade) - width),
+    "scaled": lambda trade, width: cp.pos(2 * cp.abs(trade / 2) - width),
+    "maximum": lambda trade, width: cp.maximum(width, cp.abs(trade)) - width,
+    "neg": lambda trade, width: cp.neg(width - cp.abs(trade)),
+}
+
+
+def closed_form(width, fee):
+    """Each weight moves from the prior towards its band, as far as the fee pushes it."""
+    nearest = np.clip(PRIOR, HELD - width, HELD + width)
+    return np.clip(nearest, PRIOR * np.exp(-fee), PRIOR * np.exp(fee))
+
+
+def banded(w, excess, fee=0.3):
+    return cp.Problem(cp.Minimize(cp.sum(cp.kl_div(w, PRIOR)) + fee * cp.sum(excess)))
+
+
+@pytest.mark.parametrize("width", [0.0, 0.005, 0.2 * HELD])
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_a_soft_band_has_a_closed_form(name, width):
+    problem = banded(w := cp.Variable(N), SPELLINGS[name](w - HELD, width))
+    assert Canonicalisation(problem).model.m == 0
+    assert solve_natively(problem) == pytest.approx(problem.objective.value)
+    np.testing.assert_allclose(w.value, closed_form(width, 0.3), rtol=1e-9)
+
+
+def test_a_width_may_be_a_parameter_that_changes_sign():
+    w, width = cp.Variable(N), cp.Parameter()
+    problem = banded(w, SPELLINGS["pos"](w - HELD, width))
+    for width.value in (0.005, -0.005, 0.002):
+        assert solve_natively(problem) == pytest.approx(problem.objective.value)
+        np.testing.assert_allclose(w.value, closed_form(max(width.value, 0), 0.3), rtol=1e-6)
+    width.delta = 1.0
+    cvxkl.derivative(problem)
+    expected = (closed_form(0.002 + 1e-9, 0.3) - closed_form(0.002, 0.3)) / 1e-9
+    np.testing.assert_allclose(w.delta, expected, atol=1e-6)
+
+
+USES = {
+    "each": lambda excess: excess <= 0.004,
+    "total": lambda excess: cp.sum(excess) <= 0.05,
+    "squared": lambda excess: cp.sum_squares(excess) <= 3e-4,
+    "largest": lambda excess: cp.sum_largest(excess, 3) <= 0.02,
+}
+
+
+@pytest.mark.parametrize("rows", [np.eye(N), rng.normal(size=(8, N))])
+@pytest.mark.parametrize("name", USES)
+def test_limits_on_a_soft_band(name, rows):
+    w = cp.Variable(N)
+    limit = USES[name](SPELLINGS["pos"](rows @ (w - HELD), 0.005))
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR)), [cp.sum(w) == 1, limit])
+    assert judge(problem) == "optimal"
+    assert problem.value > 1e-3
