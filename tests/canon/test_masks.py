@@ -18,7 +18,7 @@ ATOMS = {
     "norm_inf": cp.norm_inf,
     "max": cp.max,
     "min": lambda e: -cp.min(e),
-    "sum_largest": lambda e: cp.sum_largest(e, 2.5),
+    "sum_largest": lambda e: cp.sum_largest(e, 3),
 }
 
 
