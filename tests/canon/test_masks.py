@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from cvxkl._canon.canonicalisation import Canonicalisation
 from models.random_trees import judge
@@ -78,4 +79,12 @@ def test_a_mask_is_seen_under_abs_and_beside_dense_rows(name):
     w = cp.Variable(N)
     problem = penalised(w, sum(SUB_BOOKS[name](cp.multiply(mask, w - 1 / N)) for mask in MASKS))
     assert Canonicalisation(problem).model.m <= 2 * (N + 4) + 1
+    assert judge(problem) == "optimal"
+
+
+@pytest.mark.parametrize("atom", [cp.norm, cp.max, lambda e: cp.sum(cp.kl_div(e, 1 / N))])
+def test_a_sparse_diagonal_matrix_is_a_mask_too(atom):
+    w = cp.Variable(N)
+    problem = penalised(w, sum(atom(sp.diags(1.0 * mask) @ w) for mask in MASKS))
+    assert Canonicalisation(problem).model.m <= N + 4 + 1
     assert judge(problem) == "optimal"

@@ -67,3 +67,12 @@ def test_limits_on_a_soft_band(name, rows):
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR)), [cp.sum(w) == 1, limit])
     assert judge(problem) == "optimal"
     assert problem.value > 1e-3
+
+
+def test_very_many_limits_on_soft_bands_stay_sparse_rows():
+    prior, held = np.random.default_rng(0).dirichlet(np.full(400, 3.0), 2)
+    w = cp.Variable(400)
+    pairs = cp.reshape(SPELLINGS["pos"](w - held, 0.1 * held), (200, 2), order="C")
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(w, prior))), [cp.sum(pairs, axis=1) <= 1e-3])
+    assert not len(Canonicalisation(problem).model.nonlinear)
+    assert judge(problem) == "optimal"

@@ -44,7 +44,7 @@ class Affine:
         """Which entries a mask has made zero whatever the Parameters, or None if none."""
         values = [getattr(piece, "values", None) for piece in self.pieces]
         masked = [isinstance(each, np.ndarray) and not each.all() for each in values]
-        if not any(masked) or type(self.offset) is Traced:
+        if not (any(masked) or self.stored < self.size) or type(self.offset) is Traced:
             return None
         zeros = np.full(self.size, True) & (self.offset == 0)
         for piece, has_zeros in zip(self.pieces, masked):

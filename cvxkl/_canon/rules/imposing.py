@@ -111,7 +111,7 @@ def _through_epigraphs(builder: ModelBuilder, form: Affine) -> Dual | None:
     expected = max(made + form.size, builder.constraints * (made >= FEW_NONLINEAR_ROWS))
     if beat_sparse_rows(expected, builder.n):
         return None
-    if not all(isinstance(piece.source, AbsAtom) for piece in kinked):
+    if not all(_is_kink(piece.source) for piece in kinked):
         return None
     forms = [Affine(form.size, [p for p in form.pieces if p.source is None], form.offset)]
     for piece in kinked:
@@ -120,6 +120,10 @@ def _through_epigraphs(builder: ModelBuilder, form: Affine) -> Dual | None:
         ceiling = above(builder, piece.source.form().take(used))
         forms.append(ceiling.apply(replace(listed, columns=places), form.size))
     return between(builder, add(forms), -np.inf, 0.0)
+
+
+def _is_kink(atom: Atom) -> bool:
+    return isinstance(atom, AbsAtom) or (isinstance(atom, MaxAtom) and atom.kinks is not None)
 
 
 def _gathered(size: int, parts: list[tuple[Any, Dual]]) -> Dual:
