@@ -39,7 +39,8 @@ def quad_form(walker: Walker, node: Any) -> Affine:
 def _dense_root(node: Any, matrix: Value, sign: float, size: int) -> Value:
     if size > _MOST_DENSE_SIDE:
         raise decline(node, "its matrix is too large to factor in memory; use a factor model")
-    keep_time(FLOP * size**3 / 3)
+    # The root of a Parameter takes its eigenvectors.
+    keep_time(FLOP * size**3 * (4 if type(matrix) is Traced else 1 / 3))
     root = square_root(op.multiply(sign, op.reshape(op.dense(matrix), (size, size))))
     if root is None:
         raise decline(node, "its matrix is not semidefinite")
