@@ -17,7 +17,7 @@ from cvxkl._canon.forms.pieces import Diagonal, Entries
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced, Value, decide
-from cvxkl._model.arrays import Array, count, is_scalar, least
+from cvxkl._model.arrays import Array, Index, as_indices, count, is_scalar, least
 from cvxkl._model.terms import Absolute, Entropy, Length, NegativePart, PositivePart, Square, Term
 
 # Each Euclidean norm is a part of its own, which costs a few calls in every step.
@@ -90,19 +90,27 @@ class Atom:
 
     def _place(self, kind: type[Term], at: Singles, *shape: float) -> Affine:
         """The values of a term at `at`. Entries on one coordinate share one term."""
-        if not isinstance(at.columns, slice):
-            columns, first, owner = np.unique(at.columns, return_index=True, return_inverse=True)
-            if len(columns) < len(owner):
-                placed = self.builder.place(kind, columns, op.take(at.centre, first), shape)
-                return placed.form().take(owner)
-        return self.builder.place(kind, at.columns, at.centre, shape).form()
+        if not (repeats := _repeats(at.columns)):
+            return self.builder.place(kind, at.columns, at.centre, shape).form()
+        first, owner = repeats
+        columns, centre = as_indices(at.columns)[first], op.take(at.centre, first)
+        return self.builder.place(kind, columns, centre, shape).form().take(owner)
+
+
+def _repeats(columns: Index) -> tuple[Array, Array] | None:
+    """If a column repeats: the first entry on each, and for each entry its column's rank."""
+    # Most indices rise, and need no sorting.
+    if isinstance(columns, slice) or (columns[1:] > columns[:-1]).all():
+        return None
+    _, first, owner = np.unique(columns, return_index=True, return_inverse=True)
+    return (first, owner) if len(first) < len(owner) else None
 
 
 def _concentric(found: Singles) -> Singles:
     """The first entry on each coordinate, and those that are sure to have the same centre."""
-    if isinstance(found.columns, slice):
+    if not (repeats := _repeats(found.columns)):
         return found
-    _, first, owner = np.unique(found.columns, return_index=True, return_inverse=True)
+    first, owner = repeats
     kept = first[owner] == np.arange(len(owner))
     if type(found.centre) is not Traced:
         kept |= op.take(found.centre, first[owner]) == found.centre
