@@ -42,3 +42,17 @@ def lower_inverse(lower: Array) -> Array:
     inverse[half:, half:] = second = lower_inverse(lower[half:, half:])
     np.negative(second @ (lower[half:, :half] @ first), out=inverse[half:, :half])
     return inverse
+
+
+def band_cholesky(band: Array) -> Array:
+    """In place. The factor is NaN if the band is not definite."""
+    if len(band) == 2:
+        # The general routine calls BLAS twice for each row.
+        pivots, ratios, failed = lapack.dpttrf(band[0], band[1, :-1])
+        band[0] = np.sqrt(pivots)
+        band[1, :-1] = ratios * band[0, :-1]
+    else:
+        band, failed = interruptible(
+            band.size * len(band), lambda: lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+        )
+    return np.full_like(band, np.nan) if failed else band

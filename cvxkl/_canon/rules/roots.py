@@ -9,7 +9,7 @@ from cvxkl._clock import FLOP, keep_time
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced, Value, decide, record
 from cvxkl._model.arrays import Array
-from cvxkl._model.cholesky import cholesky
+from cvxkl._model.cholesky import band_cholesky, cholesky
 
 # Negative eigenvalues up to this share of the largest are taken for zero: single precision.
 _ROUNDING = 1e-7
@@ -51,10 +51,11 @@ def banded_root(matrix: Value, sign: float) -> sp.csc_array | None:
     keep_time(FLOP * size * width**2)
     band = np.zeros((width + 1, size))
     band[lower.row - lower.col, lower.col] = lower.data
-    band, failed = lapack.dpbtrf(band, lower=True)
+    band = band_cholesky(band)
+    if np.isnan(band[0, 0]):
+        return None
     below, row = band.nonzero()
-    entries = band[below, row], (row, order[row + below])
-    return None if failed else sp.csc_array(entries, matrix.shape)
+    return sp.csc_array((band[below, row], (row, order[row + below])), matrix.shape)
 
 
 # Dividing by these leaves a unit diagonal, so that rounding does not depend on the units.

@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack
 
 from cvxkl._clock import LONG_CALL, interruptible
 from cvxkl._model.arrays import TINY, Array, Number, least
-from cvxkl._model.cholesky import cholesky, suits_scipy
+from cvxkl._model.cholesky import band_cholesky, cholesky, suits_scipy
 from cvxkl._model.rows import with_data
 from cvxkl._solvers.linear_system.structure import Structure
 
@@ -90,20 +90,6 @@ def solve_definite(matrix: Array, rhs: Array) -> Array:
     return DenseFactor(matrix.copy(), 0.0).solve(rhs)
 
 
-def _band_cholesky(band: Array) -> Array:
-    """In place. The factor is NaN if the band is not definite."""
-    if len(band) == 2:
-        # The general routine calls BLAS twice for each row.
-        pivots, ratios, failed = lapack.dpttrf(band[0], band[1, :-1])
-        band[0] = np.sqrt(pivots)
-        band[1, :-1] = ratios * band[0, :-1]
-    else:
-        band, failed = interruptible(
-            band.size * len(band), lambda: lapack.dpbtrf(band, lower=True, overwrite_ab=True)
-        )
-    return np.full_like(band, np.nan) if failed else band
-
-
 class BandFactor:
     """The Cholesky factor `L` of the core."""
 
@@ -119,7 +105,7 @@ class BandFactor:
             padded = np.concatenate([kept, np.zeros(self._width, bool)])
             band *= np.ndarray(band.shape, bool, padded, strides=(1, 1)) & kept
         band[0] += np.where(kept, np.maximum(added, TINY), 1.0)
-        self._factor = _band_cholesky(band)
+        self._factor = band_cholesky(band)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """`inv(L) @ rhs`, or its transpose's, for a vector or for columns."""
