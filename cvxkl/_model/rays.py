@@ -17,7 +17,8 @@ from cvxkl._model.parts import NormPart
 
 # Rows let go in turn along a chain of at most this many.
 _CHAIN = 50
-# An escape this small beside the products that sum to it is rounding.
+# An escape this small beside the products that sum to it is rounding. It is a tenth of what a proof
+# forgives, so that a projection holds every coordinate that could spoil one.
 _ROUNDING = 1e-14
 # A multiplier that keeps less than this share of itself is taken to vanish.
 _VANISHED = 1e-9
@@ -34,8 +35,7 @@ def mended(model: Model, y: Array) -> Iterator[Array]:
         # With no bound and no term, any change of its score would let it go.
         held[part.columns] = (not part.terms) & np.isinf(part.lower) & np.isinf(part.upper)
     while True:
-        y = _without_unopposed(model, y, covered=depth > 0)
-        escape = model.escape(model.score(y, 0.0), y)
+        y, escape = _without_unopposed(model, y, covered=depth > 0)
         y = y + cover * np.max(escape / depth, where=depth > 0, initial=0.0)
         yield y
         escape = model.escape(score := model.score(y, 0.0), y)
@@ -43,16 +43,20 @@ def mended(model: Model, y: Array) -> Iterator[Array]:
         y = _projected(model, y, score, escape, held)
 
 
-def _without_unopposed(model: Model, y: Array, covered: Array) -> Array:
-    """Where no row opposes an escape, all the rows that drive it must let go."""
+def _without_unopposed(model: Model, y: Array, covered: Array) -> tuple[Array, Array]:
+    """Where no row opposes an escape, all the rows that drive it must let go.
+
+    Returns the multipliers that are left, and the escapes at those.
+    """
+    escape = model.escape(model.score(y, 0.0), y)
     for _ in range(_CHAIN):
-        escape = model.escape(model.score(y, 0.0), y)
         gross = model.rows.magnitudes(np.abs(y), transposed=True)
         unopposed = (np.abs(escape) > (1 - _VANISHED) * gross) & ~(covered & (escape > 0))
         if not gross[unopposed].any():
             break
         y = np.where(model.rows.magnitudes(1.0 * unopposed) > 0, 0.0, y)
-    return y
+        escape = model.escape(model.score(y, 0.0), y)
+    return y, escape
 
 
 def _cover(model: Model) -> Array:

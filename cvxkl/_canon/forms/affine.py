@@ -50,8 +50,11 @@ class Affine:
         for piece, has_zeros in zip(self.pieces, masked):
             if isinstance(piece, Product):
                 return None
-            rows = piece.rows if isinstance(piece, Dense) else piece.entries().rows
-            zeros[rows[piece.entries().values != 0] if has_zeros else rows] = False
+            if isinstance(piece, Dense):
+                zeros[piece.rows] = False
+            else:
+                listed = piece.entries()
+                zeros[listed.rows[listed.values != 0] if has_zeros else listed.rows] = False
         return zeros if zeros.any() else None
 
     def __add__(self, other: "Affine") -> "Affine":

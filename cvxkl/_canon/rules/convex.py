@@ -207,10 +207,10 @@ def _as_hinges(builder: ModelBuilder, forms: list[Affine]) -> Affine | None:
     if len(others) != 1 or others[0].pieces or not (lone := lone_atom(moving)):
         return None
     atom, entries, weight, rest = lone
-    minus_width = op.add(rest.offset, op.negate(others[0].offset))
     # On anything but single coordinates, the kinks would need rows just as an epigraph does.
     if type(atom) is not AbsAtom or rest.pieces or singles(atom.argument).entries is not None:
         return None
+    minus_width = op.add(rest.offset, op.negate(others[0].offset))
     if not decide(lambda values: bool(np.all((values <= 0) & (values > -np.inf))), minus_width):
         return None
     argument = atom.argument.take(entries).scale(weight)
