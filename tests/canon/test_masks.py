@@ -64,6 +64,7 @@ def test_a_mask_may_be_a_parameter():
     w, mask = cp.Variable(N), cp.Parameter(N)
     problem = penalised(w, cp.norm(cp.multiply(mask, w - 1 / N)))
     for mask.value in 1.0 * MASKS[:2]:
+        assert Canonicalisation(problem).model.m <= N // 4 + 2
         fixed = penalised(v := cp.Variable(N), cp.norm((v - 1 / N)[mask.value > 0]))
         assert solve_natively(problem) == pytest.approx(solve_natively(fixed))
 
@@ -82,7 +83,10 @@ def test_a_mask_is_seen_under_abs_and_beside_dense_rows(name):
     assert judge(problem) == "optimal"
 
 
-@pytest.mark.parametrize("atom", [cp.norm, cp.max, lambda e: cp.sum(cp.kl_div(e, 1 / N))])
+@pytest.mark.parametrize(
+    "atom",
+    [cp.norm, cp.max, lambda e: cp.sum(cp.kl_div(e, 1 / N)), lambda e: cp.norm1(e - 1 / N)],
+)
 def test_a_sparse_diagonal_matrix_is_a_mask_too(atom):
     w = cp.Variable(N)
     problem = penalised(w, sum(atom(sp.diags(1.0 * mask) @ w) for mask in MASKS))

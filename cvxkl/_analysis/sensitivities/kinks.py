@@ -86,11 +86,11 @@ def differentiate(
     given = sides[ahead is None]
     if not found and not exact:
         warn(UserWarning(_CONTRADICTORY))
-    elif not found and active.degenerate:
+    elif not found:
         warn(_one_sided(f"may have a kink here{_cause(canon, active)}", "no new limit binds"))
     elif len(found) == 2 and not _agree(*found):
         warn(_one_sided(f"has a kink here{_cause(canon, active)}", given))
-    elif not found or _agree(result, found[0]):
+    elif _agree(result, found[0]):
         return result
     elif len(found) == 1:
         warn(_one_sided("has a kink here, and exists on one side of it only", given))

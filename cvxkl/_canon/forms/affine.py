@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxkl._canon.forms import netting
 from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece, Product, Sparse, join
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.tape import Traced, Value
+from cvxkl._expressions.tape import Value, current, decide
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, is_scalar
 
 _MATRICES = (Dense, Sparse)
@@ -40,22 +40,27 @@ class Affine:
     def stored(self) -> int:
         return sum(piece.stored for piece in self.pieces)
 
-    def zeros(self) -> Array | None:
-        """Which entries a mask has made zero whatever the Parameters, or None if none."""
-        values = [getattr(piece, "values", None) for piece in self.pieces]
-        masked = [isinstance(each, np.ndarray) and not each.all() for each in values]
-        if not (any(masked) or self.stored < self.size) or type(self.offset) is Traced:
+    def constants(self) -> Array | None:
+        """Which entries a mask has left with no coefficient, or None if it has left none so."""
+        if self.stored >= self.size and not any(map(_has_zeros, self.pieces)):
             return None
-        zeros = np.full(self.size, True) & (self.offset == 0)
-        for piece, has_zeros in zip(self.pieces, masked):
+        constant = np.ones(self.size, bool)
+        for piece in self.pieces:
             if isinstance(piece, Product):
-                return None
-            if isinstance(piece, Dense):
-                zeros[piece.rows] = False
+                constant[piece.mix.rows] = False
+            elif isinstance(piece, Dense):
+                constant[piece.rows] = False
             else:
                 listed = piece.entries()
-                zeros[listed.rows[listed.values != 0] if has_zeros else listed.rows] = False
-        return zeros if zeros.any() else None
+                used = decide(lambda values: np.not_equal(values, 0), listed.values)
+                constant[listed.rows[np.broadcast_to(used, listed.stored)]] = False
+        return constant if constant.any() else None
+
+    def zeros(self) -> Array | None:
+        """Those of the `constants` that are zero."""
+        if (constant := self.constants()) is None:
+            return None
+        return decide(lambda offset: constant & (offset == 0), self.offset)
 
     def __add__(self, other: "Affine") -> "Affine":
         return add([self, other])
@@ -162,6 +167,10 @@ class Affine:
         terms = self.take(listed.columns).scale(listed.values)
         in_place = listed.stored == size and isinstance(as_slice(listed.rows), slice)
         return terms if in_place else terms.regroup(listed.rows, size)
+
+
+def _has_zeros(piece: Piece) -> bool:
+    return isinstance(piece, Diagonal | Entries) and not np.all(current(piece.values))
 
 
 def add(forms: list[Affine]) -> Affine:

@@ -44,15 +44,13 @@ class Atom:
         return self._expand()
 
     def _expand(self) -> Affine:
-        found = singles(self.argument)
-        direct = self._direct(found)
+        direct = self._direct(singles(self.argument))
         if direct.entries is None:
             return self._term(None, direct)
         parts = (
             [(direct.entries, self._term(direct.entries, direct))] if len(direct.entries) else []
         )
-        rest = direct.others(self.size)
-        rest, constants = self._constants(found, rest)
+        rest, constants = self._constants(direct.others(self.size))
         if len(rest):
             parts.append((rest, self._term(rest, self._indirect(self.argument.take(rest)))))
         if len(parts) == 1 and len(parts[0][0]) == self.size:
@@ -70,16 +68,13 @@ class Atom:
         """Auxiliary coordinates for the other entries."""
         return self.builder.shared(argument)
 
-    def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
-        """Split off the entries whose coefficient is zero, which need no row."""
-        if not count(found.columns):
+    def _constants(self, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
+        """Split off the entries that have no coefficient, which need no row."""
+        if (constant := self.argument.constants()) is None:
             return rest, []
-        dead = found.keep(decide(lambda scale: scale == 0, found.scale)).entries
-        dead = np.arange(self.size) if dead is None else dead
-        if not len(dead):
-            return rest, []
+        rest, dead = rest[~constant[rest]], rest[constant[rest]]
         values = self._evaluate(op.take(self.argument.offset, dead))
-        return np.setdiff1d(rest, dead), [(dead, Affine(len(dead), [], values))]
+        return rest, [(dead, Affine(len(dead), [], values))]
 
     def _evaluate(self, values: Value) -> Value:
         raise NotImplementedError
@@ -225,10 +220,10 @@ class EntropyAtom(Atom):
         self.weights = Affine.of(None, columns.start, argument.size)
         return Singles(None, columns, 1.0, 0.0)
 
-    def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
+    def _constants(self, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
         constants = []
-        if len(rest) and (zeros := self.argument.zeros()) is not None:
-            zeros &= decide(lambda prior: (prior >= 0) & (prior < np.inf), self.prior)
+        if (zeros := self.argument.zeros()) is not None:
+            zeros = zeros & decide(lambda prior: (prior >= 0) & (prior < np.inf), self.prior)
             rest, dead = rest[~zeros[rest]], rest[zeros[rest]]
             constants.append((dead, Affine(len(dead), [])))
         empty = np.flatnonzero(

@@ -75,7 +75,7 @@ class PositivePowerAtom(PowerAtom):
             self._keep_to_domain(found.keep(decide(lambda scale: np.abs(scale) > 0, found.scale)))
         return direct
 
-    def _constants(self, found: Singles, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
+    def _constants(self, rest: Array) -> tuple[Array, list[tuple[Array, Affine]]]:
         return rest, []
 
     def _keep_to_domain(self, at: Singles) -> None:
