@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxkl._canon.building import bands
 from cvxkl._canon.forms.affine import Affine, add
-from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece, join
+from cvxkl._canon.forms.pieces import Dense, Entries, Piece, join
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced
 from cvxkl._model.arrays import Array, as_slice
@@ -90,11 +90,7 @@ class SharedCoordinates:
 
 
 def _on(columns: Array, scale: Array) -> Affine:
-    size, run = len(columns), as_slice(columns)
-    values = float(scale[0]) if scale.min() == scale.max() else scale
-    if isinstance(run, slice):
-        return Affine(size, [Diagonal(None, run.start, size, values)])
-    return Affine(size, [Entries(None, np.arange(size), columns, values)])
+    return Affine.on(as_slice(columns), float(scale[0]) if scale.min() == scale.max() else scale)
 
 
 def _short_rows(form: Affine) -> _ShortRows | None:

@@ -12,7 +12,7 @@ from cvxkl._canon.forms import netting
 from cvxkl._canon.forms.pieces import Dense, Diagonal, Entries, Piece, Product, Sparse, join
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, current, decide
-from cvxkl._model.arrays import Array, Index, as_indices, as_slice, is_scalar
+from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count, is_scalar
 
 _MATRICES = (Dense, Sparse)
 
@@ -31,6 +31,14 @@ class Affine:
     @classmethod
     def of(cls, source: Any, start: int, size: int) -> "Affine":
         return cls(size, [Diagonal(source, start, size)])
+
+    @classmethod
+    def on(cls, columns: Index, values: Value = 1.0) -> "Affine":
+        """The form `values * x[columns]`."""
+        size = count(columns)
+        if isinstance(columns, slice):
+            return cls(size, [Diagonal(None, columns.start, size, values)])
+        return cls(size, [Entries(None, np.arange(size), columns, values)])
 
     @property
     def linear(self) -> bool:

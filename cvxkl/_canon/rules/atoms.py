@@ -13,7 +13,6 @@ import numpy as np
 from cvxkl._canon.building.builder import ModelBuilder
 from cvxkl._canon.forms import affine
 from cvxkl._canon.forms.affine import Affine, Singles, singles
-from cvxkl._canon.forms.pieces import Diagonal, Entries
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Traced, Value, decide
@@ -37,6 +36,11 @@ class Atom:
 
     def form(self) -> Affine:
         return Affine.of(self, 0, self.size) if self.size else Affine(0, [])
+
+    @property
+    def lines(self) -> list[Affine] | None:
+        """Linear forms whose largest is the atom, entry by entry, if there are a few such."""
+        return None
 
     @cached_property
     def expansion(self) -> Affine:
@@ -112,15 +116,11 @@ def _concentric(found: Singles) -> Singles:
     return found.keep(kept)
 
 
-def _distance(at: Singles) -> Affine:
-    """The form `x[columns] - centre`."""
-    size = count(at.columns)
-    if isinstance(at.columns, slice):
-        return Affine(size, [Diagonal(None, at.columns.start, size)], op.negate(at.centre))
-    return Affine(size, [Entries(None, np.arange(size), at.columns, 1.0)], op.negate(at.centre))
-
-
 class AbsAtom(Atom):
+    @property
+    def lines(self) -> list[Affine]:
+        return [self.argument, -self.argument]
+
     def _evaluate(self, values: Value) -> Value:
         return op.absolute(values)
 
@@ -130,6 +130,10 @@ class AbsAtom(Atom):
 
 class HingeAtom(AbsAtom):
     """`max(argument, 0)`."""
+
+    @property
+    def lines(self) -> list[Affine]:
+        return [self.argument, Affine(self.size, [])]
 
     def _evaluate(self, values: Value) -> Value:
         return op.maximum(values, 0.0)
@@ -242,9 +246,9 @@ class EntropyAtom(Atom):
             self.builder.add_bound(1, at.columns, _prior_cap(prior, at.centre))
         slope = _slope(op.add(op.log(at.scale), self.tilt), prior, positive)
         form = self._place(Entropy, at)
-        return (form if is_scalar(slope, 0.0) else form + _distance(at).scale(slope)).scale(
-            at.scale
-        )
+        if not is_scalar(slope, 0.0):
+            form += Affine.on(at.columns).shift(op.negate(at.centre)).scale(slope)
+        return form.scale(at.scale)
 
 
 def expand(form: Affine) -> Affine:

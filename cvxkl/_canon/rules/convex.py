@@ -197,25 +197,7 @@ def _extremum(walker: Walker, node: Any) -> Affine:
         moving, base = forms if forms[0].pieces else forms[::-1]
         return (HingeAtom(walker.builder, moving - base).form() + base).scale(sign)
     members = np.arange(len(forms) * node.size).reshape(len(forms), -1).T
-    hinges = _as_hinges(walker.builder, forms)
-    return MaxAtom(walker.builder, affine.stack(forms), members, hinges).form().scale(sign)
-
-
-def _as_hinges(builder: ModelBuilder, forms: list[Affine]) -> Affine | None:
-    """A soft band, `pos(abs(e) - width)`, as `pos(e - width) + pos(-e - width)`, if it is one."""
-    moving, *others = sorted(forms, key=lambda form: not form.pieces)
-    if len(others) != 1 or others[0].pieces or not (lone := lone_atom(moving)):
-        return None
-    atom, entries, weight, rest = lone
-    # On anything but single coordinates, the kinks would need rows just as an epigraph does.
-    if type(atom) is not AbsAtom or rest.pieces or singles(atom.argument).entries is not None:
-        return None
-    minus_width = op.add(rest.offset, op.negate(others[0].offset))
-    if not decide(lambda values: bool(np.all((values <= 0) & (values > -np.inf))), minus_width):
-        return None
-    argument = atom.argument.take(entries).scale(weight)
-    sides = [HingeAtom(builder, side.shift(minus_width)).form() for side in (argument, -argument)]
-    return affine.add([*sides, others[0]])
+    return MaxAtom(walker.builder, affine.stack(forms), members, forms).form().scale(sign)
 
 
 def _huber(walker: Walker, node: Any) -> Affine:

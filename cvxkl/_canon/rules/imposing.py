@@ -1,7 +1,7 @@
 """Rules that turn a condition on a form into rows and bounds. Each returns its dual."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from cvxkl._canon.building.multipliers import Dual, Multipliers
 from cvxkl._canon.forms.affine import Affine, Singles, add, singles
 from cvxkl._canon.forms.pieces import Dense, Piece
 from cvxkl._canon.rules.atoms import AbsAtom, Atom, HingeAtom, LengthAtom, SquareAtom, expand
+from cvxkl._canon.rules.envelopes import MOST_LINES, as_hinges, lines_of
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, current, decide
@@ -270,12 +271,27 @@ class MaxAtom(Atom):
     """Entry `i` is the largest of `argument[members[i]]`."""
 
     members: Array
-    # The same values as a sum of kinks, if there is one. Added up, those need no epigraph.
-    kinks: Affine | None = None
+    # `argument` at each column of `members`, if it was stacked from those.
+    operands: list[Affine] | None = None
 
     @property
     def size(self) -> int:
         return len(self.members)
+
+    @cached_property
+    def lines(self) -> list[Affine] | None:
+        if not self.operands and self.members.shape[1] > min(self.size, MOST_LINES):
+            return None
+        lines: list[Affine] = []
+        for operand in self.operands or map(self.argument.take, self.members.T):
+            if (own := lines_of(operand)) is None or len(lines := lines + own) > MOST_LINES:
+                return None
+        return lines
+
+    @cached_property
+    def kinks(self) -> Affine | None:
+        """The same values as a sum of kinks, if there is one. Added up, those need no epigraph."""
+        return as_hinges(self.builder, self.lines) if self.lines else None
 
     def _expand(self) -> Affine:
         if self.kinks:

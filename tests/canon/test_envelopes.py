@@ -1,11 +1,13 @@
-"""`pos(abs(e) - width)` is two kinks, which need no rows."""
+"""A maximum of lines in one coordinate, such as a soft band, is kinks, which need no rows."""
+
+from functools import reduce
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxkl
-from cvxkl._canon.canonicalisation import Canonicalisation
+from cvxkl._canon.cache import recognise
 from models.random_trees import judge
 from support import solve_natively
 
@@ -34,7 +36,7 @@ def banded(w, excess, fee=0.3):
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_a_soft_band_has_a_closed_form(name, width):
     problem = banded(w := cp.Variable(N), SPELLINGS[name](w - HELD, width))
-    assert Canonicalisation(problem).model.m == 0
+    assert recognise(problem).model.m == 0
     assert solve_natively(problem) == pytest.approx(problem.objective.value)
     np.testing.assert_allclose(w.value, closed_form(width, 0.3), rtol=1e-9)
 
@@ -74,5 +76,50 @@ def test_very_many_limits_on_soft_bands_stay_sparse_rows():
     w = cp.Variable(400)
     pairs = cp.reshape(SPELLINGS["pos"](w - held, 0.1 * held), (200, 2), order="C")
     problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(w, prior))), [cp.sum(pairs, axis=1) <= 1e-3])
-    assert not len(Canonicalisation(problem).model.nonlinear)
+    assert not len(recognise(problem).model.nonlinear)
+    assert judge(problem) == "optimal"
+
+
+MAXIMA = {
+    "maximum": lambda lines: cp.maximum(*lines),
+    "nested": lambda lines: reduce(cp.maximum, lines),
+    "rows": lambda lines: cp.max(cp.vstack(lines), axis=0),
+    "columns": lambda lines: cp.max(cp.vstack(lines).T, axis=1),
+    "minimum": lambda lines: -cp.minimum(*[-line for line in lines]),
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", MAXIMA)
+def test_any_lines_even_if_parallel_equal_or_hidden(name, seed):
+    slopes, heights = np.random.default_rng(seed).integers(-2, 3, (2, 5, N))
+    w = cp.Variable(N)
+    lines = [cp.multiply(a, w - HELD) + 0.01 * c for a, c in zip(slopes, heights)]
+    problem = banded(w, MAXIMA[name](lines))
+    assert recognise(problem).model.m == 0
+    assert solve_natively(problem) == pytest.approx(problem.objective.value)
+    assert judge(problem) == "optimal"
+
+
+def test_tiered_costs_follow_their_parameters():
+    w, held, rate = cp.Variable(N), cp.Parameter(N, value=HELD), cp.Parameter(nonneg=True)
+    size = cp.abs(w - held)
+    problem = banded(w, cp.maximum(size, rate * size - 0.01 * (rate - 1)))
+
+    def tiered(rate):
+        """Beyond a trade of 0.01 the higher rate applies."""
+        first = closed_form(0.0, 0.3)
+        return np.where(np.abs(first - HELD) > 0.01, closed_form(0.01, 0.3 * rate), first)
+
+    for rate.value in (3.0, 1.0, 2.0):
+        solve_natively(problem)
+        np.testing.assert_allclose(w.value, tiered(rate.value), rtol=1e-9)
+    expected = (tiered(2.0 + 1e-7) - tiered(2.0)) / 1e-7
+    np.testing.assert_allclose(cvxkl.jacobian(problem, w, rate).ravel(), expected, atol=1e-6)
+
+
+def test_lines_in_different_weights_keep_their_rows():
+    w = cp.Variable(N)
+    problem = banded(w, cp.maximum(w, w[::-1], 0.03))
+    assert recognise(problem).model.m == 2 * N
     assert judge(problem) == "optimal"
