@@ -4,6 +4,7 @@ Multipliers `y` are a proof if `y @ (activity(x) - bounds)` is positive for ever
 own bounds. We compute that minimum, and demand that it exceed the rounding in the sum.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 
@@ -12,7 +13,6 @@ import numpy as np
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._model.rays import mended
 
 # A slope this small beside the products that sum to it is zero for data that differ from the
 # user's in the thirteenth digit.
@@ -76,12 +76,9 @@ def held_at_pole(model: Model) -> Certificate | None:
     return None
 
 
-def certify(model: Model, ray: Array, tol: float) -> Certificate | None:
-    """Turn a direction of dual growth into a proof, if it is close to one."""
-    ray = model.admissible(ray)
-    if not (np.isfinite(ray).all() and ray.any()):
-        return None
-    for y in islice(mended(model, ray / np.abs(ray).max()), _TRIES):
+def certify(model: Model, tries: Iterable[Array], tol: float) -> Certificate | None:
+    """A proof from the first try at which no coordinate escapes, if each has a margin."""
+    for y in islice(tries, _TRIES):
         score = model.score(y, 0.0)
         x = _minimiser(model, score, y)
         activity = model.activity(x)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxkl._clock import keep_time
+from cvxkl._errors import OutOfTimeError
 from cvxkl._model.arrays import Array
 from cvxkl._model.certificate import Certificate, certify, crossed_bounds, held_at_pole
 from cvxkl._model.check import Verdict, check
@@ -15,6 +16,7 @@ from cvxkl._model.model import Model
 from cvxkl._model.recession import Recession
 from cvxkl._presolve.reduction import Chain
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
+from cvxkl._solvers.rays import mended
 from cvxkl._solvers.scaling import Scales
 from cvxkl._solvers.zeros import rounded
 
@@ -143,7 +145,7 @@ class _Run:
         max_iters = (
             algorithm.max_iters if self.stopping.max_iters is None else self.stopping.max_iters
         )
-        if chain.conflict is not None and (proof := certify(model, chain.conflict, tol)):
+        if chain.conflict is not None and (proof := self._proof(chain.conflict, tol)):
             return Outcome(name, "infeasible", 0, np.zeros(model.n), proof.y, certificate=proof)
         start = start and Start(*chain.restrict(start.x, start.y))
         status, attempts, best = "solver_error", 0, None
@@ -158,8 +160,8 @@ class _Run:
                 answer = self._checked(name, "optimal", steps, chain, iterate)
                 if answer.verdict and answer.verdict.passes(tol):
                     return answer
-                if mended := self._with_zeros(answer):
-                    return mended
+                if tidy := self._with_zeros(answer):
+                    return tidy
                 refusals.append(answer.error)
             # On a slow but feasible model, every step would otherwise pay for attempted proofs.
             attempts += bool(iterate.rays)
@@ -214,10 +216,16 @@ class _Run:
         self, name: str, steps: int, chain: Chain, rays: tuple[Array, ...], tol: float
     ) -> Outcome | None:
         for ray in rays:
-            if proof := certify(self.model, chain.invert_ray(ray), tol):
+            if proof := self._proof(chain.invert_ray(ray), tol):
                 x = np.zeros(self.model.n)
                 return Outcome(name, "infeasible", steps, x, proof.y, certificate=proof)
         return None
+
+    def _proof(self, ray: Array, tol: float) -> Certificate | None:
+        try:
+            return certify(self.model, mended(self.model, ray), tol)
+        except OutOfTimeError:
+            return None  # The clock ends the run, and its best point is kept.
 
     def _unbounded(self, algorithm: Algorithm) -> Outcome | None:
         """A ray along which the objective falls without end, and a feasible point to start it."""

@@ -13,6 +13,7 @@ from benchmarks.stress_run import verdict
 from cvxkl._canon.cache import memory, recognise
 from cvxkl._model.certificate import certify
 from cvxkl._model.check import check
+from cvxkl._solvers.rays import mended
 from support import solve_natively
 
 TOL = 1e-9
@@ -68,7 +69,9 @@ def test_no_direction_proves_a_feasible_model_infeasible():
     _, solved = solved_tilt()
     rays = np.random.default_rng(0).normal(size=(200, solved.model.m))
     with np.errstate(all="ignore"):
-        assert not any(certify(solved.model, ray, 0.0) for ray in [solved.y, *rays])
+        assert not any(
+            certify(solved.model, mended(solved.model, y), 0.0) for y in [solved.y, *rays]
+        )
 
 
 @pytest.mark.parametrize("seed", seeds_of(infeasible, 12))

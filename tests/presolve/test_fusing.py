@@ -11,6 +11,7 @@ import cvxkl
 from cvxkl._canon.cache import recognise
 from cvxkl._model.certificate import certify
 from cvxkl._presolve.fusing import Fusing
+from cvxkl._solvers.rays import mended
 from models.analysis import index
 from models.random_trees import assert_certificate
 from support import assert_kkt, assert_matches_clarabel, solve_natively, solve_tightly
@@ -137,7 +138,7 @@ def test_a_ray_of_the_fused_model_proves_the_whole_one_infeasible():
     ray = np.zeros(fusing.model.m)
     ray[2 * PERIODS - 1], ray[fusing.model.nonlinear] = -1.0, 1.01 * dearest
     with np.errstate(all="ignore"):
-        assert certify(model, fusing.invert_ray(ray), 1e-9)
+        assert certify(model, mended(model, fusing.invert_ray(ray)), 1e-9)
 
 
 def test_a_re_solve_follows_a_parameter():

@@ -5,15 +5,19 @@ coordinates to infinity, and so prove nothing. Nothing here is trusted: `certifi
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr, splu
+from scipy.sparse.linalg import lsmr
 
+from cvxkl._clock import keep_time
 from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
+from cvxkl._model.rows import Block, Rows
+from cvxkl._solvers.linear_system.linearisation import Linearisation, System
+from cvxkl._solvers.linear_system.structure import structure_of
+from cvxkl._solvers.linear_system.systems import build
 
 # Rows let go in turn along a chain of at most this many.
 _CHAIN = 50
@@ -22,13 +26,17 @@ _CHAIN = 50
 _ROUNDING = 1e-14
 # A multiplier that keeps less than this share of itself is taken to vanish.
 _VANISHED = 1e-9
-# A projection is factored if it could fill in no more than this many rows, and has few entries.
-_MOST_FILL, _MOST_ENTRIES = 2000, 1e6
+# A projection with more entries, or whose factorisation would take longer, is iterative.
+_MOST_ENTRIES, _MOST_SECONDS = 1e6, 0.2
 _REGULARISATION, _REFINEMENTS = 1e-11, 3
 
 
-def mended(model: Model, y: Array) -> Iterator[Array]:
+def mended(model: Model, ray: Array) -> Iterator[Array]:
     """Ever closer tries. A coordinate that has escaped once is held from then on."""
+    ray = model.admissible(ray)
+    if not (np.isfinite(ray).all() and ray.any()):
+        return
+    y = ray / np.abs(ray).max()
     cover, held = _cover(model), np.zeros(model.n, bool)
     depth = model.rows.transposed_times(cover)
     for part in model.parts:
@@ -97,23 +105,28 @@ def _projected(model: Model, y: Array, score: Array, escape: Array, held: Array)
 
 def _least_norm(system: sp.coo_array, target: Array) -> Array:
     """The shortest solution of equations of unit length, some of which may be redundant."""
-    if min(system.shape) <= _MOST_FILL and system.nnz <= _MOST_ENTRIES:
-        with suppress(RuntimeError):  # Rounding has made it singular.
-            return _by_factoring(system, target)
-    return lsmr(system.tocsr(), target, atol=1e-15, btol=1e-15, maxiter=200)[0]
-
-
-def _by_factoring(system: sp.coo_array, target: Array) -> Array:
-    """The augmented system is quasi-definite, so it needs no pivoting, which would fill it in."""
-    height, width = system.shape
-    every, equation = np.arange(width + height), system.row + width
-    diagonal = np.where(every < width, 1.0, -_REGULARISATION)
-    places = np.r_[every, equation, system.col], np.r_[every, system.col, equation]
-    augmented = sp.csc_matrix((np.r_[diagonal, system.data, system.data], places))
-    factor, solution = splu(augmented, diag_pivot_thresh=0.0), np.zeros(width)
+    tall = system.shape[0] > system.shape[1]
+    if (normal := _normal_equations(system.T if tall else system)) is None:
+        return lsmr(system.tocsr(), target, atol=1e-15, btol=1e-15, maxiter=200)[0]
+    solution, zeros = np.zeros((2, system.shape[1]))
     for _ in range(_REFINEMENTS):
-        solution += factor.solve(np.append(np.zeros(width), target - system @ solution))[:width]
+        miss = target - system @ solution
+        solution += normal.solve(miss, zeros)[1] if tall else normal.solve(zeros, miss)[0]
     return solution
+
+
+def _normal_equations(matrix: sp.coo_array) -> System | None:
+    """`matrix @ matrix.T`, factored as a Newton system is, unless that costs too much."""
+    keep_time()
+    if not 0 < matrix.nnz <= _MOST_ENTRIES:
+        return None
+    m, n = matrix.shape
+    rows = Rows((m, n), np.arange(0), Block(np.arange(m), slice(0, n), sp.csc_array(matrix)))
+    if structure_of(rows).partition.seconds > _MOST_SECONDS:
+        return None
+    system = build(Linearisation(rows, np.ones(n)))
+    system.factor(np.full(m, _REGULARISATION))
+    return system
 
 
 def _slopes(model: Model, y: Array, score: Array, columns: Array) -> list[Array]:

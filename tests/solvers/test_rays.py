@@ -6,8 +6,9 @@ import pytest
 
 import cvxkl
 from cvxkl._canon.cache import memory, recognise
-from cvxkl._model import rays
+from cvxkl._errors import OutOfTimeError
 from cvxkl._model.certificate import certify
+from cvxkl._solvers import rays
 from support import solve_natively
 
 N = 60
@@ -31,14 +32,14 @@ def book(seed, penalty, floor):
 
 def proven(model, ray):
     with np.errstate(all="ignore"):
-        return certify(model, ray, 1e-9) is not None
+        return certify(model, rays.mended(model, ray), 1e-9) is not None
 
 
-@pytest.mark.parametrize("most_fill", [0, rays._MOST_FILL])
+@pytest.mark.parametrize("seconds", [0, rays._MOST_SECONDS])
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("seed", range(3))
-def test_a_ray_is_a_proof_through_the_prices_of_other_rows(seed, penalty, most_fill, monkeypatch):
-    monkeypatch.setattr(rays, "_MOST_FILL", most_fill)
+def test_a_ray_is_a_proof_through_the_prices_of_other_rows(seed, penalty, seconds, monkeypatch):
+    monkeypatch.setattr(rays, "_MOST_SECONDS", seconds)
     solve_natively(feasible := book(seed, penalty, 0.4))
     model = recognise(book(seed, penalty, 0.6)).model
     ray = 1.0 * (model.high == 1) - (np.abs(model.low) == 0.6) + (model.high == -0.6)
@@ -61,3 +62,18 @@ def test_mending_proves_nothing_of_a_feasible_model(penalty):
 def test_a_plain_conflict_is_proven_in_few_steps(penalty, algorithm):
     solve_natively(problem := book(0, penalty, 0.6), "infeasible", algorithm=algorithm)
     assert problem.solver_stats.num_iters <= 12
+
+
+def test_a_proof_that_runs_out_of_time_leaves_the_best_point(monkeypatch):
+    calls = []
+
+    def late():
+        calls.append(None)
+        raise OutOfTimeError
+
+    monkeypatch.setattr(rays, "keep_time", late)
+    problem = book(0, "cvar", 0.6)
+    with pytest.warns(UserWarning):
+        problem.solve(method="cvxkl", algorithm="interior", fallback=False, max_iters=8)
+    assert calls
+    assert problem.variables()[0].value is not None
