@@ -320,3 +320,18 @@ def test_bad_arguments_are_named():
     target.delta = [0, np.nan, 0]
     with pytest.raises(ValueError, match="delta holds NaN"):
         cvxkl.derivative(problem)
+
+
+def test_a_long_chain_of_running_sums():
+    """A Wasserstein ball: its sums have no curvature, and what they borrow adds up."""
+    prior = np.random.default_rng(0).dirichlet(np.ones(500))
+    w, radius = cp.Variable(500), cp.Parameter(value=0.05)
+    objective = cp.Minimize(np.linspace(0, 3, 500) @ w + 0.01 * cvxkl.kl(w, prior))
+    ball = cp.norm1(cp.cumsum(w - prior)) / 500 <= radius
+    solve_natively(problem := cp.Problem(objective, [cp.sum(w) == 1, ball]))
+    found, sides = cvxkl.jacobian(problem, w, radius).ravel(), []
+    for radius.value in (0.05 + 1e-5, 0.05 - 1e-5):
+        solve_natively(problem, tol=1e-11)
+        sides.append(w.value)
+    expected = (sides[0] - sides[1]) / 2e-5
+    assert np.abs(found - expected).max() <= 1e-2 * np.abs(expected).max()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from cvxkl._analysis.sensitivities.active_set import ActiveSet
 from cvxkl._model.arrays import TINY, Array, Number
@@ -17,7 +18,8 @@ from cvxkl._solvers.scaling import Scales
 
 # Coordinates with no curvature borrow this little, and refinement takes it back.
 _BORROWED = 1e-5
-_ROUNDS = 60
+# Of refinement, and of conjugate gradients.
+_ROUNDS, _ITERATIONS = 60, 2000
 _SETTLED, _SOLVED, _BALANCED = 1e-11, 1e-6, 1e-4
 _MOST_EIGENVALUES = 300
 _DAMPING = 1e-11
@@ -37,6 +39,7 @@ class Conditions:
         self.settled = True
         self._sizes = active.sizes
         self._find_curvature()
+        self._borrowed = np.zeros(self.model.n)
         proximals = self._proximal_terms()
         self._borrows = any(proximals)
         self.lin = Linearisation.at(self.model, active.x, active.y, proximals, active.free)
@@ -69,8 +72,8 @@ class Conditions:
         prices = model.rows.magnitudes(np.abs(self.active.y), transposed=True)
         for part in model.parts:
             flat[part.columns] |= isinstance(part, NormPart)
-        weight = _BORROWED * (scales.slope + prices) / scales.x
-        return proximal_terms(model, weight * flat, np.zeros(model.n))
+        self._borrowed = flat * _BORROWED * (scales.slope + prices) / scales.x
+        return proximal_terms(model, self._borrowed, np.zeros(model.n))
 
     def _inverse(self) -> Callable[[Array], Array]:
         rows = self.active.rows
@@ -141,10 +144,12 @@ class Conditions:
         moves = np.abs(rx) / self.curvature
         asked += float(moves.sum(where=active.free & (self.curvature > 0))) / mass
         before = np.inf
-        for _ in range(_ROUNDS):
-            step = lin.inverse_hessian_times(left)
-            change = self._invert(lin.forward(dx + step) - targets)
-            step = step - lin.inverse_hessian_times(lin.backward(change))
+        for turn in range(_ROUNDS):
+            step, change = self._step(left, targets - lin.forward(dx))
+            if self._borrows and turn == 1:
+                # The rows hold by now, and what is left to find is the effect of borrowing.
+                left, before = left + self._repaid(step), np.inf
+                step, change = self._step(left, targets - lin.forward(dx))
             dx, dy = dx + step, dy + change
             missed = (targets - lin.forward(dx)) * active.rows
             scale = asked + float(np.abs(dx).sum()) / mass + TINY
@@ -157,6 +162,21 @@ class Conditions:
         settled = not self._borrows or self._balances(rx, dx, dy, scale)
         self.settled &= settled
         return dx, dy, None if settled and error + drift <= _SOLVED else missed
+
+    def _step(self, rx: Array, targets: Number) -> tuple[Array, Array]:
+        """`dx` and `dy` with the borrowed curvature."""
+        lin, dx = self.lin, self.lin.inverse_hessian_times(rx)
+        dy = self._invert(lin.forward(dx) - targets)
+        return dx - lin.inverse_hessian_times(lin.backward(dy)), dy
+
+    def _repaid(self, step: Array) -> Array:
+        """The force with which the borrowed curvature holds a step back, by conjugate gradients.
+
+        Along a chain of running sums it adds up, and plain refinement would only creep.
+        """
+        root, n = np.sqrt(self._borrowed), self.model.n
+        own = LinearOperator((n, n), lambda u: u - root * self._step(root * u, 0.0)[0], dtype=float)
+        return root * cg(own, root * step, rtol=_SOLVED, maxiter=_ITERATIONS)[0]
 
     def _balances(self, rx: Array, dx: Array, dy: Array, scale: float) -> bool:
         """Too much borrowed curvature makes the steps small, but leaves the slopes unbalanced."""
