@@ -11,7 +11,8 @@ def kl_of_shares(weights: Array, benchmark: Array) -> float:
     stated = benchmark > 0
     own, reference = np.maximum(weights[stated], 0.0), benchmark[stated]
     with np.errstate(all="ignore"):
-        divergence = rel_entr(own / own.sum(), reference / reference.sum()).sum()
+        # A tiny benchmark weight could underflow if it were scaled first.
+        divergence = rel_entr(own / own.sum(), reference).sum() + np.log(reference.sum())
     # At the benchmark itself, rounding may leave -1e-16.
     return float(np.maximum(divergence, 0.0))
 

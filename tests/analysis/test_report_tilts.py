@@ -210,3 +210,13 @@ def test_people_who_share_a_weight_count_as_their_household():
     report = cvxkl.report(problem)
     assert report.kl == pytest.approx(problem.value / design.sum())
     assert_allclose(report.weights().weight, np.bincount(home, w.value))
+
+
+def test_logit_calibration_has_a_column_for_its_cap():
+    m = index()
+    low, high = 0.5 * m.b, 2 * m.b
+    logit = cvxkl.kl(m.w - low, m.b - low) + cvxkl.kl(high - m.w, high - m.b)
+    solve_natively(problem := cp.Problem(cp.Minimize(logit), [m.budget, m.X[:, 0] @ m.w == 0.2]))
+    tilts = cvxkl.report(problem).tilts()
+    assert "unexplained" not in tilts
+    assert_allclose(tilts.sum(axis=1, skipna=False), np.log(m.w.value / m.b), atol=1e-8)

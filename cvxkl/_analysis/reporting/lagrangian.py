@@ -146,9 +146,9 @@ class Lagrangian:
         step = np.zeros(len(self._at))
         step[columns] = self._sizes[self._live]
         step[columns] *= np.random.default_rng(0).uniform(-1, 1, len(columns))
-        step *= 1e-6 if self._snapshot.exact else 1e-3
-        one, other = (gradient(part, self._at + sign * step)[columns] for sign in (1, -1))
-        return not (np.abs(one - other) <= 0.01 * np.abs(one).mean()).all()
+        length, jump = (1e-6, 1e-4) if self._snapshot.exact else (1e-3, 1e-2)
+        one, other = (gradient(part, self._at + sign * length * step)[columns] for sign in (1, -1))
+        return not (np.abs(one - other) <= jump * np.abs(one).mean()).all()
 
     def _add_entropy(self, title: str | None, entropy: Entropic, factors: Array) -> None:
         """Its slope is a factor times a logarithm, plus a constant."""
@@ -160,6 +160,7 @@ class Lagrangian:
         places = np.searchsorted(self._portfolio.columns, lone.columns)
         benchmark, weights = self._portfolio.benchmark[places], self._portfolio.weights[places]
         stated = outline.units[lone.columns].weights(entropy.at_prior(prior)) == benchmark
+        stated &= entropy.rising
         own = self._live[places] & (self._entr_is_kl if name == "entr" else stated)
         self.coefficient += np.bincount(places, factors * own, len(self._live))
         rest = np.where(own, logs - np.log(weights / benchmark), logs * self._live[places])

@@ -30,7 +30,8 @@ def split_tilts(
 ) -> dict[str, Array]:
     """A column of tilts for each title, with an entry for each weight."""
     live = ~portfolio.absent & (portfolio.weights > 0)
-    if not snapshot.outline.entropies or np.isnan(portfolio.benchmark).all():
+    on_weights = any(entropy.lone.everywhere for entropy in snapshot.outline.entropies)
+    if not on_weights or np.isnan(portfolio.benchmark).all():
         raise ValueError(
             "Tilts explain a Variable under a KL or entropy term, and there is none here. If the "
             "term is on an expression, put a Variable `w` under it, with the constraint `w == ...`."
