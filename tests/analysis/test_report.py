@@ -121,6 +121,58 @@ def test_the_benchmark_is_found_in_any_spelling(objective):
     assert report.untraded is None
 
 
+FACTORS = {
+    "weighted": lambda d, g: d @ cp.kl_div(g, 1),
+    "scaled": lambda d, g: cvxkl.kl(cp.multiply(d, g), d),
+    "reverse": lambda d, g: cp.sum(cp.kl_div(d, cp.multiply(d, g))),
+    "chi-square": lambda d, g: d @ cp.square(g - 1),
+}
+
+
+@pytest.mark.parametrize("budgeted", [True, False])
+@pytest.mark.parametrize("name", FACTORS)
+def test_factors_on_design_weights_are_reported_as_weights(name, budgeted):
+    d, g, half = index().b, cp.Variable(60), np.arange(60) < 30
+    margins = [(d * half) @ g == 0.55, (d * ~half) @ g == 0.45]
+    rules = [d @ g == 1, margins[0]] if budgeted else margins
+    report = reported(cp.Problem(cp.Minimize(FACTORS[name](d, g)), rules))
+    assert report.kl == pytest.approx(rel_entr(d * g.value, d).sum(), rel=1e-6)
+    assert report.effective_names == pytest.approx(1 / np.sum((d * g.value) ** 2))
+
+
+def test_holdings_plus_trades_in_dollars_are_reported_as_shares():
+    m, dollars = index(), cp.Variable(60)
+    w = m.held + dollars / 1e7
+    rules = [cp.sum(dollars) == 0, cp.norm1(dollars) <= 1e6]
+    assert reported(cp.Problem(cp.Minimize(cvxkl.kl(w, m.b)), rules)).turnover == pytest.approx(0.1)
+
+
+def test_a_mix_of_funds_is_not_taken_for_the_weights():
+    funds, mix = np.random.default_rng(0).dirichlet(np.ones(60), 9).T, cp.Variable(9)
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(funds @ mix, index().b)), [cp.sum(mix) == 1])
+    with pytest.warns(UserWarning, match="does not follow one Variable"):
+        reported(problem)
+
+
+NOT_TRADES = {
+    "soft cap": lambda w, b: cp.sum(cp.pos(w - 0.03)),
+    "soft floor": lambda w, b: cp.sum(cp.neg(w - 0.005)),
+    "soft band": lambda w, b: cp.sum(cp.pos(w - b - 0.003) + cp.pos(b - w - 0.003)),
+    "gross exposure": lambda w, b: cp.norm1(w),
+}
+
+
+@pytest.mark.parametrize("name", NOT_TRADES)
+def test_holdings_are_told_from_soft_limits(name):
+    m = index()
+    objective = cp.Minimize(cvxkl.kl(m.w, 7 * m.b) + 0.1 * NOT_TRADES[name](m.w, m.b))
+    assert reported(cp.Problem(objective, [m.budget])).turnover is None
+    for trades in cp.abs, cp.pos:
+        rules = [m.budget, cp.norm1(m.w - m.b) <= 1, cp.sum(trades(m.w - m.held)) <= 0.05]
+        report = reported(cp.Problem(objective, rules))
+        assert report.turnover == pytest.approx(np.abs(m.w.value - m.held).sum())
+
+
 def test_holdings_are_told_from_the_benchmark():
     m = index()
     buy, sell = cp.Variable(60, nonneg=True), cp.Variable(60, nonneg=True)

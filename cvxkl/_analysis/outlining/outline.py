@@ -1,5 +1,6 @@
 """Which entries of a problem are its weights, how they fall into books, and their benchmark."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from cvxkl._analysis.outlining.budgets import Budgets
+from cvxkl._analysis.outlining.objective import Objective
 from cvxkl._analysis.outlining.subjects import Subjects, find_aliases
 from cvxkl._analysis.outlining.units import Units
-from cvxkl._canon.cache import recognise
-from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions.evaluation import (
     Layout,
     Lone,
@@ -73,9 +73,8 @@ class Outline:
     def __getstate__(self) -> dict[str, Any]:
         # A solved Problem holds its solver, and probes remember nodes by their addresses.
         bare = new_problem(self.problem.objective, self.problem.constraints)
-        kept = {
-            key: value for key, value in vars(self).items() if key not in ("_probe", "subjects")
-        }
+        dropped = "_probe", "_objective", "subjects"
+        kept = {key: value for key, value in vars(self).items() if key not in dropped}
         return kept | {"problem": bare}
 
     @cached_property
@@ -116,22 +115,34 @@ class Outline:
 
     @cached_property
     def _budgeted(self) -> tuple[Units, Budgets]:
-        """A budget tells which are the weights: the Variables, or else the entropy's argument."""
-        argument = self._in_entropies
-        members, found = self.priors[0] != argument.origin, []
+        """A budget tells which units the weights are in."""
+        argument, tried = self._in_entropies, {}
+        members = self.priors[0] != argument.origin
         plain = Units(argument.origin, np.ones(self.layout.size))
-        scales = argument.scale[argument.scale > 0]
-        if self.entropies and self._is_summed(self.entropies[0].argument):
-            candidates = [argument, plain] if (scales != 1).any() else [plain]
-        else:
-            candidates = [plain, argument] if len(scales) and np.ptp(scales) else [plain]
-        for units in candidates:
+        for units in self._possible_units(argument, plain):
             steps = units.moves(1.0 * members)
-            budgets = Budgets(self.statements, self.layout, self.weights, steps, self.aliases)
-            if budgets.fix_total:
-                return units, budgets
-            found.append((units, budgets))
-        return next(pair for pair in found if pair[0] is plain)
+            tried[units] = Budgets(self.statements, self.layout, self.weights, steps, self.aliases)
+            if tried[units].fix_total:
+                return units, tried[units]
+        # With none, Variables that the objective would make equal are factors on the weights.
+        factors = self._objective and self._objective.has_even_minimum
+        return (units, tried[units]) if factors else (plain, tried[plain])
+
+    def _possible_units(self, argument: Units, plain: Units) -> Iterator[Units]:
+        """Those of the Variables, of the entropy's argument, and of the divergence's strengths."""
+        scales = argument.scale[argument.scale > 0]
+        if (scales != 1).any() and (
+            argument.origin.any() or self._is_summed(self.entropies[0].argument)
+        ):
+            yield from (argument, plain)
+        else:
+            yield from (plain, argument) if len(scales) and np.ptp(scales) else (plain,)
+        if self._objective and (strengths := self._objective.strengths) is not None:
+            yield Units(plain.origin, np.nan_to_num(strengths))
+
+    @cached_property
+    def _objective(self) -> Objective | None:
+        return Objective.of(self.problem, self.layout)
 
     def _is_summed(self, expression: Any) -> bool:
         """Whether a constraint adds up this very expression."""
@@ -141,10 +152,8 @@ class Outline:
     @property
     def misses_weights(self) -> bool:
         """Whether the weights are an expression that does not follow a Variable entry by entry."""
-        sizes = {variable.size for variable in self.layout.variables}
-        if any(e.lone.everywhere and (e.lone.scale > 0).all() for e in self.entropies):
-            return False
-        return any(entropy.argument.size in sizes for entropy in self.entropies)
+        found = (e.lone.everywhere and (e.lone.scale > 0).all() for e in self.entropies)
+        return bool(self.entropies) and not any(found)
 
     @property
     def units(self) -> Units:
@@ -182,27 +191,8 @@ class Outline:
     @cached_property
     def _other_benchmark(self) -> tuple[Array, bool]:
         """With no entropy: what the objective stays close to, and whether only up to a factor."""
-        found = np.full(self.layout.size, np.nan)
-        try:
-            canon = recognise(new_problem(self.problem.objective))
-        except NotRecognizedError:
-            return found, True
-        for part in canon.model.parts[:1]:
-            for term in (*part.squares, *part.others):
-                centred = bool(np.any(term.centre))
-                # A plain square is a variance, and a shifted power is a cost of trading.
-                if centred != (term in part.squares):
-                    continue
-                with np.errstate(all="ignore"):
-                    slope = (-1.0 if term.edged else 1.0) / (term.cost + np.zeros(part.size))
-                    own = term.centre if centred else term.inverse_slope(slope)
-                values = np.full(canon.model.n, np.nan)
-                values[part.columns] = np.where(np.isfinite(own) & (own >= 0), own, np.nan)
-                for key, columns in canon.columns.items():
-                    found[self.layout.columns[key]] = values[columns]
-                if found[self.weight_columns].sum() > 0:
-                    return found, not centred
-        return np.full(self.layout.size, np.nan), True
+        found = self._objective and self._objective.closest(self.units, self.weight_columns)
+        return found or (np.full(self.layout.size, np.nan), True)
 
     def members(self, x: Array) -> Array:
         """False for a name outside the benchmark: it has a prior of 0, or none and no weight."""
@@ -218,16 +208,7 @@ class Outline:
         logs = np.full(self.layout.size, np.nan)
         for entropy in self.entropies:
             logs[entropy.lone.columns[entropy.lone.columns >= 0]] = 0.0
-        try:
-            canon = recognise(new_problem(self.problem.objective))
-        except NotRecognizedError:
-            return np.exp(logs)
-        model = canon.model
-        if (part := model.entropic) and np.all(np.greater(part.entropy.cost, 0)):
-            implied = np.zeros(model.n)
-            implied[part.columns] = -model.cost[part.columns] / part.entropy.cost
-            for key, columns in canon.columns.items():
-                logs[self.layout.columns[key]] += implied[columns]
+        logs += self._objective.log_prior if self._objective else 0.0
         return np.exp(logs - np.max(logs, where=~np.isnan(logs), initial=-np.inf))
 
     @cached_property

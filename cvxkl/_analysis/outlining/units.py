@@ -7,7 +7,7 @@ import numpy as np
 from cvxkl._model.arrays import Array
 
 
-@dataclass
+@dataclass(eq=False)
 class Units:
     """A weight is `scale * (x - origin)`, as in `held + trade` or `multiply(price, shares)`."""
 
