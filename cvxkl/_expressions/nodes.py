@@ -123,6 +123,11 @@ def summands(node: Any) -> list[Any]:
     return list(node.args) if kind(node) == "addexpression" else [node]
 
 
+def diagonal_of(node: Any) -> Any:
+    """The vector `v` if the node is `cp.diag(v)`, or else None."""
+    return node.args[0] if kind(node) == "diag_vec" and not getattr(node, "k", 0) else None
+
+
 class Positions:
     """Row-major positions in an expression's arguments, shared so that indexing costs O(1)."""
 

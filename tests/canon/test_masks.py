@@ -92,3 +92,14 @@ def test_a_sparse_diagonal_matrix_is_a_mask_too(atom):
     problem = penalised(w, sum(atom(sp.diags(1.0 * mask) @ w) for mask in MASKS))
     assert Canonicalisation(problem).model.m <= N + 4 + 1
     assert judge(problem) == "optimal"
+
+
+@pytest.mark.parametrize("shape", [(N,), (N, 3)])
+@pytest.mark.parametrize("on_left", [True, False])
+def test_a_diagonal_matrix_of_parameters_only_scales(shape, on_left):
+    price, shares = cp.Parameter(N, value=1.0 + GROUP), cp.Variable(shape)
+    worth = cp.diag(price) @ shares if on_left else (shares.T @ cp.diag(price)).T
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(worth, 2.0))))
+    assert Canonicalisation(problem).model.m == 0
+    solve_natively(problem)
+    np.testing.assert_allclose(shares.value.T * price.value, 2.0)

@@ -179,6 +179,7 @@ def test_the_derivative_of_a_plan_by_cumsum_is_its_finite_difference():
 
 def test_a_derivative_that_could_not_be_solved_for_comes_with_a_warning(monkeypatch):
     monkeypatch.setattr(kkt, "_BORROWED", 1e6)
+    monkeypatch.setattr(kkt, "_ITERATIONS", 1)
     turnover = cp.Parameter(value=0.1)
     problem, _ = plan_by_cumsum(turnover)
     solve_natively(problem)

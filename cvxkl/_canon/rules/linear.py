@@ -14,7 +14,7 @@ from cvxkl._canon.rules.running_sums import begins_with, is_triangle, recurrence
 from cvxkl._canon.walker import Rule, Walker
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.evaluation import FAR
-from cvxkl._expressions.nodes import REARRANGING, kind
+from cvxkl._expressions.nodes import REARRANGING, diagonal_of, kind
 from cvxkl._expressions.quoting import decline, quote
 from cvxkl._expressions.tape import Traced, Value, current, decide, record
 from cvxkl._model.arrays import Array
@@ -140,6 +140,9 @@ def _matmul(walker: Walker, node: Any) -> Affine:
     factor, other = (left, right) if on_left else (right, left)
     if not walker.is_constant(factor):
         raise decline(node, "it multiplies two variables")
+    if (scales := diagonal_of(factor)) is not None:
+        own = np.indices(node.shape)[0 if on_left else -1].ravel()
+        return walker.read(other).scale(op.take(walker.constants.flat(scales, scales.shape), own))
     matrix = walker.constants.value(factor)
     if factor.ndim == 1:
         matrix = op.reshape(matrix, (1, factor.size))
@@ -150,10 +153,10 @@ def _matmul(walker: Walker, node: Any) -> Affine:
         return sums
     matrix = _sparse_if_it_pays(matrix)
     height, width = op.shape_of(matrix)
-    if kind(other) == "diag_vec" and not getattr(other, "k", 0):
+    if (vector := diagonal_of(other)) is not None:
         rows, columns, values = _listed(matrix)
         places = rows * width + columns if on_left else columns * height + rows
-        diagonal = _copied(walker, other.args[0], len(places))
+        diagonal = _copied(walker, vector, len(places))
         return diagonal.apply(Entries(None, places, columns, values), node.size)
     form = _copied(walker, other, node.size)
     if form.size == width:

@@ -11,7 +11,7 @@ from cvxkl._canon.rules.roots import banded_root, square_root
 from cvxkl._canon.walker import Walker
 from cvxkl._clock import FLOP, keep_time
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.nodes import kind
+from cvxkl._expressions.nodes import diagonal_of, kind
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import Traced, Value, decide
 
@@ -22,13 +22,13 @@ def quad_form(walker: Walker, node: Any) -> Affine:
     vector, middle = node.args
     if not walker.is_constant(middle):
         raise decline(node, "its matrix is a variable")
-    form, matrix = walker.read_linear(vector), walker.constants.value(middle)
-    sign, diagonal = _curvature(node, matrix), _diagonal(walker, middle, form.size)
-    if diagonal is not None:
+    form, sign = walker.read_linear(vector), _curvature(walker, node)
+    if (diagonal := _diagonal(walker, middle, form.size)) is not None:
         if decide(lambda values: bool(np.min(sign * values) < 0), diagonal):
             raise decline(node, "its matrix is not semidefinite")
         _note_proof(walker, node, sign)
         return SquareAtom(walker.builder, form).form().scale(diagonal).total()
+    matrix = walker.constants.value(middle)
     if (root := banded_root(matrix, sign)) is None:
         root = _dense_root(node, matrix, sign, form.size)
     if op.shape_of(root)[0] == form.size:
@@ -48,10 +48,10 @@ def _dense_root(node: Any, matrix: Value, sign: float, size: int) -> Value:
     return sp.csc_array(root) if sparse else root
 
 
-def _curvature(node: Any, matrix: Any) -> float:
+def _curvature(walker: Walker, node: Any) -> float:
     """1 if the form can only be convex, and -1 if it can only be concave."""
-    if kind(node.args[1]) == "constant" and matrix.ndim == 2:
-        return -1.0 if matrix.diagonal().sum() < 0 else 1.0
+    if kind(middle := node.args[1]) == "constant" and middle.ndim == 2:
+        return -1.0 if walker.constants.value(middle).diagonal().sum() < 0 else 1.0
     return 1.0 if node.is_atom_convex() else -1.0
 
 
@@ -65,8 +65,8 @@ def _diagonal(walker: Walker, node: Any, size: int) -> Any:
     """The diagonal of a matrix that has nothing else, or None."""
     while kind(node) == "wrap":
         node = node.args[0]
-    if kind(node) == "diag_vec" and not getattr(node, "k", 0):
-        return walker.constants.flat(node.args[0], (size,))
+    if (vector := diagonal_of(node)) is not None:
+        return walker.constants.flat(vector, (size,))
     matrix = walker.constants.value(node)
     if type(matrix) is Traced:
         return None
