@@ -128,3 +128,13 @@ def test_short_rows_held_at_zero_are_sized_among_many_weights(algorithm):
     prior[1:5] = prior[11:15] = np.sqrt(prior[1:5] * prior[11:15])
     np.testing.assert_allclose(w.value, prior / prior.sum(), rtol=1e-8)
     assert problem.solver_stats.num_iters < 10
+
+
+def test_a_sample_whose_rows_are_short_is_not_used():
+    rng, plan = np.random.default_rng(0), cp.Variable((250, 250))
+    cost = np.subtract.outer(*rng.random((2, 250))) ** 2
+    objective = cp.Minimize(cp.sum(cp.multiply(cost, plan)) - 0.02 * cp.sum(cp.entr(plan)))
+    margins = [cp.sum(plan, axis=axis) == 1 / 250 for axis in (0, 1)]
+    problem = cp.Problem(objective, [*margins, plan <= 3 / 250**2])
+    by_newton = solve_natively(problem, algorithm="newton")
+    assert by_newton == pytest.approx(solve_natively(problem, algorithm="ipf", warm_start=False))

@@ -50,7 +50,9 @@ class Hessian:
         if self.kept:
             return self.kept
         if self._sampled and error > _FAR:
-            return _sampled(model, point.x, point.y, proximals)
+            if sampled := _sampled(model, point.x, point.y, proximals):
+                return sampled
+            self._sampled = False
         lin = Linearisation.at(model, point.x, point.y, proximals)
         lin.rows = self.working.rows
         if isinstance(model.entropic, FusedPart):
@@ -96,8 +98,13 @@ def bfgs(matrix: Array, step: Array, change: Array) -> Array:
     return matrix + change[:, None] * (change / seen) - predicted[:, None] * (predicted / expected)
 
 
-def _sampled(model: Model, x: Array, y: Array, proximals: ProximalTerms | None) -> systems.System:
-    """Draw weights evenly along their cumulative sum, and keep all other coordinates."""
+def _sampled(
+    model: Model, x: Array, y: Array, proximals: ProximalTerms | None
+) -> systems.DenseSystem | None:
+    """Draw weights evenly along their cumulative sum, and keep all other coordinates.
+
+    Only a plain matrix can stand in for the whole, so it is None if the sample's rows are short.
+    """
     assert model.entropic is not None
     size = model.entropic.size
     step = max(size // _CANDIDATES, 1)
@@ -115,6 +122,7 @@ def _sampled(model: Model, x: Array, y: Array, proximals: ProximalTerms | None) 
     lin = Linearisation.at(model.restricted(columns), x[columns], y, proximals)
     stands_for = np.append(step * np.fmax(stride / weights[drawn], 1.0), np.ones(model.n - size))
     lin.inverse_curvature = lin.inverse_curvature * stands_for
-    system = systems.build(lin)
+    if not isinstance(system := systems.build(lin), systems.DenseSystem):
+        return None
     system.lin = Linearisation.at(model, x, y, proximals) if proximals else lin
     return system
