@@ -18,7 +18,9 @@ from cvxkl._presolve.reduction import Chain
 from cvxkl._presolve.short_rows import LONGEST, row_lengths
 from cvxkl._solvers.first_order.dykstra import DYKSTRA
 from cvxkl._solvers.first_order.ipf import IPF, scalable
+from cvxkl._solvers.first_order.preparation import is_weak
 from cvxkl._solvers.first_order.proxgrad import PROXGRAD
+from cvxkl._solvers.linear_system.partition import direct_seconds
 from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.linear_system.systems import iterative, step_seconds
 from cvxkl._solvers.newton.working_set import few_may_bind
@@ -38,8 +40,9 @@ _DENSE_SHARE, _FEW_ROWS = 0.45, 30
 _FLAT_SHARE = 0.25
 # From this many seconds a step is mostly dense algebra, at which conic solvers are slow.
 _DENSE_STEP = 2e-3
-# About as many sweeps as cost the same as a solve by Newton's method.
-_IPF_PATIENCE = 2000
+# How many sweeps IPF may be expected to need, and the seconds for an entry in one that searches.
+_FEWEST_SWEEPS, _MOST_SWEEPS, _SEARCH = 100, 2000, 2e-8
+_NEWTON_STEPS = 5
 # As a successor, a first-order algorithm gets a short turn.
 _IPF, _DYKSTRA = replace(IPF, max_iters=300), replace(DYKSTRA, max_iters=300)
 
@@ -84,7 +87,7 @@ def _with_entropy(model: Model, reduced: Model) -> Route:
     too_large = NEWTON.objection(reduced)
     newton = [] if too_large else [PLAIN_NEWTON, INTERIOR]
     if cyclic == [_IPF] and _suits_scaling(model):
-        first = replace(IPF, patience=None if too_large else _IPF_PATIENCE)
+        first = replace(IPF, patience=None if too_large else _sweeps_worth_newton(model))
         reason = f"its {model.m:,} rows are group sums, which IPF scales in closed form"
         return Route([first, *newton], reason)
     if gradient and (too_large or _fills_in(model)):
@@ -229,9 +232,20 @@ def _suits_scaling(model: Model) -> bool:
 
 
 def _are_sums(model: Model) -> bool:
-    """Whether the entries of each row have one magnitude, by Cauchy and Schwarz's inequality."""
-    counts, totals, squares = (model.rows.magnitudes(np.ones(model.n), power=p) for p in range(3))
-    return bool((totals**2 >= (1 - 1e-9) * counts * squares).all())
+    """Whether the entries of each row are equal, by Cauchy and Schwarz's inequality."""
+    ones = np.ones(model.n)
+    counts, squares = (model.rows.magnitudes(ones, power=power) for power in (0, 2))
+    return bool((model.rows.times(ones) ** 2 >= (1 - 1e-9) * counts * squares).all())
+
+
+def _sweeps_worth_newton(model: Model) -> int:
+    """About as many of IPF's sweeps as cost the same as a solve by Newton's method."""
+    # A scaling costs next to nothing, and under a weak entropy Newton's steps are many too.
+    if scalable(model) or is_weak(model):
+        return _MOST_SWEEPS
+    sweep = _SEARCH * sum(block.matrix.size for block in model.rows.blocks)
+    newton = _NEWTON_STEPS * direct_seconds(0, model.m, 0, model.n)
+    return int(np.clip(newton / sweep, _FEWEST_SWEEPS, _MOST_SWEEPS))
 
 
 def _fills_in(model: Model) -> bool:

@@ -114,6 +114,34 @@ def test_a_slow_ipf_hands_over_by_itself():
     np.testing.assert_allclose(w.value, inside, rtol=1e-5)
 
 
+def crossed_tables(shift):
+    """Bounded raking to every two-way table, of which one has some cells `shift`ed."""
+    rng, w = np.random.default_rng(0), cp.Variable(3000)
+    codes, inside = rng.integers(0, 9, (4, 3000)), rng.lognormal(0, 0.2, 3000)
+    tables = [targets.dummies(9 * codes[i] + codes[j]) for i in range(4) for j in range(i)]
+    rules = [table @ w == table @ inside + shift * (table is tables[1]) for table in tables]
+    return cp.Problem(cp.Minimize(cp.sum(cp.kl_div(w, 1))), [*rules, w >= 0.3, w <= 4])
+
+
+def test_ipf_sees_at_once_that_bounded_tables_have_different_totals():
+    solve_natively(problem := crossed_tables(0.01), "infeasible")
+    assert (problem.solver_stats.solver_name, problem.solver_stats.num_iters) == ("CVXKL_IPF", 0)
+
+
+def test_costly_sweeps_hand_over_soon():
+    problem = crossed_tables(np.eye(81)[0] - np.eye(81)[-1])
+    assert cvxkl.explain(problem).algorithm == "ipf"
+    solve_natively(problem, "infeasible")
+    assert problem.solver_stats.solver_name == "CVXKL_NEWTON"
+
+
+def test_balances_of_flows_are_not_taken_for_group_sums():
+    flow = cp.Variable(12_000)
+    ring = sp.eye(6000) - sp.eye(6000, k=1)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.entr(flow))), [sp.hstack([ring, -ring]) @ flow == 0])
+    assert cvxkl.explain(problem).algorithm == "newton"
+
+
 def test_when_all_stall_the_conic_solver_answers(monkeypatch):
     stall(monkeypatch, "PLAIN_NEWTON", "INTERIOR")
     problem = targets.build(["exposures"])

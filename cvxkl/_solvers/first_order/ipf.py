@@ -65,8 +65,27 @@ def _unless_scaling(apply: Apply, model: Model) -> Reduction | None:
 
 def iterate(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
     if _scales_groups(model):
-        return epsilon_scaling(model, start, tol, _scale_cyclically)
-    return prepared(model, start, tol, project_cyclically)
+        steps = epsilon_scaling(model, start, tol, _scale_cyclically)
+    else:
+        steps = prepared(model, start, tol, project_cyclically)
+    first = next(steps)
+    first.rays += _disagreement(model, tol)
+    yield first
+    yield from steps
+
+
+def _disagreement(model: Model, tol: float) -> tuple[Array, ...]:
+    """A ray, if two factors that each cover all the weights have different totals."""
+    found = tables(model.rows) if len(model.parts) == 1 and model.equality.all() else None
+    factors = (factor for table in found or () for factor in table.factors)
+    complete = [factor for factor in factors if factor.size == len(factor.rows)]
+    totals = np.array([np.sum(model.high[each.rows] / each.coefficients) for each in complete])
+    if not (len(totals) and np.ptp(totals) > tol * np.abs(totals).max()):
+        return ()
+    ray = np.zeros(model.m)
+    for sign, factor in ((1.0, complete[totals.argmin()]), (-1.0, complete[totals.argmax()])):
+        ray[factor.rows] = sign / factor.coefficients
+    return (ray,)
 
 
 def _scale_cyclically(model: Model, start: Start | None, tol: float) -> Iterator[Iterate]:
@@ -100,8 +119,6 @@ class _Scaling:
         self.targets = np.full(size, np.nan)
         self.targets[self.place] = self.own_targets
         self.metric = np.sqrt(self.own_targets) * np.abs(self.rate)
-        # A ray, if two factors have different totals.
-        self.disagreement: tuple[Array, ...] = ()
         self._imply_targets()
         self.plain = bool((self.targets > 0).all())
         self.absorbed, self.last_error = np.full(model.m, np.inf), 0.0
@@ -124,11 +141,6 @@ class _Scaling:
         if not complete:
             return
         self.complete, total = spans[complete[0]], totals[complete[0]]
-        least, most = (pick(complete, key=totals.__getitem__) for pick in (min, max))
-        if totals[most] - totals[least] > self.tol * total:
-            logs = np.zeros(len(self.targets))
-            logs[spans[most]], logs[spans[least]] = 1.0, -1.0
-            self.disagreement = (logs[self.place] / self.rate,)
         for span in spans:
             own = self.targets[span]
             # A smaller remainder has too few digits left to be a target.
@@ -165,7 +177,6 @@ class _Scaling:
         visit = Visit(
             lambda: self._scaled(base, scalings, everywhere, np.empty(len(base))), y, error
         )
-        visit.rays, self.disagreement = self.disagreement, ()
         priced = y * self.model.high
         visit.value = -self.entropy_weight * mass - float(priced.sum())
         visit.noise = 50 * EPS * (self.entropy_weight * mass + float(np.abs(priced).sum()))

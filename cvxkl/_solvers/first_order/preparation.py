@@ -110,6 +110,11 @@ def epsilon_scaling(
     yield from method(model, start, tol)
 
 
+def is_weak(model: Model) -> bool:
+    """Whether the entropy is approached through stronger ones."""
+    return bool(model.entropic and _added_entropy(model, model.entropic)[0])
+
+
 def _added_entropy(model: Model, part: EntropicPart) -> tuple[float, float]:
     """The weight of a KL divergence that would flatten the prior, if any, and its log prior."""
     weight, cost, log_prior = part.entropy.cost, part.living(model.cost[part.columns]), 0.0
