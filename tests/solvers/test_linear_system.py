@@ -56,6 +56,14 @@ def with_root(names, short_rows):
     return sp.vstack([padded, sp.hstack([sp.csc_array((names, short.shape[1])), sp.eye(names)])])
 
 
+def with_slacks(names, rows):
+    return sp.hstack([sp.csc_array((rows, names)), sp.eye(rows)])
+
+
+def pairs(names, rows):
+    return sp.eye(rows, names) + sp.eye(rows, names, k=names // 2)
+
+
 # The system, the sparse rows, and the height and width of each of some dense blocks side by side.
 SHAPES = {
     "dense rows": (DenseSystem, sp.csc_array((0, 50)), [(8, 50)]),
@@ -70,6 +78,9 @@ SHAPES = {
     "a chain of dense rows": (PrimalSystem, drawdowns(40, 600), [(600, 40)]),
     "dense rows that define losses": (PrimalSystem, losses(40, 400), [(400, 40)]),
     "two losses under each slack": (PrimalSystem, worse_of_two(40, 400), [(800, 40)]),
+    "rows for each sector": (DenseSystem, sp.csc_array((0, 2400)), [(25, 300)] * 8),
+    "sectors and other variables": (BorderedSystem, with_slacks(2400, 200), [(25, 300)] * 8),
+    "sectors beside a core": (BorderedSystem, pairs(2400, 60), [(25, 300)] * 8),
     "a root": (DenseSystem, with_root(400, np.zeros((0, 400))), [(400, 400)]),
     "a root and a few groups": (DenseSystem, with_root(400, np.tile(np.eye(20), 20)), [(400, 400)]),
     "a root and a core": (ProjectedSystem, with_root(400, thresholds(400)), [(400, 400)]),
@@ -115,6 +126,7 @@ def test_a_step_solves_the_dense_equations(shape, nonlinear):
 
     system = build(lin)
     assert type(system) is SHAPES[shape][0]
+    assert structure_of(rows).partition.tiled or "sector" not in shape
     assert_allclose(system.diagonal, matrix.diagonal(), rtol=1e-12)
     # One system is factored again and again, and an infinite entry leaves its row out.
     for kept in (np.ones(m, bool), rng.random(m) > 0.2):

@@ -15,6 +15,7 @@ from cvxkl._solvers.linear_system.structure import Structure
 _SMALL_PRODUCT, _FEW_ROWS = 1_000_000, 44
 # Zero columns are skipped in runs of this many rows, if that leaves at most this share of the work.
 _RUN, _WORTH_GATHERING = 192, 0.3
+_ALL = slice(None)
 
 
 def gram(
@@ -30,11 +31,14 @@ def gram(
     if sparse and first < last:
         roots = np.sqrt(weights)[structure.short.column]
         short = with_data(structure.short_matrix, structure.short.value * roots)
-    for run, scaled in _scaled_panels(structure, lin, weights, dtype) if first < last else ():
-        columns[sparse:, first:last] += _square(scaled)
+    for rows, run, scaled in _scaled_panels(structure, lin, weights, dtype) if first < last else ():
+        pairs = rows if rows is _ALL else np.ix_(rows, rows)
+        columns[sparse:, first:last][pairs] += _square(scaled)
         if sparse:
             across = (short if count(run) == len(weights) else take_columns(short, run)) @ scaled.T
-            columns[:sparse, first:last] += across.toarray() if sp.issparse(across) else across
+            columns[:sparse, first:last][:, rows] += (
+                across.toarray() if sp.issparse(across) else across
+            )
     corner = columns[size:, :last]
     if first:
         corner[:, :first] += np.triu(corner[:first], 1).T
@@ -46,10 +50,18 @@ def gram(
 
 def _scaled_panels(
     structure: Structure, lin: Linearisation, weights: Array, dtype: Any
-) -> Iterator[tuple[slice, Any]]:
-    """Runs of the panel, times the roots of the weights. The last may be sparse."""
+) -> Iterator[tuple[Any, slice, Any]]:
+    """The panel in pieces, times the roots of the weights: rows, columns and a matrix of each.
+
+    The last may be sparse.
+    """
     kept, width = structure.keeps_panel and dtype is float, structure.partition.panel_width
-    for run in structure.panel_runs:
+    for tile in structure.tiles if structure.partition.tiled else ():
+        scaled = tile.matrix * (root := np.sqrt(weights[tile.columns]))
+        if lin.gradients is not None:
+            scaled[len(scaled) - len(lin.gradients) :] += lin.gradients[:, tile.columns] * root
+        yield tile.rows, tile.columns, scaled
+    for run in () if structure.partition.tiled else structure.panel_runs:
         root = np.sqrt(weights[run])
         if kept:
             scaled = structure.kept_panel[:, run] * root
@@ -58,14 +70,15 @@ def _scaled_panels(
             scaled *= root.astype(dtype, copy=False)
         if lin.gradients is not None:
             scaled[structure.nonlinear_in_panel] += lin.gradients[:, run] * root
-        yield run, scaled
+        yield _ALL, run, scaled
     if width < len(weights):
         tail, run = structure.tail, slice(width, len(weights))
         if lin.gradients is not None:
             row, column = (lin.gradients[:, run] != 0).nonzero()
             at = structure.in_panel[structure.nonlinear[row]], column
             tail = tail + sp.csc_array((lin.gradients[row, width + column], at), tail.shape)
-        yield run, with_data(tail, tail.data * np.sqrt(weights[run]).repeat(np.diff(tail.indptr)))
+        roots = np.sqrt(weights[run]).repeat(np.diff(tail.indptr))
+        yield _ALL, run, with_data(tail, tail.data * roots)
 
 
 def cross_product(matrix: Array) -> Array:

@@ -7,6 +7,7 @@ Unlike a general sparse factorisation, a band has a cost that is known before it
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -25,6 +26,10 @@ _PROJECTION, _BLOCK_PAIR = 5e-4, 2e-5
 _PRIMAL, _PRIMAL_BLOCK = 6e-4, 8e-5
 # And in the sparse products on the columns beyond the dense blocks.
 _TAIL = 6e-4
+# And for a tile of the panel.
+_TILE = 5e-5
+# Tiles are a copy of the blocks, so they must halve the time, and have at most this many entries.
+_MOST_TILED = 2e7
 # The lengths up to which rows are tried in the core, the likeliest first.
 _ROW_LENGTHS = (4, 8, 40, 250, np.inf)
 # A column is long if it is in more of the core's rows than this, or than its longest row is long.
@@ -52,6 +57,8 @@ class Partition:
     projected: Array
     # The panel is multiplied as a dense matrix on this many leading columns.
     panel_width: int
+    # Whether it is cut at the ends of the dense blocks into tiles, each with only its own rows.
+    tiled: bool
     # The estimated time and memory to form and factor the system once.
     seconds: float
     bytes: float
@@ -79,9 +86,9 @@ class Partitions:
         if dense.all():
             # There is no choice, and on very many weights the passes of a search would show.
             m, none = len(dense), np.arange(0)
-            width, seconds = self._panel(m)
+            seconds, width, tiled = self._panel(m)
             seconds += _border_seconds(0, m)
-            return Partition(none, none, 0, none, dense, ~dense, width, seconds, 24.0 * m * m)
+            return Partition(none, none, 0, none, dense, ~dense, width, tiled, seconds, 24.0 * m**2)
         lengths, nothing = entries.row_lengths(), np.zeros(entries.shape[1], bool)
         best = self._costed(np.zeros(len(dense), bool), nothing, False)
         tried: set[tuple[int, int]] = set()
@@ -111,18 +118,40 @@ class Partitions:
                 best = min(best, self._costed(core, long, project), key=lambda one: one.seconds)
         return best
 
-    def _panel(self, height: int) -> tuple[int, float]:
-        """The panel's width, and the seconds for its products.
+    def _panel(self, height: int) -> tuple[float, int, bool]:
+        """The seconds for the panel's products, its width, and whether it is tiled.
 
-        A covariance's root has a slack in each row, and those would double the width.
+        A covariance's root has a slack in each row, and those would double the width. The rows of
+        an account or a sector are zero on all the others.
         """
         n = self._all.shape[1]
         if (whole := _panel_seconds(height, n)) < _TAIL:
-            return n, whole
-        lead = max((block.columns.stop for block in self._blocks), default=n)
+            return whole, n, False
+        ends, depths = self._tiles
+        lead, rest = int(ends[-1]), height - len(self._in_blocks)
         entries = np.count_nonzero(self._all.column >= lead) + len(self._nonlinear) * (n - lead)
-        split = _panel_seconds(height, lead) + _TAIL + 2 * _SPARSE * (entries + height**2)
-        return (lead, split) if split < whole else (n, whole)
+        tail = (_TAIL + 2 * _SPARSE * (entries + height**2)) * (lead < n)
+        depths = np.minimum(depths + rest, height)
+        tiles = np.sum(_TILE + _panel_seconds(depths, np.diff(ends)) + 2 * _PASS * depths**2)
+        split = tail + _panel_seconds(height, lead)
+        if tail + 2 * tiles < min(whole, split) and depths @ np.diff(ends) <= _MOST_TILED:
+            return tail + float(tiles), lead, True
+        return (split, lead, False) if split < whole else (whole, n, False)
+
+    @cached_property
+    def _tiles(self) -> tuple[Array, Array]:
+        """Where the dense blocks begin and end, and how many of their rows lie between."""
+        ends = ends_of(self._blocks) if self._blocks else np.array([0, self._all.shape[1]])
+        changes = np.zeros(len(ends))
+        for block in self._blocks:
+            changes[ends.searchsorted([block.columns.start, block.columns.stop])] += len(
+                block.rows
+            ) * np.array([1, -1])
+        return ends, changes.cumsum()[:-1]
+
+    @cached_property
+    def _in_blocks(self) -> Array:
+        return np.unique(np.concatenate([np.arange(0), *(block.rows for block in self._blocks)]))
 
     def _costed(self, in_core: Array, long: Array, project: bool) -> Partition:
         keep_time()
@@ -136,7 +165,7 @@ class Partitions:
         as_sparse = _SPARSE * short.row_lengths(meetings[short.column])
         in_panel = dense | (~in_core & (as_sparse > n * (2 * _PASS + border * FLOP)))
         sparse = float(as_sparse.sum(where=~in_panel))
-        width, seconds = self._panel(int(np.count_nonzero(in_panel)))
+        seconds, width, tiled = self._panel(int(np.count_nonzero(in_panel)))
         seconds += sparse + _border_seconds(size, border)
         widest = max(_widest(starts), 1)
         band = size * (
@@ -153,6 +182,7 @@ class Partitions:
             in_panel,
             none,
             width,
+            tiled,
             seconds + band,
             8 * stored,
         )
@@ -213,9 +243,15 @@ class Partitions:
             in_panel=~in_core & ~projected,
             projected=projected,
             panel_width=n,
+            tiled=False,
             seconds=seconds,
             bytes=8 * stored,
         )
+
+
+def ends_of(blocks: list[Block]) -> Array:
+    """Zero, and the columns at which the blocks begin or end."""
+    return np.unique([0, *(end for b in blocks for end in (b.columns.start, b.columns.stop))])
 
 
 def _widest(block_starts: Array) -> int:
@@ -251,7 +287,7 @@ def _border_seconds(core: int, border: int) -> float:
     return (core + border) * border * (_PASS + border * FLOP)
 
 
-def _panel_seconds(height: int, width: int) -> float:
+def _panel_seconds(height: Any, width: Any) -> Any:
     return height * width * (2 * _PASS + height * FLOP)
 
 

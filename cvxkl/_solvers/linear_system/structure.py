@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
 from cvxkl._model.rows import Block, Rows, chunks, dense_sum, take_columns
 from cvxkl._solvers.linear_system.entries import Triplets, ranges, starts_of
-from cvxkl._solvers.linear_system.partition import Partition, Partitions, primal_seconds
+from cvxkl._solvers.linear_system.partition import Partition, Partitions, ends_of, primal_seconds
 from cvxkl._solvers.linear_system.primal_blocks import PrimalBlocks, tall_blocks
 from cvxkl._solvers.linear_system.projection import Projection
 
@@ -162,6 +162,18 @@ class Structure:
         if not self.sparse_height:
             return list(chunks(everything, height))
         return [everything] if self.keeps_panel else list(chunks(everything, height, _KEPT_PANEL))
+
+    @cached_property
+    def tiles(self) -> list[Block]:
+        """Runs of the panel, each with the rows that it uses, which end in the nonlinear ones."""
+        tiles, nonlinear = [], self.in_panel[self.nonlinear]
+        for start, stop in pairwise(ends_of(self._blocks).tolist()):
+            for run in chunks(slice(start, stop), len(self.panel_rows), _KEPT_PANEL):
+                panel = self.panel(run)
+                used = np.setdiff1d(np.flatnonzero(panel.any(axis=1)), nonlinear, True)
+                used = np.append(used, nonlinear)
+                tiles.append(Block(used, run, panel[used]))
+        return tiles
 
     @cached_property
     def tail(self) -> sp.csc_array:
