@@ -3,13 +3,13 @@
 import math
 import operator
 from collections import Counter
-from collections.abc import Container, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from cvxkl._canon.building.assembly import Assembly
-from cvxkl._canon.building.blocks import padding
+from cvxkl._canon.building.layout import better_orders
 from cvxkl._canon.building.multipliers import Multipliers, share_out
 from cvxkl._canon.edits import checksums
 from cvxkl._canon.forms.affine import Affine
@@ -25,11 +25,8 @@ from cvxkl._expressions.evaluation import sense_of
 from cvxkl._expressions.quoting import blaming, decline
 from cvxkl._expressions.tape import Value, current
 from cvxkl._integer.bounds import with_fixed
-from cvxkl._model.arrays import Array, as_indices
+from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
-
-# More zeros than this cost the solver more than it takes to read the problem again.
-_MOST_PADDING = 25_000
 
 
 class Canonicalisation:
@@ -44,9 +41,9 @@ class Canonicalisation:
         self._copies = Counter(self.constraints)
         _require_distinct_ids(self.variables, "Variable")
         _require_distinct_ids(self._copies, "constraint")
-        walker, objective = self._walk(())
-        if by_column := self._read_by_column(walker):
-            walker, objective = self._walk(by_column)
+        walker, objective = self._walk({})
+        if not walker.integers and (orders := better_orders(walker.builder, self.variables)):
+            walker, objective = self._walk(orders)
         constants = walker.constants
         _require_distinct_ids(constants.parameters, "Parameter")
         assembly = Assembly(walker.builder, objective)
@@ -69,8 +66,8 @@ class Canonicalisation:
         # Checksums cost a pass over the data, which only a parametrised problem repays.
         self._checksums = checksums(self._constants, self.variables) if self.parameters else None
 
-    def _walk(self, by_column: Container[int]) -> tuple[Walker, Affine]:
-        walker = Walker(self.variables, read_atom, by_column, self.cheap_slacks)
+    def _walk(self, orders: dict[int, Array]) -> tuple[Walker, Affine]:
+        walker = Walker(self.variables, read_atom, orders, self.cheap_slacks)
         with blaming(self.objective.expr):
             name_weights(walker, self.objective.expr, self.constraints)
             objective = expand(walker.read(self.objective.expr).scale(self.sense))
@@ -83,17 +80,6 @@ class Canonicalisation:
                 self.imposed.append(impose(walker, constraint))
         walker.read_domains()
         return walker, objective
-
-    def _read_by_column(self, walker: Walker) -> set[int]:
-        """The matrix Variables whose columns, such as periods, are better laid out as runs."""
-        tables = [variable for variable in self.variables if variable.ndim == 2 and variable.size]
-        padded, found = padding(walker.builder) if tables and not walker.integers else [], set()
-        for table in tables if padded else ():
-            own, width = as_indices(walker.columns[table.id]), table.shape[1]
-            mine = (n for at, stride, n in padded if own[0] <= at <= own[-1] and stride == width)
-            if sum(mine) > _MOST_PADDING:
-                found.add(table.id)
-        return found
 
     @property
     def model(self) -> Model:

@@ -27,7 +27,7 @@ _WIDTH = 60
 def describe(problem: Any) -> Iterator[tuple[str, str, str]]:
     """For each term and constraint: its place, its text and what it becomes."""
     try:
-        walker = Walker(problem.variables(), read_atom, (), cheap_slacks=True)
+        walker = Walker(problem.variables(), read_atom, {}, cheap_slacks=True)
     except NotRecognizedError:
         return
     with suppress(Exception):  # The term that is to blame will say why.

@@ -2,7 +2,7 @@
 
 import math
 from bisect import insort
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,10 @@ Rule = Callable[["Walker", Any], Affine]
 
 
 class Walker:
-    """A Variable's entries are laid out row by row, unless its id is among those `by_column`."""
+    """A Variable's entries are laid out row by row, unless `orders` lists them under its id."""
 
     def __init__(
-        self, variables: list[Any], rule: Rule, by_column: Container[int], cheap_slacks: bool
+        self, variables: list[Any], rule: Rule, orders: dict[int, Array], cheap_slacks: bool
     ) -> None:
         self.builder, self.curvature = ModelBuilder(cheap_slacks), Curvature()
         self.constants, self.is_constant = Constants(), self.curvature.is_constant
@@ -42,16 +42,16 @@ class Walker:
         self._rule = rule
         self._forms: dict[Any, Affine] = {}
         for variable in variables:
-            self._declare(variable, variable.id in by_column)
+            self._declare(variable, orders.get(variable.id))
         self.builder.user_size = self.builder.n
 
-    def _declare(self, variable: Any, by_column: bool) -> None:
+    def _declare(self, variable: Any, order: Array | None) -> None:
         builder = self.builder
         form, run = builder.coordinates(variable.size), builder.last(variable.size)
         columns: Index = run
-        if by_column:
-            order = self.positions.of(variable.shape[::-1]).T.ravel()
-            form, columns = form.take(order), run.start + order
+        if order is not None:
+            places = order.argsort()
+            form, columns = form.take(places), run.start + places
         self._forms[variable], self.columns[variable.id] = form, columns
         for name, setting in variable.attributes.items():
             if setting is None or setting is False or (np.isscalar(setting) and not setting):

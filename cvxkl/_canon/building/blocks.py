@@ -56,17 +56,6 @@ def lay_out(builder: ModelBuilder, pieces: list[tuple[int, Piece]], note: Note) 
     return [*blocks, _sparse(shape, light, note)] if light else blocks
 
 
-def padding(builder: ModelBuilder) -> list[tuple[int, int, int]]:
-    """For each matrix on evenly spaced columns: the first, their stride, and the zeros between."""
-    linear = [(g.rows.start, one) for g in builder.groups for one in g.pieces if one.source is None]
-    found = []
-    for _, piece in gather(builder, linear)[1]:
-        if isinstance(piece, Dense) and piece.stored and not isinstance(piece.columns, slice):
-            stride = int(np.gcd.reduce(np.diff(piece.columns)))
-            found.append((int(piece.columns[0]), stride, (stride - 1) * piece.stored))
-    return found
-
-
 def _narrow(pieces: list[Dense], m: int, n: int) -> set[Dense]:
     """The matrices on so few of the columns that they are better kept as sparse entries."""
     narrow = {piece for piece in pieces if count(piece.columns) <= 0.05 * min(n, 20 * m + 1e4)}

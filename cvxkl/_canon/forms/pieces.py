@@ -299,6 +299,11 @@ def _product(source: Any, matrix: Value, values: Value, columns: Index) -> Dense
     rows = np.arange(op.shape_of(matrix)[0])
     if isinstance(values, float):
         return Dense(source, rows, columns, matrix, values)
+    masked = isinstance(values, np.ndarray) and 0 < 2 * np.count_nonzero(values) <= values.size
+    # A NaN must stay, to be reported.
+    if masked and isinstance(matrix, np.ndarray) and np.isfinite(matrix).all():
+        used = np.flatnonzero(values)
+        matrix, values, columns = matrix[:, used], values[used], as_slice(as_indices(columns)[used])
     return Dense(source, rows, columns, op.multiply(matrix, values))
 
 
