@@ -118,6 +118,22 @@ def test_tiered_costs_follow_their_parameters():
     np.testing.assert_allclose(cvxkl.jacobian(problem, w, rate).ravel(), expected, atol=1e-6)
 
 
+EXPRESSIONS = {
+    "returns": lambda w: rng.normal(size=(50, N)) @ (w - HELD),
+    "pairs": lambda w: w[1:] - w[:-1] + 0.001,
+    "mixed": lambda w: w - cp.hstack([HELD[:5], w[:-5]]),
+}
+
+
+@pytest.mark.parametrize("name", EXPRESSIONS)
+def test_lines_in_one_expression_share_its_rows(name):
+    e = EXPRESSIONS[name](w := cp.Variable(N))
+    problem = banded(w, cp.maximum(0.1 * cp.abs(e), 0.5 * e - 0.002, -0.25 * e - 0.001))
+    assert recognise(problem).model.m == e.size
+    assert solve_natively(problem) == pytest.approx(problem.objective.value)
+    assert judge(problem) == "optimal"
+
+
 def test_lines_in_different_weights_keep_their_rows():
     w = cp.Variable(N)
     problem = banded(w, cp.maximum(w, w[::-1], 0.03))

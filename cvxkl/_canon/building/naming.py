@@ -15,7 +15,7 @@ from cvxkl._canon.building import bands
 from cvxkl._canon.forms.affine import Affine, add
 from cvxkl._canon.forms.pieces import Dense, Entries, Piece, join
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.tape import Traced
+from cvxkl._expressions.tape import Traced, Value
 from cvxkl._model.arrays import Array, as_slice
 
 # Rows with at most this many entries are matched one by one, and longer ones as a whole map.
@@ -87,6 +87,23 @@ class SharedCoordinates:
                 return Affine.of(None, columns.start, form.size)
         seen.append((form, columns := define(form)))
         return Affine.of(None, columns.start, form.size)
+
+
+def as_multiples(forms: list[Affine]) -> tuple[Affine, list[Value]] | None:
+    """One linear form, and its factors in each of these, if they differ only so and by offsets."""
+    factors, units = list[Value](), list[Affine]()
+    for form in forms:
+        short = _short_rows(form)
+        whole = short is not None and len(short.rows) == form.size
+        factor, unit = (short.scale, short.unit) if short and whole else form.unscaled()
+        if units and not (
+            bands.fingerprint(unit.pieces) == bands.fingerprint(units[0].pieces)
+            and bands.same(unit.pieces, units[0].pieces)
+        ):
+            return None
+        factors.append(factor)
+        units.append(unit)
+    return Affine(forms[0].size, units[0].pieces), factors
 
 
 def _on(columns: Array, scale: Array) -> Affine:

@@ -1,6 +1,6 @@
 """The largest of several lines in one coordinate is a sum of kinks, which need no rows.
 
-Tiered costs and soft bands, such as `pos(abs(w - held) - width)`, are written this way.
+Tiered costs, utilities and soft bands, such as `pos(abs(w - held) - width)`, are written this way.
 """
 
 from itertools import pairwise
@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from cvxkl._canon.building.builder import ModelBuilder
+from cvxkl._canon.building.naming import as_multiples
 from cvxkl._canon.forms import netting
 from cvxkl._canon.forms.affine import Affine, add, singles
 from cvxkl._canon.rules.atoms import HingeAtom
@@ -41,15 +42,13 @@ def lines_of(form: Affine) -> list[Affine] | None:
 
 def as_hinges(builder: ModelBuilder, lines: list[Affine]) -> Affine | None:
     """The largest of the lines as the flattest one, plus a hinge where each next one takes over."""
-    found = {line: singles(line) for line in lines if line.pieces}
-    if not found or any(each.entries is not None for each in found.values()):
+    moving = [line for line in lines if line.pieces]
+    if not (found := moving and (_on_own_coordinates(moving) or _on_new_ones(builder, moving))):
         return None
-    columns, *others = (as_indices(each.columns) for each in found.values())
-    if not all(np.array_equal(columns, other) for other in others):
-        return None
+    columns, own = found[0], dict(zip(moving, found[1]))
     size = len(columns)
     sizes = [size] * len(lines)
-    slopes = op.concatenate([found[line].scale if line.pieces else 0.0 for line in lines], sizes)
+    slopes = op.concatenate([own.get(line, 0.0) for line in lines], sizes)
     intercepts = op.concatenate([line.offset for line in lines], sizes)
     chain = decide(_upper_envelope, slopes, intercepts, size)
     if not chain.size:
@@ -69,6 +68,27 @@ def as_hinges(builder: ModelBuilder, lines: list[Affine]) -> Affine | None:
         hinge = HingeAtom(builder, _line(columns[rows], slope, intercept)).form()
         forms.append(hinge if len(rows) == size else hinge.regroup(rows, size))
     return add(forms)
+
+
+def _on_own_coordinates(lines: list[Affine]) -> tuple[Array, list[Value]] | None:
+    """Each entry's coordinate, and each line's slopes."""
+    columns, slopes = None, []
+    for found in map(singles, lines):
+        if found.entries is not None:
+            return None
+        if columns is not None and not np.array_equal(columns, as_indices(found.columns)):
+            return None
+        columns = as_indices(found.columns)
+        slopes.append(found.scale)
+    return None if columns is None else (columns, slopes)
+
+
+def _on_new_ones(builder: ModelBuilder, lines: list[Affine]) -> tuple[Array, list[Value]] | None:
+    """The same for lines in one expression, such as a trade or a return, which gets coordinates."""
+    if not (found := as_multiples(lines)):
+        return None
+    named = builder.shared(found[0])
+    return as_indices(named.columns), [op.multiply(each, named.scale) for each in found[1]]
 
 
 def _line(columns: Array, slope: Value, intercept: Value) -> Affine:

@@ -112,7 +112,7 @@ def _through_epigraphs(builder: ModelBuilder, form: Affine) -> Dual | None:
     expected = max(made + form.size, builder.constraints * (made >= FEW_NONLINEAR_ROWS))
     if beat_sparse_rows(expected, builder.n):
         return None
-    if not all(_is_kink(piece.source) for piece in kinked):
+    if not all(piece.source.lines for piece in kinked):
         return None
     forms = [Affine(form.size, [p for p in form.pieces if p.source is None], form.offset)]
     for piece in kinked:
@@ -121,10 +121,6 @@ def _through_epigraphs(builder: ModelBuilder, form: Affine) -> Dual | None:
         ceiling = above(builder, piece.source.form().take(used))
         forms.append(ceiling.apply(replace(listed, columns=places), form.size))
     return between(builder, add(forms), -np.inf, 0.0)
-
-
-def _is_kink(atom: Atom) -> bool:
-    return isinstance(atom, AbsAtom) or (isinstance(atom, MaxAtom) and atom.kinks is not None)
 
 
 def _gathered(size: int, parts: list[tuple[Any, Dual]]) -> Dual:
@@ -288,14 +284,9 @@ class MaxAtom(Atom):
                 return None
         return lines
 
-    @cached_property
-    def kinks(self) -> Affine | None:
-        """The same values as a sum of kinks, if there is one. Added up, those need no epigraph."""
-        return as_hinges(self.builder, self.lines) if self.lines else None
-
     def _expand(self) -> Affine:
-        if self.kinks:
-            return expand(self.kinks)
+        if kinks := self.lines and as_hinges(self.builder, self.lines):
+            return expand(kinks)
         top = self.builder.coordinates(self.size)
         _each_at_most(self.builder, self, np.arange(self.size), 1.0, -top)
         return top
