@@ -20,7 +20,7 @@ from cvxkl._solvers.first_order.dykstra import DYKSTRA
 from cvxkl._solvers.first_order.ipf import IPF, scalable
 from cvxkl._solvers.first_order.preparation import is_weak
 from cvxkl._solvers.first_order.proxgrad import PROXGRAD
-from cvxkl._solvers.linear_system.partition import direct_seconds
+from cvxkl._solvers.linear_system.costs import direct_seconds
 from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.linear_system.systems import iterative, step_seconds
 from cvxkl._solvers.newton.working_set import few_may_bind

@@ -126,7 +126,7 @@ def test_a_step_solves_the_dense_equations(shape, nonlinear):
 
     system = build(lin)
     assert type(system) is SHAPES[shape][0]
-    assert structure_of(rows).partition.tiled or "sector" not in shape
+    assert structure_of(rows).partition.panel.tiled or "sector" not in shape
     assert_allclose(system.diagonal, matrix.diagonal(), rtol=1e-12)
     # One system is factored again and again, and an infinite entry leaves its row out.
     for kept in (np.ones(m, bool), rng.random(m) > 0.2):
@@ -161,7 +161,7 @@ def test_the_short_rows_form_a_narrow_core(shape, core, bandwidth, long_columns)
 @pytest.mark.parametrize("shape", ["a root", "a root and a few groups"])
 def test_the_slacks_of_a_root_stay_out_of_the_dense_products(shape):
     rows, _ = rows_of(shape, np.random.default_rng(0), 1)
-    assert structure_of(rows).partition.panel_width == 400
+    assert structure_of(rows).partition.panel.width == 400
 
 
 def test_a_stray_short_row_does_not_join_the_blocks_of_the_core():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array, count
+from cvxkl._model.arrays import Array, Index, count
 from cvxkl._model.rows import take_columns, with_data
 from cvxkl._solvers.linear_system.linearisation import Linearisation
 from cvxkl._solvers.linear_system.structure import Structure
@@ -16,6 +16,9 @@ _SMALL_PRODUCT, _FEW_ROWS = 1_000_000, 44
 # Zero columns are skipped in runs of this many rows, if that leaves at most this share of the work.
 _RUN, _WORTH_GATHERING = 192, 0.3
 _ALL = slice(None)
+
+# Some of the panel's rows, a run of columns, and the entries there.
+_Piece = tuple[Index, slice, Any]
 
 
 def gram(
@@ -32,13 +35,12 @@ def gram(
         roots = np.sqrt(weights)[structure.short.column]
         short = with_data(structure.short_matrix, structure.short.value * roots)
     for rows, run, scaled in _scaled_panels(structure, lin, weights, dtype) if first < last else ():
-        pairs = rows if rows is _ALL else np.ix_(rows, rows)
+        pairs = rows if isinstance(rows, slice) else np.ix_(rows, rows)
         columns[sparse:, first:last][pairs] += _square(scaled)
         if sparse:
             across = (short if count(run) == len(weights) else take_columns(short, run)) @ scaled.T
-            columns[:sparse, first:last][:, rows] += (
-                across.toarray() if sp.issparse(across) else across
-            )
+            across = across.toarray() if sp.issparse(across) else across
+            columns[:sparse, first:last][:, rows] += across
     corner = columns[size:, :last]
     if first:
         corner[:, :first] += np.triu(corner[:first], 1).T
@@ -50,27 +52,10 @@ def gram(
 
 def _scaled_panels(
     structure: Structure, lin: Linearisation, weights: Array, dtype: Any
-) -> Iterator[tuple[Any, slice, Any]]:
-    """The panel in pieces, times the roots of the weights: rows, columns and a matrix of each.
-
-    The last may be sparse.
-    """
-    kept, width = structure.keeps_panel and dtype is float, structure.partition.panel_width
-    for tile in structure.tiles if structure.partition.tiled else ():
-        scaled = tile.matrix * (root := np.sqrt(weights[tile.columns]))
-        if lin.gradients is not None:
-            scaled[len(scaled) - len(lin.gradients) :] += lin.gradients[:, tile.columns] * root
-        yield tile.rows, tile.columns, scaled
-    for run in () if structure.partition.tiled else structure.panel_runs:
-        root = np.sqrt(weights[run])
-        if kept:
-            scaled = structure.kept_panel[:, run] * root
-        else:
-            scaled = structure.panel(run, dtype)
-            scaled *= root.astype(dtype, copy=False)
-        if lin.gradients is not None:
-            scaled[structure.nonlinear_in_panel] += lin.gradients[:, run] * root
-        yield _ALL, run, scaled
+) -> Iterator[_Piece]:
+    """The panel in pieces, times the roots of the weights. The last may be sparse."""
+    width, tiled = structure.partition.panel
+    yield from _tiles(structure, lin, weights) if tiled else _runs(structure, lin, weights, dtype)
     if width < len(weights):
         tail, run = structure.tail, slice(width, len(weights))
         if lin.gradients is not None:
@@ -79,6 +64,27 @@ def _scaled_panels(
             tail = tail + sp.csc_array((lin.gradients[row, width + column], at), tail.shape)
         roots = np.sqrt(weights[run]).repeat(np.diff(tail.indptr))
         yield _ALL, run, with_data(tail, tail.data * roots)
+
+
+def _runs(structure: Structure, lin: Linearisation, weights: Array, dtype: Any) -> Iterator[_Piece]:
+    for run in structure.panel_runs:
+        root = np.sqrt(weights[run])
+        if structure.keeps_panel and dtype is float:
+            scaled = structure.kept_panel[:, run] * root
+        else:
+            scaled = structure.panel(run, dtype)
+            scaled *= root.astype(dtype, copy=False)
+        if lin.gradients is not None:
+            scaled[structure.nonlinear_in_panel] += lin.gradients[:, run] * root
+        yield _ALL, run, scaled
+
+
+def _tiles(structure: Structure, lin: Linearisation, weights: Array) -> Iterator[_Piece]:
+    for tile in structure.tiles:
+        scaled = tile.matrix * (root := np.sqrt(weights[tile.columns]))
+        if lin.gradients is not None:
+            scaled[len(scaled) - len(lin.gradients) :] += lin.gradients[:, tile.columns] * root
+        yield tile.rows, tile.columns, scaled
 
 
 def cross_product(matrix: Array) -> Array:

@@ -7,7 +7,6 @@ Unlike a general sparse factorisation, a band has a cost that is known before it
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -15,21 +14,19 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from cvxkl._clock import FLOP, keep_time
 from cvxkl._model.arrays import Array, count
 from cvxkl._model.rows import Block
+from cvxkl._solvers.linear_system.costs import (
+    BAND_ROW,
+    PASS,
+    SPARSE,
+    PanelCosts,
+    PanelLayout,
+    border_seconds,
+    direct_seconds,
+)
 from cvxkl._solvers.linear_system.entries import Triplets
 
-# Measured seconds on one core: for an entry in a pass over a dense array, for an entry of a sparse
-# product, and for a row of LAPACK's banded loops.
-_PASS, _SPARSE, _BAND_ROW = 3e-9, 3e-9, 8e-9
 # The seconds of Python in a projection, and for each pair of its dense blocks.
 _PROJECTION, _BLOCK_PAIR = 5e-4, 2e-5
-# And in a primal system, with its share of the analysis, and for each of its blocks.
-_PRIMAL, _PRIMAL_BLOCK = 6e-4, 8e-5
-# And in the sparse products on the columns beyond the dense blocks.
-_TAIL = 6e-4
-# And for a tile of the panel.
-_TILE = 5e-5
-# Tiles are a copy of the blocks, so they must halve the time, and have at most this many entries.
-_MOST_TILED = 2e7
 # The lengths up to which rows are tried in the core, the likeliest first.
 _ROW_LENGTHS = (4, 8, 40, 250, np.inf)
 # A column is long if it is in more of the core's rows than this, or than its longest row is long.
@@ -55,10 +52,7 @@ class Partition:
     # The others are multiplied as sparse rows.
     in_panel: Array
     projected: Array
-    # The panel is multiplied as a dense matrix on this many leading columns.
-    panel_width: int
-    # Whether it is cut at the ends of the dense blocks into tiles, each with only its own rows.
-    tiled: bool
+    panel: PanelLayout
     # The estimated time and memory to form and factor the system once.
     seconds: float
     bytes: float
@@ -80,19 +74,20 @@ class Partitions:
     ) -> None:
         self._all, self._blocks, self._dense, self._nonlinear = entries, blocks, dense, nonlinear
         self._entries = entries.where(~dense[entries.row])
+        self._panels = PanelCosts(entries, blocks, len(nonlinear))
 
     def cheapest(self, project: bool = True) -> Partition:
         entries, dense = self._entries, self._dense
         if dense.all():
             # There is no choice, and on very many weights the passes of a search would show.
             m, none = len(dense), np.arange(0)
-            seconds, width, tiled = self._panel(m)
-            seconds += _border_seconds(0, m)
-            return Partition(none, none, 0, none, dense, ~dense, width, tiled, seconds, 24.0 * m**2)
+            panel, seconds = self._panels.cheapest(m)
+            seconds += border_seconds(0, m)
+            return Partition(none, none, 0, none, dense, ~dense, panel, seconds, 24.0 * m * m)
         lengths, nothing = entries.row_lengths(), np.zeros(entries.shape[1], bool)
         best = self._costed(np.zeros(len(dense), bool), nothing, False)
         tried: set[tuple[int, int]] = set()
-        search = _SEARCH_OVERHEAD + 20 * _SPARSE * len(entries.row)
+        search = _SEARCH_OVERHEAD + 20 * SPARSE * len(entries.row)
         for longest, rows_first in (
             (each, first) for each in _ROW_LENGTHS for first in (True, False)
         ):
@@ -112,46 +107,11 @@ class Partitions:
             if np.count_nonzero(bare) <= 2 * np.count_nonzero(long):
                 core &= ~bare
             size, border = int(core.sum()), int((~core).sum() + long.sum())
-            promising = size > _LEAST_CORE * border and _border_seconds(0, border) < best.seconds
+            promising = size > _LEAST_CORE * border and border_seconds(0, border) < best.seconds
             if promising and (size, border) not in tried:
                 tried.add((size, border))
                 best = min(best, self._costed(core, long, project), key=lambda one: one.seconds)
         return best
-
-    def _panel(self, height: int) -> tuple[float, int, bool]:
-        """The seconds for the panel's products, its width, and whether it is tiled.
-
-        A covariance's root has a slack in each row, and those would double the width. The rows of
-        an account or a sector are zero on all the others.
-        """
-        n = self._all.shape[1]
-        if (whole := _panel_seconds(height, n)) < _TAIL:
-            return whole, n, False
-        ends, depths = self._tiles
-        lead, rest = int(ends[-1]), height - len(self._in_blocks)
-        entries = np.count_nonzero(self._all.column >= lead) + len(self._nonlinear) * (n - lead)
-        tail = (_TAIL + 2 * _SPARSE * (entries + height**2)) * (lead < n)
-        depths = np.minimum(depths + rest, height)
-        tiles = np.sum(_TILE + _panel_seconds(depths, np.diff(ends)) + 2 * _PASS * depths**2)
-        split = tail + _panel_seconds(height, lead)
-        if tail + 2 * tiles < min(whole, split) and depths @ np.diff(ends) <= _MOST_TILED:
-            return tail + float(tiles), lead, True
-        return (split, lead, False) if split < whole else (whole, n, False)
-
-    @cached_property
-    def _tiles(self) -> tuple[Array, Array]:
-        """Where the dense blocks begin and end, and how many of their rows lie between."""
-        ends = ends_of(self._blocks) if self._blocks else np.array([0, self._all.shape[1]])
-        changes = np.zeros(len(ends))
-        for block in self._blocks:
-            changes[ends.searchsorted([block.columns.start, block.columns.stop])] += len(
-                block.rows
-            ) * np.array([1, -1])
-        return ends, changes.cumsum()[:-1]
-
-    @cached_property
-    def _in_blocks(self) -> Array:
-        return np.unique(np.concatenate([np.arange(0), *(block.rows for block in self._blocks)]))
 
     def _costed(self, in_core: Array, long: Array, project: bool) -> Partition:
         keep_time()
@@ -162,17 +122,17 @@ class Partitions:
         size, border = len(core), len(dense) - len(core) + int(np.count_nonzero(long))
         # As a sparse row, each entry meets the others in its column. In the panel, all count.
         meetings = 2 + 0.5 * short.column_lengths() + 0.1 * np.count_nonzero(dense)
-        as_sparse = _SPARSE * short.row_lengths(meetings[short.column])
-        in_panel = dense | (~in_core & (as_sparse > n * (2 * _PASS + border * FLOP)))
+        as_sparse = SPARSE * short.row_lengths(meetings[short.column])
+        in_panel = dense | (~in_core & (as_sparse > n * (2 * PASS + border * FLOP)))
         sparse = float(as_sparse.sum(where=~in_panel))
-        seconds, width, tiled = self._panel(int(np.count_nonzero(in_panel)))
-        seconds += sparse + _border_seconds(size, border)
+        panel, seconds = self._panels.cheapest(int(np.count_nonzero(in_panel)))
+        seconds += sparse + border_seconds(size, border)
         widest = max(_widest(starts), 1)
         band = size * (
             3 * bandwidth**2 * FLOP
-            + bool(bandwidth) * (min(border, widest) + 8) * (_BAND_ROW + 10 * bandwidth * FLOP)
+            + bool(bandwidth) * (min(border, widest) + 8) * (BAND_ROW + 10 * bandwidth * FLOP)
         )
-        stored = 3 * (size + border) * border + 2 * size * bandwidth + 3 * sparse / _SPARSE
+        stored = 3 * (size + border) * border + 2 * size * bandwidth + 3 * sparse / SPARSE
         none = np.zeros(len(dense), bool)
         direct = Partition(
             core,
@@ -181,8 +141,7 @@ class Partitions:
             starts,
             in_panel,
             none,
-            width,
-            tiled,
+            panel,
             seconds + band,
             8 * stored,
         )
@@ -231,27 +190,21 @@ class Partitions:
         entries = sum(rows * columns for rows, columns in blocks)
         thin = m - size - int(np.count_nonzero(projected))
         border, others = m - size + len(direct.long_columns), thin + len(direct.long_columns)
-        seconds = _PROJECTION + _BLOCK_PAIR * len(blocks) ** 2 + _SPARSE * pairs
-        seconds += direct_seconds(size, others, thin, n) + _border_seconds(0, border)
+        seconds = _PROJECTION + _BLOCK_PAIR * len(blocks) ** 2 + SPARSE * pairs
+        seconds += direct_seconds(size, others, thin, n) + border_seconds(0, border)
         seconds += (others + height) * (
-            width * _PASS + entries * FLOP + 0.2 * _SPARSE * len(listed.row)
+            width * PASS + entries * FLOP + 0.2 * SPARSE * len(listed.row)
         )
-        seconds += 0.2 * _SPARSE * entries * float(members @ members) / max(width, 1)
+        seconds += 0.2 * SPARSE * entries * float(members @ members) / max(width, 1)
         stored = 3 * (size * others + border**2 + pairs) + 2 * size * direct.bandwidth + entries
         return replace(
             direct,
             in_panel=~in_core & ~projected,
             projected=projected,
-            panel_width=n,
-            tiled=False,
+            panel=PanelLayout(n),
             seconds=seconds,
             bytes=8 * stored,
         )
-
-
-def ends_of(blocks: list[Block]) -> Array:
-    """Zero, and the columns at which the blocks begin or end."""
-    return np.unique([0, *(end for b in blocks for end in (b.columns.start, b.columns.stop))])
 
 
 def _widest(block_starts: Array) -> int:
@@ -261,38 +214,6 @@ def _widest(block_starts: Array) -> int:
 def _in_families(short: Array) -> Array:
     run = (~short).cumsum()
     return short & (np.bincount(run, short)[run] >= _FAMILY)
-
-
-def primal_seconds(tiles: list[Block], entries: int, border: int) -> float:
-    """To form and factor a matrix on the columns of these dense blocks, with so many entries."""
-    widest = max(count(tile.columns) for tile in tiles)
-    forming = sum(tile.matrix.size * (_PASS + count(tile.columns) * FLOP) for tile in tiles)
-    each = _PASS + (widest + border) * FLOP
-    return _PRIMAL + _PRIMAL_BLOCK * len(tiles) + forming + entries * each
-
-
-def whole_seconds(partition: Partition, width: int) -> float:
-    """The same for one block of this width, whose columns each take a solve with the band."""
-    size = len(partition.core)
-    solves = size * width * (_BAND_ROW + 10 * partition.bandwidth * FLOP)
-    return _PRIMAL + solves + _border_seconds(size, width)
-
-
-def pairing_seconds(lengths: Array) -> float:
-    """For each pair of sparse entries in groups of these lengths, with a share of the analysis."""
-    return 3 * _SPARSE * float(np.sum(lengths**2.0))
-
-
-def _border_seconds(core: int, border: int) -> float:
-    return (core + border) * border * (_PASS + border * FLOP)
-
-
-def _panel_seconds(height: Any, width: Any) -> Any:
-    return height * width * (2 * _PASS + height * FLOP)
-
-
-def direct_seconds(core: int, border: int, panel: int, n: int) -> float:
-    return _border_seconds(core, border) + _panel_seconds(panel, n)
 
 
 def _band(entries: Triplets, rows: Array) -> tuple[Array, int, Array]:

@@ -14,13 +14,9 @@ import numpy as np
 from cvxkl._model.arrays import Array, count
 from cvxkl._model.rows import Block, Rows
 from cvxkl._solvers.linear_system.block_cholesky import BlockCholesky, BlockPattern
+from cvxkl._solvers.linear_system.costs import pairing_seconds, primal_seconds, whole_seconds
 from cvxkl._solvers.linear_system.entries import Triplets, ranges
-from cvxkl._solvers.linear_system.partition import (
-    Partitions,
-    pairing_seconds,
-    primal_seconds,
-    whole_seconds,
-)
+from cvxkl._solvers.linear_system.partition import Partitions
 
 # A block is tall if it has a row for every so many columns.
 _TALL = 8
@@ -68,7 +64,9 @@ class PrimalBlocks:
         self.partition = search.cheapest(project=False)
         as_whole = in_tiles = np.inf
         if len(self.partition.core):
-            as_whole = whole_seconds(self.partition, len(self.columns))
+            as_whole = whole_seconds(
+                len(self.partition.core), self.partition.bandwidth, len(self.columns)
+            )
             home[~covered] = -1
             if self.partition.widest_block <= _WIDEST_BLOCK:
                 in_tiles = self._arrange(home, first < last, min(as_whole, most_seconds))

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 
 from cvxkl._model.arrays import Array, Index, as_indices, as_slice, count
 from cvxkl._model.rows import Block, Rows, chunks, dense_sum, take_columns
+from cvxkl._solvers.linear_system.costs import ends_of, primal_seconds
 from cvxkl._solvers.linear_system.entries import Triplets, ranges, starts_of
-from cvxkl._solvers.linear_system.partition import Partition, Partitions, ends_of, primal_seconds
+from cvxkl._solvers.linear_system.partition import Partition, Partitions
 from cvxkl._solvers.linear_system.primal_blocks import PrimalBlocks, tall_blocks
 from cvxkl._solvers.linear_system.projection import Projection
 
@@ -158,7 +159,7 @@ class Structure:
     @cached_property
     def panel_runs(self) -> list[slice]:
         """Each product with the sparse rows has its overhead, so beside those the runs are long."""
-        everything, height = slice(0, self.partition.panel_width), len(self.panel_rows)
+        everything, height = slice(0, self.partition.panel.width), len(self.panel_rows)
         if not self.sparse_height:
             return list(chunks(everything, height))
         return [everything] if self.keeps_panel else list(chunks(everything, height, _KEPT_PANEL))
@@ -178,7 +179,7 @@ class Structure:
     @cached_property
     def tail(self) -> sp.csc_array:
         """The panel on the columns beyond its width, where no dense block reaches."""
-        width = self.partition.panel_width
+        width = self.partition.panel.width
         own = self._spill.where(self._spill.column >= width)
         shape = len(self.panel_rows), self.shape[1] - width
         return Triplets(shape, self.in_panel[own.row], own.column - width, own.value).matrix()

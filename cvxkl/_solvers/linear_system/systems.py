@@ -7,10 +7,10 @@ from cvxkl._model.model import Model
 from cvxkl._model.rows import Rows
 from cvxkl._solvers.linear_system.bordered import BorderedSystem, PrimalSystem, ProjectedSystem
 from cvxkl._solvers.linear_system.conjugate_gradients import Preconditioner
+from cvxkl._solvers.linear_system.costs import direct_seconds
 from cvxkl._solvers.linear_system.dense import DenseSystem
 from cvxkl._solvers.linear_system.iterative import IterativeSystem
 from cvxkl._solvers.linear_system.linearisation import Linearisation, System
-from cvxkl._solvers.linear_system.partition import direct_seconds
 from cvxkl._solvers.linear_system.reduced import Reduced, reduced_of
 from cvxkl._solvers.linear_system.structure import structure_of
 
