@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxkl._canon.forms import netting
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.nodes import SIGNS, kind
+from cvxkl._expressions.nodes import SIGNS, kind, scaling_of
 from cvxkl._expressions.quoting import decline
 from cvxkl._expressions.tape import Tape, Traced, Value
 from cvxkl._expressions.values import Evaluator, shaped, value_of
@@ -88,7 +88,8 @@ class Constants(Evaluator):
         value = super().evaluate(node)
         if type(value) is not Traced and value.dtype == complex:
             raise decline(node, "it is complex")
-        if name in ("mulexpression", "sum") and node.size and not op.is_sparse(value):
+        adds_up = name == "sum" or (name == "mulexpression" and not scaling_of(node))
+        if adds_up and node.size and not op.is_sparse(value):
             terms = map(self.value, node.args)
             gross = netting.gross(lambda *values: shaped(node, node.numeric(list(values))), *terms)
             return netting.cleaned(value, gross)

@@ -128,6 +128,14 @@ def diagonal_of(node: Any) -> Any:
     return node.args[0] if kind(node) == "diag_vec" and not getattr(node, "k", 0) else None
 
 
+def scaling_of(product: Any) -> tuple[Any, Any, bool] | None:
+    """Of `cp.diag(v) @ e` or `e @ cp.diag(v)`: `v`, `e`, and whether it scales a matrix's rows."""
+    for on_left, (factor, other) in ((True, product.args), (False, product.args[::-1])):
+        if (vector := diagonal_of(factor)) is not None and other.shape == product.shape:
+            return vector, other, on_left and other.ndim > 1
+    return None
+
+
 class Positions:
     """Row-major positions in an expression's arguments, shared so that indexing costs O(1)."""
 

@@ -43,7 +43,7 @@ def _opposite(i: int, change: Array, *values: Any) -> Array:
 
 
 _multiply = elementwise(operator.mul, lambda a, b: b, lambda a, b: a)
-_divide = elementwise(np.true_divide, lambda a, b: 1 / b, lambda a, b: -a / b**2)
+_divide = elementwise(np.divide, lambda a, b: np.divide(1, b), lambda a, b: -a / np.square(b))
 sqrt = elementwise(np.sqrt, lambda a: 0.5 / np.sqrt(a))
 log = elementwise(np.log, lambda a: 1 / a)
 absolute = elementwise(np.abs, np.sign)

@@ -12,7 +12,13 @@ import numpy as np
 from cvxpy.error import ParameterError
 
 from cvxkl._expressions import operations as op
-from cvxkl._expressions.nodes import REARRANGING, Positions, inherits_affine_gradient, kind
+from cvxkl._expressions.nodes import (
+    REARRANGING,
+    Positions,
+    inherits_affine_gradient,
+    kind,
+    scaling_of,
+)
 from cvxkl._expressions.tape import Traced, Value, record
 from cvxkl._model.arrays import EPS, Array
 
@@ -94,6 +100,9 @@ class Evaluator:
             return np.zeros(node.shape)
         if not node.args:
             return shaped(node, value_of(node))
+        if kind(node) == "mulexpression" and (scaling := scaling_of(node)):
+            scales, other = (op.dense(self.value(each)) for each in scaling[:2])
+            return op.multiply(op.reshape(scales, (-1, 1) if scaling[2] else (-1,)), other)
         values = [self.value(argument) for argument in node.args]
         if Traced in map(type, values):
             return self._traced(node, values)

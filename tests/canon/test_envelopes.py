@@ -118,6 +118,15 @@ def test_tiered_costs_follow_their_parameters():
     np.testing.assert_allclose(cvxkl.jacobian(problem, w, rate).ravel(), expected, atol=1e-6)
 
 
+def test_a_line_with_no_slope_may_have_a_parameter_as_its_height():
+    w, least = cp.Variable(N), cp.Parameter(value=0.01)
+    trade = w - HELD
+    problem = banded(w, cp.maximum(0.0 * trade + least, trade, -trade))
+    solve_natively(problem)
+    expected = (closed_form(0.01 + 1e-8, 0.3) - closed_form(0.01, 0.3)) / 1e-8
+    np.testing.assert_allclose(cvxkl.jacobian(problem, w, least).ravel(), expected, atol=1e-6)
+
+
 EXPRESSIONS = {
     "returns": lambda w: rng.normal(size=(50, N)) @ (w - HELD),
     "pairs": lambda w: w[1:] - w[:-1] + 0.001,

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import cvxkl
 from cvxkl._canon.canonicalisation import Canonicalisation
 from models.random_trees import judge
 from support import solve_natively
@@ -103,3 +104,22 @@ def test_a_diagonal_matrix_of_parameters_only_scales(shape, on_left):
     assert Canonicalisation(problem).model.m == 0
     solve_natively(problem)
     np.testing.assert_allclose(shares.value.T * price.value, 2.0)
+
+
+@pytest.mark.parametrize("on_left", [True, False])
+def test_a_diagonal_matrix_among_constants_is_never_formed(on_left, monkeypatch):
+    factors = np.random.default_rng(1).normal(size=(N, N))
+    price, w = cp.Parameter(N, value=1.0 + GROUP), cp.Variable(N)
+    square = cp.diag(price)
+    scaled = (square @ factors).T if on_left else factors.T @ square
+    even = np.full(N, 1 / N)
+    problem = cp.Problem(
+        cp.Maximize(cp.sum(cp.entr(w))), [scaled @ w == factors.T @ (price.value * even)]
+    )
+    monkeypatch.delattr(type(square), "numeric")
+    solve_natively(problem)
+    np.testing.assert_allclose(w.value, even, rtol=1e-6)
+    # The rows fix `price * w`.
+    np.testing.assert_allclose(
+        cvxkl.jacobian(problem, w, price), np.diag(-even / price.value), atol=1e-6
+    )
