@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
@@ -188,8 +189,9 @@ class Part:
             return [self.kinks[0].centre], sides[0]
         centres, order = self._sorted_centres
         lefts, rights = (self._stacked(list(side)).take(order) for side in zip(*sides))
-        # Each slope is summed afresh: a running total would lose light kinks behind a heavy one.
-        return centres, [sum(rights[:k]) + sum(lefts[k:]) for k in range(len(sides) + 1)]
+        # One running total from each end: a single one would lose light kinks behind a heavy one.
+        passed, ahead = [0.0, *accumulate(rights)], [0.0, *accumulate(lefts[::-1])]
+        return centres, [one + other for one, other in zip(passed, ahead[::-1])]
 
     def free(self, x: Array, y: Array) -> Array | bool:
         """Which coordinates are on neither a bound nor a kink."""

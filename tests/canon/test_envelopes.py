@@ -101,6 +101,14 @@ def test_any_lines_even_if_parallel_equal_or_hidden(name, seed):
     assert judge(problem) == "optimal"
 
 
+def test_a_hundred_tangents_need_no_rows():
+    w, slopes = cp.Variable(N), np.linspace(-1, 1, 100)
+    problem = banded(w, cp.maximum(*[a * (w - HELD) - 0.01 * a**2 for a in slopes]))
+    assert recognise(problem).model.m == 0
+    solve_natively(problem)
+    assert judge(problem) == "optimal"
+
+
 def test_tiered_costs_follow_their_parameters():
     w, held, rate = cp.Variable(N), cp.Parameter(N, value=HELD), cp.Parameter(nonneg=True)
     size = cp.abs(w - held)

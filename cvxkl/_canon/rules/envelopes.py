@@ -12,12 +12,10 @@ from cvxkl._canon.building.naming import as_multiples
 from cvxkl._canon.forms import netting
 from cvxkl._canon.forms.affine import Affine, add, singles
 from cvxkl._canon.rules.atoms import HingeAtom
+from cvxkl._clock import keep_time
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, decide
 from cvxkl._model.arrays import Array, as_indices, as_slice
-
-# Each kink costs a pass over the weights in every step.
-MOST_LINES = 64
 
 
 def lines_of(form: Affine) -> list[Affine] | None:
@@ -112,6 +110,7 @@ def _upper_envelope(slopes: Array, intercepts: Array, size: int) -> Array:
 
     chain = [first(all_slopes, all_intercepts)]
     for _ in all_slopes[1:]:
+        keep_time()
         gains = all_slopes - slopes[last := chain[-1]]
         if not (goes_on := (gains > 0).any(axis=0)).any():
             break

@@ -12,12 +12,15 @@ from cvxkl._canon.building.multipliers import Dual, Multipliers
 from cvxkl._canon.forms.affine import Affine, Singles, add, singles
 from cvxkl._canon.forms.pieces import Dense, Piece
 from cvxkl._canon.rules.atoms import AbsAtom, Atom, HingeAtom, LengthAtom, SquareAtom, expand
-from cvxkl._canon.rules.envelopes import MOST_LINES, as_hinges, lines_of
+from cvxkl._canon.rules.envelopes import as_hinges, lines_of
 from cvxkl._errors import NotRecognizedError
 from cvxkl._expressions import operations as op
 from cvxkl._expressions.tape import Value, current, decide
 from cvxkl._model.arrays import Array, count, is_scalar, least, most
 from cvxkl._model.capacity import FEW_NONLINEAR_ROWS, beat_sparse_rows, fit_in_memory
+
+# A kink costs some calls in every step, however few entries it has. Beyond this, rows are cheaper.
+_LINES_PER_ENTRY = 64
 
 
 def between(builder: ModelBuilder, form: Affine, low: Value, high: Value) -> Dual:
@@ -276,11 +279,12 @@ class MaxAtom(Atom):
 
     @cached_property
     def lines(self) -> list[Affine] | None:
-        if not self.operands and self.members.shape[1] > min(self.size, MOST_LINES):
+        if not self.operands and self.members.shape[1] > self.size:
             return None
         lines: list[Affine] = []
+        most_lines = _LINES_PER_ENTRY * self.size
         for operand in self.operands or map(self.argument.take, self.members.T):
-            if (own := lines_of(operand)) is None or len(lines := lines + own) > MOST_LINES:
+            if (own := lines_of(operand)) is None or len(lines := lines + own) > most_lines:
                 return None
         return lines
 
