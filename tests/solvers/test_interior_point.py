@@ -194,3 +194,17 @@ def test_trades_far_from_the_only_divergence_get_sizes_like_the_nearer_ones(seed
     problem = cp.Problem(cp.Minimize(cost + cvxkl.kl(before, m.b)), rules)
     solve(problem, max_iters=40)
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("fee", [1e-4, 1e-6])
+def test_round_trips_that_gain_only_a_small_fee_go_all_the_way(fee):
+    """`rel_entr` falls with the total held, so fees are worth paying."""
+    m, rng = index(400), np.random.default_rng(0)
+    buy, sell, cash = (cp.Variable(size, nonneg=True) for size in (400, 400, ()))
+    fees, turnover = fee * (1 + rng.random(400)), cp.sum(buy + sell)
+    cost = cp.sum(cp.rel_entr(m.held + buy - sell, m.b)) + cp.rel_entr(cash, 0.02)
+    rules = [cash == (1 - fees) @ sell - (1 + fees) @ buy, sell <= m.held, turnover <= 0.6]
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    solve(problem)
+    assert turnover.value == pytest.approx(0.6)
+    assert_kkt(problem)

@@ -54,6 +54,7 @@ def _follow(path: "CentralPath", tol: float, window: int) -> Iterator[Iterate]:
             return
         lengths.append(min(primal, dual))
         diverges = path.diverges(step, primal, dual)
+        path.release(step)
         path.move(path.at.plus(step, primal, dual))
         ends = _stuck(lengths, window) or (path.mu < SETTINGS.least_mu and not path.travels(step))
         yield path.iterate((path.at.y, step.y) if diverges or ends else ())
@@ -77,6 +78,7 @@ class CentralPath:
         self.cone_weights = self.cones.dot(at.cone_s, at.cone_z) if self.cones else np.zeros(0)
         # The most that the multipliers have been, or that a whole step would have made them.
         self.largest_y = np.zeros(model.m)
+        self.flat_regularisation = np.full(model.n, SETTINGS.flat_regularisation)
         self.move(at)
 
     def move(self, at: Variables) -> None:
@@ -116,7 +118,7 @@ class CentralPath:
         for part in self.model.parts:
             own = part.columns
             curvature[own] = part.step_curvature(at.x[own], at.y, steps[own])
-        floor = np.where(curvature, SETTINGS.least_regularisation, SETTINGS.flat_regularisation)
+        floor = np.where(curvature, SETTINGS.least_regularisation, self.flat_regularisation)
         share = np.maximum(SETTINGS.first_regularisation * min(self.mu, 1.0), floor)
         primal = share * scales.slope / np.maximum(scales.x, np.abs(at.x))
         self.kkt = KKTSystem(
@@ -174,9 +176,21 @@ class CentralPath:
             dual = max(dual, cones.fall(at.cone_z, step.cone_z))
         return 1.0 / max(primal / share, 1.0), 1.0 / max(dual / share, 1.0)
 
+    def _relative(self, step: Variables) -> Array:
+        return np.abs(step.x) / np.maximum(np.abs(self.at.x), self.scales.x)
+
+    def release(self, step: Variables) -> None:
+        """Lend less curvature where it leaves a larger error than `mu`.
+
+        It would make a coordinate crawl down a gentle slope, as that of a small fee is.
+        """
+        lent = self.flat_regularisation
+        held = lent * self._relative(step) > self.mu
+        lent[held] = np.maximum(0.1 * lent[held], SETTINGS.least_regularisation)
+
     def travels(self, step: Variables) -> bool:
         """Under a logarithm a step at most doubles a coordinate, however small `mu` has become."""
-        return bool((np.abs(step.x) > 0.1 * np.maximum(np.abs(self.at.x), self.scales.x)).any())
+        return most(self._relative(step)) > 0.1
 
     def diverges(self, step: Variables, primal: float, dual: float) -> bool:
         """Whether the multipliers grow while the rows stay unmet, as on an infeasible model."""

@@ -19,7 +19,7 @@ class InteriorSettings:
     # Much less, and the cancellation in the Schur complement would leave no digits.
     first_regularisation: float = 1e-4
     least_regularisation: float = 1e-8
-    # A free variable has no other curvature, and so needs more.
+    # A free variable has no other curvature, and so needs more, unless that holds it back.
     flat_regularisation: float = 1e-5
     # The same for the rows, which keeps redundant multipliers from drifting apart.
     dual_regularisation: float = 1e-13
