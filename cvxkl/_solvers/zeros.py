@@ -82,6 +82,6 @@ def between_weights(model: Model) -> Array:
     at_zero[model.nonlinear] = False
     if not (model.entropic and at_zero.any()):
         return np.zeros(model.m, bool)
-    weights[model.entropic.columns] = model.entropic.entropy.centre == 0
+    weights[model.entropic.columns] = (model.entropic.entropy.centre == 0) & model.entropic.alive
     counts = model.rows.magnitudes(weights, power=0)
     return at_zero & np.where(model.equality, counts > 0, counts == 2)

@@ -208,3 +208,19 @@ def test_round_trips_that_gain_only_a_small_fee_go_all_the_way(fee):
     solve(problem)
     assert turnover.value == pytest.approx(0.6)
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_names_that_a_plan_excludes_are_not_traded_again(seed):
+    m, rng = index(30), np.random.default_rng(seed)
+    before, cost, rules = m.held, 0, []
+    for _ in range(4):
+        w, trade, size = (cp.Variable(30) for _ in range(3))
+        cost += cvxkl.kl(w, m.b) - 0.3 * rng.normal(size=30) @ w
+        rules += [w == before + trade, size >= trade, size >= -trade, w[:4] == 0]
+        rules.append(cp.sum(trade) + 1e-3 * cp.sum(size) <= 0)
+        before = w
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    solve(problem)
+    assert not trade.value[:4].any()
+    assert_kkt(problem)
