@@ -78,6 +78,9 @@ class Definitions(Reduction):
         chained = plain & (np.bincount(listed.col, minlength=model.n) > 1)
         links = np.bincount(listed.row, chained[listed.col]) > 0
         usable = plain[listed.col] & ~links[listed.row]
+        # A bound keeps its row. Beside other helpers, as a lot is, that would only disguise the tie.
+        free = (np.isinf(model.lower) & np.isinf(model.upper))[listed.col]
+        usable &= free | (np.bincount(listed.row, plain[listed.col]) == 1)[listed.row]
         # The pivot's cost moves onto the rest of its row. A large one would round theirs away.
         moved, least = np.abs(model.cost[listed.col] / listed.data), np.full(len(short), np.inf)
         np.minimum.at(least, listed.row[usable], moved[usable])

@@ -100,3 +100,16 @@ def test_a_tiny_pivot_does_not_round_the_other_costs_away(algorithm):
     cost = cvxkl.kl(w, m.b) + 0.3 * cp.sum(shortfall) + 0.7 * cp.sum(charge)
     solve_natively(cp.Problem(cp.Minimize(cost), rules), algorithm=algorithm)
     assert_allclose(rules[0].dual_value, -0.7, rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_bounded_tier_among_other_helpers_stays(seed):
+    m, fees = index(250), 1e-3 * np.random.default_rng(seed).uniform(0.2, 1, 250)
+    buy, sell = (cp.Variable((250, 2), nonneg=True) for _ in range(2))
+    trade, size = cp.sum(buy - sell, axis=1), cp.sum(buy + sell, axis=1)
+    cost = cp.sum(cp.rel_entr(m.held + trade, m.b)) + 0.05 * cp.sum(buy[:, 1] + sell[:, 1])
+    rules = [cp.sum(trade) + fees @ size == 0, buy[:, 0] <= 0.1 * m.b, sell[:, 0] <= 0.1 * m.b]
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    assert Definitions.apply(recognise(problem).model) is None
+    solve_natively(problem, max_iters=40)
+    assert_kkt(problem)
