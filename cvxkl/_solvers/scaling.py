@@ -103,7 +103,9 @@ class Scales:
             found += np.log(np.maximum(self._over_columns(1.0 * (counts > 0) * model.equality), 1))
             # A slack that only a light penalty prices can pass on no more than that.
             own = np.log(worth + _penalties(model) * self.x)
-            light = (own > -np.inf) & (own < found) & ~self._support.any(axis=0)
+            light = (own > -np.inf) & (own < found)
+            if (light & unknown).any():
+                light &= _unopposed(model) & ~self._support.any(axis=0)
             if (unknown & np.isfinite(found)).any():
                 found = np.where(light, own, found)
             else:
@@ -155,6 +157,16 @@ def _roles(model: Model) -> tuple[Array, Array]:
     shared = model.rows.magnitudes(1.0 * under, power=0) > 1
     weights = under & (model.rows.magnitudes(1.0 * shared, transposed=True, power=0) > 0)
     return weights, under & ~weights
+
+
+def _unopposed(model: Model) -> Array:
+    """The coordinates on which no row can push against another, so that their costs cap the prices.
+
+    A buy is not one of them if it meets a budget, or a limit on turnover.
+    """
+    rows, sides = model.rows, 1.0 * np.isfinite(model.high) - np.isfinite(model.low)
+    gross, counts = (rows.magnitudes(np.ones(model.m), transposed=True, power=p) for p in (1, 0))
+    return (counts <= 1) | (np.abs(rows.transposed_times(sides)) >= (1 - 1e-12) * gross)
 
 
 def _own_worth(model: Model, start: Array, size: Array) -> Array:

@@ -224,3 +224,13 @@ def test_names_that_a_plan_excludes_are_not_traded_again(seed):
     solve(problem)
     assert not trade.value[:4].any()
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_token_cost_does_not_hide_the_price_that_other_rows_put_on_trades(seed):
+    m, alpha = index(600), np.random.default_rng(seed).normal(size=600)
+    buy, sell = (cp.Variable(600, nonneg=True) for _ in range(2))
+    cost = cvxkl.kl(m.w, m.b) - alpha @ m.w + 1e-7 * cp.sum(buy + sell) + 10 * cp.max(buy + sell)
+    problem = cp.Problem(cp.Minimize(cost), [m.budget, m.w == m.held + buy - sell])
+    solve(problem, max_iters=50)
+    assert_kkt(problem)
