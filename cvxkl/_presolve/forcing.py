@@ -20,6 +20,9 @@ _PROBES = 64
 class ForcingRows(Reduction):
     """`grips` has a row for each of `rows`: how much a unit of multiplier holds each coordinate."""
 
+    # A name that is not held, and may not be traded, is not held in the next period either.
+    cascades = True
+
     def __init__(
         self, original: Model, rows: Array, signs: Array, grips: sp.csr_array, marks: Array
     ) -> None:
@@ -41,12 +44,12 @@ class ForcingRows(Reduction):
         return x, self.model.admissible(y)
 
     def invert(self, x: Array, y: Array, objective: float = 1.0) -> tuple[Array, Array]:
-        """Give each row twice the multiplier that the most eager of its coordinates needs."""
+        """Give each row a little more than the most eager of its coordinates needs."""
         original, grips, y = self.original, self.grips, self.model.admissible(y)
         urge = original.imbalance(x, y, objective)
         urge = np.maximum(urge * (x < original.upper), -urge * (x > original.lower))
         needed = np.maximum.reduceat(urge[grips.indices] / grips.data, grips.indptr[:-1])
-        y[self.rows] = 2 * self.signs * np.maximum(needed, 0.0)
+        y[self.rows] = 1.01 * self.signs * np.maximum(needed, 0.0)
         return x, y
 
     def invert_ray(self, ray: Array) -> Array:
@@ -79,16 +82,20 @@ def _empty_sums(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None
 
 
 def _frozen_trades(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None:
-    """A row that holds one weighted sum of absolute values at zero, and nothing else."""
+    """A row that holds kinks at zero, and nothing else. They must rise on both sides."""
     for row in model.nonlinear[model.high[model.nonlinear] == 0]:
-        held = [(part, term) for part in model.parts for term in part.terms if row in term.rows]
-        held = [(part, term) for part, term in held if term.row_weights[term.rows == row].any()]
-        if len(held) != 1 or not held[0][1].kinked or model.rows.row(row).any():
-            continue
-        (part, term), grips, marks = held[0], np.zeros(model.n), np.zeros(model.n)
-        grips[part.columns] = term.row_weights[term.rows == row][0]
-        marks[part.columns] = term.centre
-        reachable = (model.lower <= marks) & (marks <= model.upper)
-        if term.left * term.right and reachable[grips > 0].all():
+        sides, marks, alone = np.zeros((2, model.n)), np.full(model.n, np.nan), True
+        for part in model.parts:
+            for term in (term for term in part.terms if row in term.rows):
+                weights, own = term.row_weights[term.rows == row][0], part.columns
+                centres = np.where(weights > 0, term.centre, marks[own])
+                alone &= term.kinked or not weights.any()
+                alone &= not (np.abs(centres - marks[own]) > 0).any()
+                if term.kinked:
+                    sides[:, own] += np.outer([-term.left, term.right], weights)
+                    marks[own] = centres
+        grips, used = sides.min(axis=0), sides.any(axis=0)
+        reachable = (grips > 0) & (model.lower <= marks) & (marks <= model.upper)
+        if alone and used.any() and reachable[used].all() and not model.rows.row(row).any():
             return np.array([row]), np.ones(1), sp.csr_array(grips[None]), marks
     return None

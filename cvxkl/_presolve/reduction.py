@@ -9,6 +9,9 @@ from cvxkl._model.arrays import Array, as_indices, as_slice
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 
+# Along a ranking, a cascade would take a pass for each weight.
+_MOST_PASSES = 32
+
 
 class Reduction:
     """A rewritten `model`, and the maps between its solutions and the original's."""
@@ -16,6 +19,8 @@ class Reduction:
     model: Model
     # Multipliers of the original that prove it infeasible, if the rewriting came upon any.
     conflict: Array | None = None
+    # Whether it may apply again, although it has removed no coordinate.
+    cascades = False
 
     def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:
         """A point of the original as one of the reduced model, for a warm start."""
@@ -41,7 +46,7 @@ Apply = Callable[[Model], Reduction | None]
 
 
 class Chain(Reduction):
-    """Each of the reductions in turn, for as long as it changes the number of coordinates.
+    """Each of the reductions in turn, for as long as it removes coordinates or cascades.
 
     A chain that has `begun` on the same model, with the first of the reductions, is carried on.
     """
@@ -58,13 +63,15 @@ class Chain(Reduction):
                 self._repeat(apply)
 
     def _repeat(self, apply: Apply) -> None:
-        while step := apply(self.model):
+        for _ in range(_MOST_PASSES):
+            if not (step := apply(self.model)):
+                return
             keep_time()
             if step.conflict is not None and self.conflict is None:
                 self.conflict = self.invert_ray(step.conflict)
             self.steps.append(step)
             size, self.model = self.model.n, step.model
-            if self.model.n == size:
+            if self.model.n == size and not step.cascades:
                 return
 
     def restrict(self, x: Array, y: Array) -> tuple[Array, Array]:

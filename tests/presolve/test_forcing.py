@@ -59,6 +59,8 @@ def test_no_turnover_keeps_the_holdings_at_a_price_that_deters_every_trade(algor
         lambda m: SIZES @ m.w + cp.Variable(bounds=[-0.1, 1]) == 0,
         lambda m: cp.norm1(m.w - m.held) <= 1e-6,
         lambda m: cp.norm1(m.w - m.held) <= m.w[0],
+        lambda m: cp.sum(cp.pos(m.w - 2 * m.held) + cp.neg(m.w - 0.5 * m.held)) <= 0,
+        lambda m: SIZES @ cp.pos(m.w - m.held) <= 0,
     ],
 )
 def test_a_row_with_any_room_forces_nothing(rule):
@@ -79,6 +81,22 @@ def test_a_conflict_with_a_forcing_row_is_proved_with_that_row(frozen, algorithm
     problem = cp.Problem(cp.Minimize(cvxkl.kl(m.w, m.b)), [m.budget, forcing, wanted])
     solve_natively(problem, "infeasible", algorithm=algorithm)
     assert_certificate(problem)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", *ALGORITHMS])
+@pytest.mark.parametrize("size", [cp.abs, lambda trade: cp.pos(trade) + 2 * cp.neg(trade)])
+def test_a_frozen_group_stays_as_it_is_in_every_period_even_where_it_is_not_held(size, algorithm):
+    m = index()
+    held = np.where(np.arange(60) % 8 == 0, 0.0, m.held)
+    before, cost, rules = held, 0, []
+    for w in (cp.Variable(60) for _ in range(5)):
+        cost += cvxkl.kl(w, m.b)
+        rules += [cp.sum(w) == 1, cp.sum(size(w - before)[OUT]) <= 0]
+        before = w
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    solve_natively(problem, algorithm=algorithm)
+    free = (1 - held @ OUT) * m.b / (m.b @ ~OUT)
+    assert_allclose(w.value, np.where(OUT, held, free), rtol=1e-7)
 
 
 def test_a_weight_that_is_tied_to_one_outside_the_benchmark_is_zero():
