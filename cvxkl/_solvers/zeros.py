@@ -58,7 +58,11 @@ def _balanced(model: Model, x: Array, y: Array) -> Array:
     for part in model.parts[bool(model.entropic) :]:
         own = part.columns
         flat[own] = np.equal(part.curvature(x[own], y), 0)
-        loose[own] = part.free(x[own], y) & (part.imbalance(x[own], -model.cost[own], y) == 0)
+        loose[own] = part.free(x[own], y)
+        if part.others:
+            # The floor of a power's domain does not hold against a price that lifts it.
+            loose[own] |= (x[own] < part.upper) & (model.imbalance(x, y)[own] > 0)
+        loose[own] &= part.imbalance(x[own], -model.cost[own], y) == 0
     if not (loose := loose & (flat | (x == 0))).any():
         return y
     counts = model.rows.magnitudes(1.0 * (y != 0), transposed=True, power=0)

@@ -234,3 +234,15 @@ def test_a_token_cost_does_not_hide_the_price_that_other_rows_put_on_trades(seed
     problem = cp.Problem(cp.Minimize(cost), [m.budget, m.w == m.held + buy - sell])
     solve(problem, max_iters=50)
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_market_impact_on_buys_plus_sells_where_some_names_do_not_trade(seed):
+    m, alpha = index(60), np.random.default_rng(seed).normal(size=60)
+    buy, sell = (cp.Variable(60, nonneg=True) for _ in range(2))
+    cost = 2 * cp.sum((buy + sell) ** 1.5) + 0.1 * cp.norm(buy - sell) - alpha @ m.w
+    rules = [m.budget, m.w == m.held + buy - sell, m.w[:11] <= m.held[:11]]
+    problem = cp.Problem(cp.Minimize(cvxkl.kl(m.w, m.b) + cost), rules)
+    solve(problem)
+    assert ((buy + sell).value == 0).any()
+    assert_kkt(problem)
