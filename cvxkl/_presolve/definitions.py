@@ -78,7 +78,7 @@ class Definitions(Reduction):
         chained = plain & (np.bincount(listed.col, minlength=model.n) > 1)
         links = np.bincount(listed.row, chained[listed.col]) > 0
         usable = plain[listed.col] & ~links[listed.row]
-        # A bound keeps its row. Beside other helpers, as a lot is, that would only disguise the tie.
+        # A bound keeps its row. Beside other helpers, such as lots, that only disguises the tie.
         free = (np.isinf(model.lower) & np.isinf(model.upper))[listed.col]
         usable &= free | (np.bincount(listed.row, plain[listed.col]) == 1)[listed.row]
         # The pivot's cost moves onto the rest of its row. A large one would round theirs away.
