@@ -246,3 +246,14 @@ def test_market_impact_on_buys_plus_sells_where_some_names_do_not_trade(seed):
     solve(problem)
     assert ((buy + sell).value == 0).any()
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("weight", [1e5, 1e6, 1e7])
+def test_a_heavy_penalty_that_the_margins_force_to_be_paid(weight):
+    rng, w = np.random.default_rng(0), cp.Variable(200)
+    levels = np.vstack([rng.integers(0, k, 200) == np.arange(k)[:, None] for k in (5, 8, 4)])
+    prior, witness = rng.dirichlet(np.full(200, 3.0)), rng.dirichlet(np.ones(200))
+    distance, rules = cp.norm1(w - prior), [levels @ w == levels @ witness]
+    least = cp.Problem(cp.Minimize(distance), [*rules, w >= 0]).solve(solver="CLARABEL")
+    solve(cp.Problem(cp.Minimize(cvxkl.kl(w, prior) + weight * distance), rules))
+    assert distance.value == pytest.approx(least, rel=1e-6)

@@ -28,7 +28,7 @@ def interior_steps(model: Model, tol: float) -> Iterator[Iterate]:
         path = CentralPath(model, Scales(model, prices, x))
         yield from islice(_follow(path, tol, SETTINGS.window * 2**attempt), SETTINGS.most_steps)
         if path.mu > SETTINGS.neighbourhood:
-            prices = 10 * path.largest_y
+            prices = 10 * np.abs(path.at.y)
         elif x is None:
             # Near the end, it has met parts far from the sizes that it took them for.
             prices, x = np.abs(path.at.y), path.at.x
@@ -76,9 +76,8 @@ class CentralPath:
         at = first_iterate(model, self.pairs, self.cones, scales)
         self.weights = at.s * at.z
         self.cone_weights = self.cones.dot(at.cone_s, at.cone_z) if self.cones else np.zeros(0)
-        # The most that the multipliers have been, or that a whole step would have made them.
-        self.largest_y = np.zeros(model.m)
-        self.flat_regularisation = np.full(model.n, SETTINGS.flat_regularisation)
+        # The share of its regularisation that each coordinate has kept.
+        self._kept = np.ones(model.n)
         self.move(at)
 
     def move(self, at: Variables) -> None:
@@ -118,8 +117,9 @@ class CentralPath:
         for part in self.model.parts:
             own = part.columns
             curvature[own] = part.step_curvature(at.x[own], at.y, steps[own])
-        floor = np.where(curvature, SETTINGS.least_regularisation, self.flat_regularisation)
-        share = np.maximum(SETTINGS.first_regularisation * min(self.mu, 1.0), floor)
+        floor = np.where(curvature, SETTINGS.regularisation, SETTINGS.flat_regularisation)
+        self._floor = floor * self._kept
+        share = np.maximum(SETTINGS.first_regularisation * min(self.mu, 1.0), self._floor)
         primal = share * scales.slope / np.maximum(scales.x, np.abs(at.x))
         self.kkt = KKTSystem(
             self.model, self.pairs, self.cones, at, self.residuals, curvature, primal, dual
@@ -127,15 +127,13 @@ class CentralPath:
 
     def predictor(self) -> Variables:
         """The affine-scaling step, which aims at products of zero."""
-        step = self.kkt.solve(np.zeros(self.pairs.size), np.zeros(len(self.at.cone_s)))
-        self.largest_y = np.maximum(self.largest_y, np.abs(self.at.y) + np.abs(step.y))
-        return step
+        return self.kkt.solve(np.zeros(self.pairs.size), np.zeros(len(self.at.cone_s)))
 
     def corrector(self, predictor: Variables) -> tuple[Variables, float, float]:
         """The step to take, with its primal and its dual length."""
         reach = self._lengths(predictor, 1.0)
         ratio = self._mu_after(predictor, *reach) / self.mu
-        centring = max(min(ratio, 1.0) ** 3, SETTINGS.least_centring)
+        centring = max(min(abs(ratio), 1.0) ** 3, SETTINGS.least_centring)
         # After a short predictor, its second-order term can be wild.
         correction = min(min(reach) / SETTINGS.short_predictor, 1.0)
         step = self._towards(centring * self.mu, predictor, correction)
@@ -182,11 +180,10 @@ class CentralPath:
     def release(self, step: Variables) -> None:
         """Lend less curvature where it leaves a larger error than `mu`.
 
-        It would make a coordinate crawl down a gentle slope, as that of a small fee is.
+        A coordinate would crawl down a gentle slope: a small fee's, or one beside a heavy penalty.
         """
-        lent = self.flat_regularisation
-        held = lent * self._relative(step) > self.mu
-        lent[held] = np.maximum(0.1 * lent[held], SETTINGS.least_regularisation)
+        held = self._floor * self._relative(step) > self.mu
+        self._kept[held & (self._floor > SETTINGS.least_regularisation)] *= 0.1
 
     def travels(self, step: Variables) -> bool:
         """Under a logarithm a step at most doubles a coordinate, however small `mu` has become."""

@@ -15,12 +15,14 @@ class InteriorSettings:
     short_predictor: float = 0.25
     # Below this length, the step is tried again without Mehrotra's correction.
     short_step: float = 0.1
-    # The curvature lent to every coordinate, relative to its scales: at first, and at least.
+    # The curvature lent to every coordinate, relative to its scales: at first, and later.
     # Much less, and the cancellation in the Schur complement would leave no digits.
     first_regularisation: float = 1e-4
-    least_regularisation: float = 1e-8
-    # A free variable has no other curvature, and so needs more, unless that holds it back.
+    regularisation: float = 1e-8
+    # A free variable has no other curvature, and so needs more.
     flat_regularisation: float = 1e-5
+    # Either falls as far as this, where it holds a coordinate back.
+    least_regularisation: float = 1e-14
     # The same for the rows, which keeps redundant multipliers from drifting apart.
     dual_regularisation: float = 1e-13
     # Newton's method is tried from this error, and after a failure from this share of the last.
