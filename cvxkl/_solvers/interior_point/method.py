@@ -182,8 +182,12 @@ class CentralPath:
 
         A coordinate would crawl down a gentle slope: a small fee's, or one beside a heavy penalty.
         """
-        held = self._floor * self._relative(step) > self.mu
-        self._kept[held & (self._floor > SETTINGS.least_regularisation)] *= 0.1
+        error = self._floor * self._relative(step)
+        if (held := (error > self.mu) & (self._floor > SETTINGS.least_regularisation)).any():
+            # Prices may have outgrown their scales, and then a step is mostly their rounding.
+            prices = self.model.rows.magnitudes(np.abs(self.at.y), transposed=True)
+            held &= error * self.scales.slope > max(self.mu, SETTINGS.price_noise) * prices
+            self._kept[held] *= 0.1
 
     def travels(self, step: Variables) -> bool:
         """Under a logarithm a step at most doubles a coordinate, however small `mu` has become."""

@@ -23,6 +23,8 @@ class InteriorSettings:
     flat_regularisation: float = 1e-5
     # Either falls as far as this, where it holds a coordinate back.
     least_regularisation: float = 1e-14
+    # An error below this share of a coordinate's prices is no sign of that.
+    price_noise: float = 1e-12
     # The same for the rows, which keeps redundant multipliers from drifting apart.
     dual_regularisation: float = 1e-13
     # Newton's method is tried from this error, and after a failure from this share of the last.
