@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 
@@ -78,7 +78,9 @@ def held_at_pole(model: Model) -> Certificate | None:
 
 def certify(model: Model, tries: Iterable[Array], tol: float) -> Certificate | None:
     """A proof from the first try at which no coordinate escapes, if each has a margin."""
-    for y in islice(tries, _TRIES):
+    for ray in islice(tries, _TRIES):
+        # Slopes that have all but underflowed would not move the minimiser onto its kinks.
+        y = ray / np.abs(ray).max(initial=TINY)
         score = model.score(y, 0.0)
         x = _minimiser(model, score, y)
         activity = model.activity(x)

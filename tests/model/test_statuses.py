@@ -122,3 +122,13 @@ def test_an_answer_that_rounding_leaves_undecided_is_kept_and_called_inaccurate(
     assert problem.status == "optimal_inaccurate"
     assert problem.solver_stats.solver_name.startswith("CVXKL")
     np.testing.assert_allclose(w.value, prior, rtol=1e-3)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-200, 1e200])
+@pytest.mark.parametrize("limit", [0.1, -0.1])
+def test_the_length_of_a_ray_has_no_bearing_on_what_it_proves(limit, size):
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.norm1(x - [1, 2, 3]) <= limit])
+    with np.errstate(all="ignore"):
+        proof = certify(recognise(problem).model, [np.array([size])], 1e-9)
+    assert (proof is not None) == (limit < 0)
