@@ -1,4 +1,4 @@
-"""Fix the coordinates of forcing rows, which can hold only with all of them at one value.
+"""Turn forcing rows, which can hold only with each of their terms at zero, into bounds.
 
 An excluded group's weights must sum to zero, and a turnover of zero allows no trade. Such a row
 leaves no interior, and its multiplier may have to be so large that the weights underflow.
@@ -10,11 +10,13 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, as_indices
 from cvxkl._model.model import Model
 from cvxkl._presolve.reduction import Reduction
 
 _PROBES = 64
+# Rows, their signs, their grips, and the bounds that stand for them.
+_Forcing = tuple[Array, Array, sp.csr_array, Array, Array]
 
 
 class ForcingRows(Reduction):
@@ -24,11 +26,15 @@ class ForcingRows(Reduction):
     cascades = True
 
     def __init__(
-        self, original: Model, rows: Array, signs: Array, grips: sp.csr_array, marks: Array
+        self,
+        original: Model,
+        rows: Array,
+        signs: Array,
+        grips: sp.csr_array,
+        lower: Array,
+        upper: Array,
     ) -> None:
         self.original, self.rows, self.signs, self.grips = original, rows, signs, grips
-        lower, upper = original.lower.copy(), original.upper.copy()
-        lower[grips.indices] = upper[grips.indices] = marks[grips.indices]
         low, high = original.low.copy(), original.high.copy()
         low[rows], high[rows] = -np.inf, np.inf
         self.model = replace(original.with_bounds(lower, upper), low=low, high=high)
@@ -56,7 +62,7 @@ class ForcingRows(Reduction):
         return self.invert(*self._farthest(ray), objective=0.0)[1]
 
 
-def _empty_sums(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None:
+def _empty_sums(model: Model) -> _Forcing | None:
     """Rows of one sign, on coordinates whose floor is zero, that may not leave zero."""
     candidates = (model.high == 0) | (model.low == 0)
     candidates[model.nonlinear] = False
@@ -78,24 +84,28 @@ def _empty_sums(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None
     signs = np.sign(net[rows])
     grips = sp.csr_array(model.rows.take(rows).to_sparse().multiply(signs[:, None]) * movable)
     grips.eliminate_zeros()
-    return (rows, signs, grips, model.lower) if grips.data.min() > 0 else None
+    upper = model.upper.copy()
+    upper[grips.indices] = 0.0
+    return (rows, signs, grips, model.lower, upper) if grips.data.min() > 0 else None
 
 
-def _frozen_trades(model: Model) -> tuple[Array, Array, sp.csr_array, Array] | None:
-    """A row that holds kinks at zero, and nothing else. They must rise on both sides."""
+def _frozen_trades(model: Model) -> _Forcing | None:
+    """A row that holds kinks at zero, and nothing else. Each side that rises becomes a bound."""
     for row in model.nonlinear[model.high[model.nonlinear] == 0]:
-        sides, marks, alone = np.zeros((2, model.n)), np.full(model.n, np.nan), True
-        for part in model.parts:
-            for term in (term for term in part.terms if row in term.rows):
-                weights, own = term.row_weights[term.rows == row][0], part.columns
-                centres = np.where(weights > 0, term.centre, marks[own])
-                alone &= term.kinked or not weights.any()
-                alone &= not (np.abs(centres - marks[own]) > 0).any()
-                if term.kinked:
-                    sides[:, own] += np.outer([-term.left, term.right], weights)
-                    marks[own] = centres
-        grips, used = sides.min(axis=0), sides.any(axis=0)
-        reachable = (grips > 0) & (model.lower <= marks) & (marks <= model.upper)
-        if alone and used.any() and reachable[used].all() and not model.rows.row(row).any():
-            return np.array([row]), np.ones(1), sp.csr_array(grips[None]), marks
+        held = [
+            (as_indices(part.columns)[used], term.restricted(used))
+            for part in model.parts
+            for term in part.terms
+            if len(used := term.row_weights[term.rows == row].nonzero()[1])
+        ]
+        if not (held and all(term.kinked for _, term in held)) or model.rows.row(row).any():
+            continue
+        lower, upper, grips = model.lower.copy(), model.upper.copy(), np.full(model.n, np.inf)
+        for own, term in held:
+            lower[own] = np.maximum(lower[own], term.centre if term.left else -np.inf)
+            upper[own] = np.minimum(upper[own], term.centre if term.right else np.inf)
+            grips[own] = np.minimum(grips[own], term.row_weights[term.rows == row][0])
+        if (lower <= upper).all():
+            grips[np.isinf(grips)] = 0.0
+            return np.array([row]), np.ones(1), sp.csr_array(grips[None]), lower, upper
     return None

@@ -59,8 +59,6 @@ def test_no_turnover_keeps_the_holdings_at_a_price_that_deters_every_trade(algor
         lambda m: SIZES @ m.w + cp.Variable(bounds=[-0.1, 1]) == 0,
         lambda m: cp.norm1(m.w - m.held) <= 1e-6,
         lambda m: cp.norm1(m.w - m.held) <= m.w[0],
-        lambda m: cp.sum(cp.pos(m.w - 2 * m.held) + cp.neg(m.w - 0.5 * m.held)) <= 0,
-        lambda m: SIZES @ cp.pos(m.w - m.held) <= 0,
     ],
 )
 def test_a_row_with_any_room_forces_nothing(rule):
@@ -97,6 +95,20 @@ def test_a_frozen_group_stays_as_it_is_in_every_period_even_where_it_is_not_held
     solve_natively(problem, algorithm=algorithm)
     free = (1 - held @ OUT) * m.b / (m.b @ ~OUT)
     assert_allclose(w.value, np.where(OUT, held, free), rtol=1e-7)
+
+
+@pytest.mark.parametrize("algorithm", [*ALGORITHMS, "dykstra"])
+@pytest.mark.parametrize("floor", [0.5, 1.0])
+def test_no_purchases_or_no_sales_are_caps_or_floors(floor, algorithm):
+    m = index()
+    held = np.where(np.arange(60) % 8 == 0, 0.0, m.held)
+    bought, sold = SIZES @ cp.pos(m.w - held), cp.sum(cp.neg(m.w - floor * held)[:20])
+    cost = cp.Minimize(cvxkl.kl(m.w, m.b))
+    bounds = [m.w[OUT] <= held[OUT], m.w[:20] >= floor * held[:20]]
+    expected = solve_natively(cp.Problem(cost, [m.budget, *bounds]))
+    problem = cp.Problem(cost, [m.budget, bought + sold <= 0])
+    assert solve_natively(problem, algorithm=algorithm) == pytest.approx(expected)
+    assert (bought + sold).value == 0
 
 
 def test_a_weight_that_is_tied_to_one_outside_the_benchmark_is_zero():
