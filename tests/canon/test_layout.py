@@ -1,42 +1,67 @@
-"""Variables are laid out so that the matrix of each group covers a run of coordinates."""
+"""Scenarios on a matrix Variable become one dense block for each period, whichever way it lies."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import cvxkl
 from cvxkl._canon.cache import recognise
 from support import assert_kkt, solve_natively
 
-N, SECTORS = 1500, 5
-rng = np.random.default_rng(0)
-PRIOR, SECTOR, X = rng.dirichlet(np.ones(N)), rng.integers(0, SECTORS, N), rng.normal(size=(N, 40))
-SPELLINGS = {
-    "index": lambda active, mask: X[mask].T @ active[mask],
-    "reversed": lambda active, mask: X[mask][::-1].T @ active[np.flatnonzero(mask)[::-1]],
-    "mask": lambda active, mask: X.T @ cp.multiply(mask, active),
+NAMES, PERIODS, SCENARIOS = 120, 18, 50
+RNG = np.random.default_rng(0)
+PRIOR, ALPHA = RNG.dirichlet(np.full(NAMES, 5.0), PERIODS).T, RNG.normal(size=(NAMES, PERIODS))
+RETURNS = RNG.normal(0, 0.1, (SCENARIOS, NAMES))
+CAPS = PRIOR * RNG.uniform(1.5, 3, PRIOR.shape)
+
+LOSSES = {
+    "a product": lambda R, W: -R @ W,
+    "its transpose": lambda R, W: -(W.T @ R.T).T,
+    "a loop": lambda R, W: cp.vstack([-R @ W[:, t] for t in range(PERIODS)]).T,
 }
 
 
-@pytest.mark.parametrize("name", SPELLINGS)
-def test_each_sector_has_a_block_of_its_own(name):
-    other, w, target = cp.Variable(3), cp.Variable(N, bounds=[0, 1.2 * PRIOR]), cp.Parameter()
-    target.value = 1e-4
-    rules = [SPELLINGS[name](w - PRIOR, k == SECTOR) == target for k in range(SECTORS)]
-    objective = cp.Minimize(cp.sum_squares(other - 1) + cvxkl.kl(w, PRIOR))
-    problem = cp.Problem(objective, [*rules, cp.sum(w) == 1])
-    assert sum(block.matrix.size for block in recognise(problem).model.rows.blocks) <= 42 * N
+def plan(losses, W, returns=RETURNS, alpha=ALPHA):
+    thresholds = cp.Variable((1, PERIODS))
+    excess = cp.pos(losses(returns, W) - np.ones((SCENARIOS, 1)) @ thresholds)
+    cvar = cp.sum(thresholds) + cp.sum(excess) / (0.1 * SCENARIOS)
+    cost = cvxkl.kl(W, PRIOR) - 0.3 * cp.sum(cp.multiply(alpha, W)) + 10 * cvar
+    return cp.Problem(cp.Minimize(cost), [cp.sum(W, axis=0) == 1])
+
+
+def by_name():
+    return cp.Variable(PRIOR.shape, bounds=[np.zeros(PRIOR.shape), CAPS])
+
+
+@pytest.fixture(scope="module")
+def expected():
+    """The weights, from a Variable for each period."""
+    columns = [cp.Variable(NAMES, bounds=[np.zeros(NAMES), cap]) for cap in CAPS.T]
+    W = cp.vstack(columns).T
+    solve_natively(plan(lambda R, _: cp.vstack([-R @ w for w in columns]).T, W))
+    return W.value
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("name", LOSSES)
+def test_no_block_is_padded_or_multiplied_out(name, traced, expected):
+    W, returns = by_name(), cp.Parameter(RETURNS.shape, value=RETURNS) if traced else RETURNS
+    problem = plan(LOSSES[name], W, returns)
+    blocks = recognise(problem).model.rows.blocks
+    assert [b.matrix.shape for b in blocks if b.dense].count(RETURNS.shape) == PERIODS
     solve_natively(problem)
-    assert_kkt(problem)
-    assert (w.value <= 1.2 * PRIOR).all()
-    slopes, before = cvxkl.jacobian(problem, w, target).ravel(), w.value
-    target.value += 1e-9
+    assert_allclose(W.value, expected, rtol=1e-6)
+    assert (W.value == CAPS).any()
+
+
+def test_a_re_solve_and_its_derivative_keep_the_order_of_the_entries():
+    W, alpha = cp.Variable(PRIOR.shape, nonneg=True), cp.Parameter(ALPHA.shape, value=ALPHA)
+    problem = plan(LOSSES["a product"], W, alpha=alpha)
+    solve_natively(problem)
+    before, alpha.delta = W.value, RNG.normal(size=ALPHA.shape)
+    cvxkl.derivative(problem)
+    alpha.value = ALPHA + 1e-6 * alpha.delta
     solve_natively(problem, tol=1e-12)
-    np.testing.assert_allclose((w.value - before) / 1e-9, slopes, atol=1e-2)
-
-
-def test_bad_data_under_a_mask_are_still_reported():
-    w, spoilt = cp.Variable(N), np.where(SECTOR[:, None] == 1, np.nan, X)
-    rule = spoilt.T @ cp.multiply(SECTOR == 0, w) == 0
-    with pytest.raises(ValueError, match="NaN"):
-        cp.Problem(cp.Minimize(cvxkl.kl(w, PRIOR)), [rule]).solve(method="cvxkl")
+    assert_kkt(problem)
+    assert_allclose((W.value - before) / 1e-6, W.delta, atol=1e-5)
