@@ -14,7 +14,7 @@ from cvxkl._clock import keep_time
 from cvxkl._model.arrays import TINY, Array
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
-from cvxkl._model.rows import Block, Rows
+from cvxkl._model.rows import Rows
 from cvxkl._solvers.linear_system.linearisation import Linearisation, System
 from cvxkl._solvers.linear_system.structure import structure_of
 from cvxkl._solvers.linear_system.systems import build
@@ -121,7 +121,7 @@ def _normal_equations(matrix: sp.coo_array) -> System | None:
     if not 0 < matrix.nnz <= _MOST_ENTRIES:
         return None
     m, n = matrix.shape
-    rows = Rows((m, n), np.arange(0), Block(np.arange(m), slice(0, n), sp.csc_array(matrix)))
+    rows = Rows.of(sp.csc_array(matrix), np.arange(0))
     if structure_of(rows).partition.seconds > _MOST_SECONDS:
         return None
     system = build(Linearisation(rows, np.ones(n)))
