@@ -229,6 +229,18 @@ class Part:
                 least, most = least + term.left * on_kink, most + term.right * on_kink
         return excess - np.minimum(np.maximum(excess, least), most) if self.kinks else excess
 
+    def subdifferential(self, x: Array, y: Array, objective: float = 1.0) -> tuple[Array, Array]:
+        """The least and the greatest score for which `x` is the minimiser, within the bounds."""
+        least, most = np.where(x > self.lower, 0.0, -np.inf), np.where(x < self.upper, 0.0, np.inf)
+        for term in self.terms:
+            u, weight = term.distance(x), term.weight(y, objective)
+            left = right = term.slope(u)
+            if term.kinked:
+                left, right = np.where(u == 0, term.left, left), np.where(u == 0, term.right, right)
+            least += weight * left
+            most += weight * right
+        return least, most
+
     def curved(self, y: Array, objective: float = 1.0) -> Array:
         """Which coordinates are strictly convex."""
         curved = np.zeros(self.size, bool)

@@ -156,29 +156,25 @@ class Substitution(Reduction):
         return x
 
     def _multipliers(self, x: Array, kept: Array, objective: float) -> Array:
-        """Each row takes the price that its weight needs, then as much more as its alias does.
+        """Each row takes the price that its weight needs, as far as its alias allows that.
 
         The last digits of the aliases in `x` may change.
         """
         original, aliases = self.original, self.aliases
         y = np.zeros(original.m)
         y[self.rows] = kept
-        score = original.score(y, objective)
-
-        def excess(part: Part, score: Array) -> Array:
-            return part.imbalance(x[part.columns], score[part.columns], y, objective)
-
-        first, second = original.parts[:2]
-        needed = excess(first, score)[self._in_first] / aliases.on_name
-        priced = score.copy()
-        priced[aliases.alias] -= aliases.on_alias * needed
+        score, (first, second) = original.score(y, objective), original.parts[:2]
+        excess = first.imbalance(x[first.columns], score[first.columns], y, objective)
+        needed = excess[self._in_first] / aliases.on_name
         if objective and second.smooth:
+            priced = score.copy()
+            priced[aliases.alias] -= aliases.on_alias * needed
             self._sharpen(x, priced, y)
-        least = excess(second, score)[self._in_second] / aliases.on_alias
-        left, values = excess(second, priced)[self._in_second], x[aliases.alias]
-        bound = np.where(left > 0, original.upper[aliases.alias], original.lower[aliases.alias])
-        price = needed + np.where(values == bound, 0.0, left) / aliases.on_alias
-        y[aliases.rows] = least + without_residue(price - least, np.abs(needed))
+        least, most = (
+            (score[aliases.alias] - end[self._in_second]) / aliases.on_alias
+            for end in second.subdifferential(x[second.columns], y, objective)
+        )
+        y[aliases.rows] = np.clip(needed, np.minimum(least, most), np.maximum(least, most))
         return y
 
     def _sharpen(self, x: Array, score: Array, y: Array) -> None:

@@ -66,3 +66,19 @@ def test_what_routing_has_presolved_is_not_presolved_again(monkeypatch):
     monkeypatch.setattr(Substitution, "__init__", lambda *given: made.append(construct(*given)))
     solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, prior)), rules))
     assert len(made) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_excluded_name_that_is_not_held_rests_on_its_kink(seed):
+    """Its entropy asks for a huge price, whose rounding must not reach the trade's."""
+    rng = np.random.default_rng(seed)
+    prior, held = rng.dirichlet(np.full(N, 2.0), 2)
+    allowed, rates = np.arange(N) % 4 > 0, rng.uniform(0.005, 0.05, N)
+    held = held * allowed / (held @ allowed)
+    w, trade = cp.Variable(N), cp.Variable(N)
+    cost = cvxkl.kl(w, prior) + rates @ cp.abs(trade) + cp.sum_squares(trade)
+    rows = [cp.sum(w) == 1, w <= 1.0 * allowed, w == held + trade]
+    problem = cp.Problem(cp.Minimize(cost), rows)
+    solve_natively(problem)
+    assert not trade.value[~allowed].any()
+    assert (np.abs(rows[2].dual_value) <= rates)[~allowed].all()
