@@ -91,16 +91,18 @@ def _pairs(model: Model, short: Array, helper: Array, powers: Array) -> BuysAndS
         return None
     columns, values = padded_entries(model.rows, rows)
     buys, sells = half[columns] & (values < 0), half[columns] & (values > 0)
-    paired = (buys.sum(axis=1) == 1) & (sells.sum(axis=1) == 1)
-    if np.count_nonzero(paired) < FEWEST:
+    paired = np.flatnonzero((buys.sum(axis=1) == 1) & (sells.sum(axis=1) == 1))
+    # One row states a pair. Any other that has `buy - sell` then reads its trade.
+    paired = paired[np.unique((columns * (buys | sells))[paired].max(axis=1), return_index=True)[1]]
+    if len(paired) < FEWEST:
         return None
-    buys, sells, rows = buys & paired[:, None], sells & paired[:, None], rows[paired]
+    rows, columns, values, buys, sells = (a[paired] for a in (rows, columns, values, buys, sells))
     buy, sell, rise, fall = columns[buys], columns[sells], -1 / values[buys], 1 / values[sells]
 
     # The same power of a buy and of a sell is that power of the trade.
     alike = (powers[buy] == powers[sell]) & ((rise == fall) | (powers[buy] == 0))
 
-    second = _second_rows(model, short, rows, buy)
+    second = _second_rows(model, short, rows, buy, sell)
     columns, values = padded_entries(model.rows, second)
     on_buy, on_sell = columns == buy[:, None], columns == sell[:, None]
     others = (values != 0) & ~on_buy & ~on_sell
@@ -128,12 +130,15 @@ def _pairs(model: Model, short: Array, helper: Array, powers: Array) -> BuysAndS
     return pairs.keep(alike).foldable(model)
 
 
-def _second_rows(model: Model, short: Array, first: Array, buy: Array) -> Array:
-    """For each buy, another row of up to three entries that it is in, or else its first."""
-    others = np.setdiff1d(short[row_lengths(model.rows)[short] <= 3], first, assume_unique=True)
+def _second_rows(model: Model, short: Array, first: Array, buy: Array, sell: Array) -> Array:
+    """For each pair, a row of up to three entries with both of one sign, or else its first."""
+    others = short[row_lengths(model.rows)[short] <= 3]
     columns, values = padded_entries(model.rows, others)
-    row_of = np.full(model.n, -1)
-    row_of[columns[values != 0]] = others[values.nonzero()[0]]
+    row_of, partner = np.full((2, model.n), -1)
+    partner[buy] = sell
+    on_sell = ((partner[columns][:, :, None] == columns[:, None]) * values[:, None]).sum(axis=2)
+    row, place = (values * on_sell > 0).nonzero()
+    row_of[columns[row, place]] = others[row]
     return np.where(row_of[buy] < 0, first, row_of[buy])
 
 

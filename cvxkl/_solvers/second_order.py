@@ -12,6 +12,7 @@ from cvxkl._presolve.empty_rows import EmptyRows
 from cvxkl._presolve.forcing import ForcingRows
 from cvxkl._presolve.fusing import Fusing
 from cvxkl._presolve.reduction import Chain
+from cvxkl._presolve.singletons import SingletonRows
 from cvxkl._presolve.splits import fold
 from cvxkl._presolve.squaring import Squaring
 from cvxkl._presolve.totals import Totals
@@ -58,7 +59,14 @@ def _totals_for_newton(model: Model) -> Totals | None:
 
 
 # These take the helper variables out of a model.
-ELIMINATIONS = (Squaring.apply, Substitution.apply, fold, Substitution.apply, Definitions.apply)
+ELIMINATIONS = (
+    Squaring.apply,
+    Substitution.apply,
+    fold,
+    SingletonRows.apply,
+    Substitution.apply,
+    Definitions.apply,
+)
 _SIMPLIFICATIONS = (*ELIMINATIONS, EmptyRows.apply, ForcingRows.apply)
 _REDUCTIONS = (*_SIMPLIFICATIONS, _totals_for_newton, Whitening.apply)
 # The fast path of `auto`, which hands over as soon as it stops contracting.

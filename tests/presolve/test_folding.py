@@ -158,3 +158,52 @@ def test_the_same_power_of_buys_and_of_sells_is_that_of_the_trade(degree, dearer
     solve_natively(problem)
     assert_kkt(problem)
     assert (Chain(recognise(problem).model, ELIMINATIONS).model.n == N) == (dearer == 1)
+
+
+# Each gives a cost and some rules, from the net trade and its size.
+NET_USES = {
+    "a square": lambda net, size: (5 * cp.sum_squares(net), []),
+    "a square and a cap": lambda net, size: (5 * cp.sum_squares(net), [size <= 0.012]),
+    "two limits": lambda net, size: (0.0, [3 * net <= 0.036, -net <= 0.01, size <= 0.011]),
+    "a band": lambda net, size: (0.0, [cp.abs(net) <= 0.012]),
+    "frozen names": lambda net, size: (0.0, [net[0, ::2] == 0]),
+    "a name for it": lambda net, size: (0.0, [cp.Variable(net.shape, bounds=[-0.01, 1]) == net]),
+}
+
+
+def net_model(structure, use, split, exposure=0.03):
+    def spell(trade, units):
+        buy, sell = (cp.Variable(trade.shape, nonneg=True) for _ in range(2))
+        net, size = (buy - sell, buy + sell) if split else (trade, cp.abs(trade))
+        cost, rules = NET_USES[use](net, size)
+        costs.append(cost)
+        return size, size, [trade == net] * split + rules
+
+    costs = []
+    problem, books = model(structure, spell, ["fees"], exposure=exposure)
+    return cp.Problem(cp.Minimize(problem.objective.expr + costs[0]), problem.constraints), books
+
+
+@STRUCTURES
+@pytest.mark.parametrize("use", NET_USES)
+def test_other_rows_may_read_the_difference_of_a_pair(structure, use):
+    (direct, expected), (problem, books) = (net_model(structure, use, s) for s in (False, True))
+    solve_natively(direct)
+    solve_natively(problem)
+    assert_kkt(problem)
+    for w, other in zip(books, expected):
+        assert_allclose(w.value, other.value, rtol=1e-6)
+
+
+@pytest.mark.parametrize("use", NET_USES)
+def test_those_rows_do_not_reach_the_solver(use):
+    reduced = Chain(recognise(net_model(one_book, use, True)[0]).model, ELIMINATIONS).model
+    assert reduced.rows.shape == (2, N)
+
+
+@STRUCTURES
+@pytest.mark.parametrize("use", ["two limits", "a band", "a name for it"])
+def test_a_proof_of_infeasibility_prices_those_rows(structure, use):
+    problem, _ = net_model(structure, use, True, exposure=0.7)
+    solve_natively(problem, status="infeasible")
+    assert_certificate(problem)
