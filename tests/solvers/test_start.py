@@ -43,3 +43,17 @@ def test_several_budgets_need_no_step():
     assert problem.solver_stats.num_iters == 0
     tilted = softmax(np.log(prior) + alpha / np.c_[1:4], axis=1)
     np.testing.assert_allclose(w.value, tilted * np.c_[totals], rtol=1e-9)
+
+
+def test_a_warm_start_lets_go_of_a_variance_limit_that_no_longer_binds():
+    """The factor exposures owe their curvature to that limit's multiplier."""
+    rng, w, limit = np.random.default_rng(0), cp.Variable(200), cp.Parameter()
+    prior, loadings = rng.dirichlet(np.full(200, 3.0)), 0.05 * rng.normal(size=(4, 200))
+    variance = cp.sum_squares(loadings @ (w - prior)) + 0.1 * cp.sum_squares(w - prior)
+    cost = 0.02 * cvxkl.kl(w, prior) - 0.01 * rng.normal(size=200) @ w
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, variance <= limit])
+    for limit.value in (2e-5, 1e-3):
+        solve_natively(problem)
+        assert (problem.constraints[1].dual_value > 0) == (limit.value < 1e-4)
+    # Ten steps that get nowhere would come before a fresh start.
+    assert problem.solver_stats.num_iters < 10
