@@ -92,13 +92,15 @@ def _empty_sums(model: Model) -> _Forcing | None:
 def _frozen_trades(model: Model) -> _Forcing | None:
     """A row that holds kinks at zero, and nothing else. Each side that rises becomes a bound."""
     for row in model.nonlinear[model.high[model.nonlinear] == 0]:
+        if model.rows.row(row).any():
+            continue
         held = [
             (as_indices(part.columns)[used], term.restricted(used))
             for part in model.parts
             for term in part.terms
             if len(used := term.row_weights[term.rows == row].nonzero()[1])
         ]
-        if not (held and all(term.kinked for _, term in held)) or model.rows.row(row).any():
+        if not (held and all(term.kinked for _, term in held)):
             continue
         lower, upper, grips = model.lower.copy(), model.upper.copy(), np.full(model.n, np.inf)
         for own, term in held:

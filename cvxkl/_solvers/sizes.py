@@ -23,7 +23,7 @@ def typical_sizes(model: Model, x: Array | None) -> tuple[Array, Array, Array, A
 
     `x` may be a guess at the solution.
     """
-    start, size = _tamed(model, *_start(model))
+    start, size = _start(model)
     if x is not None:
         # Only weights are sure to have the size of their value. A slack may vanish.
         start, size = x, np.where(size > 0, np.maximum(np.abs(x), 1e-12 * size), 0.0)
@@ -34,7 +34,32 @@ def typical_sizes(model: Model, x: Array | None) -> tuple[Array, Array, Array, A
 
 
 def _start(model: Model) -> tuple[Array, Array]:
-    """Where the objective alone would put each coordinate, and its size there (0 if unknown)."""
+    """A point, and each coordinate's size there (0 if unknown): by its terms, then by its rows."""
+    best, origin, positive, endless = _minimisers(model)
+    room, totals = np.maximum(model.upper - origin, 0.0), _Totals(model, positive, origin)
+
+    def point(size: Array) -> Array:
+        return np.clip(np.where(size > 0, origin + size, best), model.lower, model.upper)
+
+    size = np.clip(best - origin, 0.0, room) * positive
+    size = np.where(size > 0, np.maximum(size, model.lower - origin), 0.0)
+    # What would grow without end fills the totals that cap it, if any do.
+    size = totals.capped(totals.fitted(np.where(endless & positive, _HUGE, size)))
+    size = np.minimum(np.where(endless & (size >= _HUGE), 0.0, size), room)
+    if (wild := _scattered(model, size)).any():
+        share = spread_sizes(model, np.where(wild, origin, point(size)), size * ~wild)[0]
+        size = np.where(wild, np.minimum(_drawn_to(share, size), room), size)
+    if (weights := totals.free & (size > 0) & ~endless).any():
+        raised = totals.capped(_raised_to_demand(model, point(size), size, weights))
+        size = np.maximum(size, np.minimum(raised, room))
+    return point(size), size
+
+
+def _minimisers(model: Model) -> tuple[Array, Array, Array, Array]:
+    """Where the objective alone would put each coordinate, and from where its size is measured.
+
+    Then come the coordinates that stay above that origin, and those that would grow without end.
+    """
     y = np.zeros(model.m)
     start, origin, positive = np.zeros(model.n), np.zeros(model.n), model.lower >= 0
     endless = np.zeros(model.n, bool)
@@ -64,31 +89,46 @@ def _start(model: Model) -> tuple[Array, Array]:
             origin[part.columns], positive[part.columns] = part.entropy.centre, True
             least = np.where(curved, origin[part.columns] + 1 / _HUGE, -np.inf)
             start[part.columns] = np.maximum(start[part.columns], least)
-    positive &= model.lower < model.upper
-    room = np.maximum(model.upper - origin, 0.0)
-    size = np.clip(start - origin, 0.0, room) * positive
-    size = np.where(size > 0, np.maximum(size, model.lower - origin), 0.0)
-    # What would grow without end fills the totals that cap it, if any do.
-    size = _fitted_to_totals(model, np.where(endless & positive, _HUGE, size), positive, origin)
-    size = np.minimum(np.where(endless & (size >= _HUGE), 0.0, size), room)
-    return np.clip(np.where(size > 0, origin + size, start), model.lower, model.upper), size
+    return start, origin, positive & (model.lower < model.upper), endless
 
 
-def _tamed(model: Model, start: Array, size: Array) -> tuple[Array, Array]:
+def _raised_to_demand(model: Model, start: Array, size: Array, weights: Array) -> Array:
+    """Costs crush the `weights` of a weak divergence, but their rows may ask for far more.
+
+    A row asks for its constant, and for what the terms on its other coordinates want.
+    """
+    rows, limits = model.rows, np.zeros(model.m)
+    limits[model.nonlinear] = 1.0
+    sums, depth = rows.magnitudes(1.0 * weights), rows.magnitudes(1 - limits, transposed=True)
+    per_sum = np.where(sums > 0, (1 - limits) / sums, 0.0)
+    per_depth = np.where(depth > 0, weights / depth, 0.0)
+    wanted = np.where(size > 0, size, np.abs(start))
+    for part in model.parts:
+        own = part.columns
+        if any(term.edged for term in part.others):
+            # A term that only ever falls grows until its slope just pays for the weights.
+            score = model.score(limits)
+            y = rows.magnitudes(np.maximum(-score, 0.0) * per_depth) * per_sum
+            score -= rows.magnitudes(y, transposed=True)
+            best = np.abs(part.minimise_smooth(score[own], limits))
+            wanted[own] = np.where((wanted[own] == 0) & (best < _HUGE), best, wanted[own])
+        for term in part.kinks:
+            wanted[own] = np.maximum(wanted[own], np.abs(term.centre) * ~weights[own])
+    demand = np.maximum(rows.magnitudes(wanted), np.abs(np.clip(0.0, model.low, model.high)))
+    share = rows.magnitudes(demand * per_sum, transposed=True) * per_depth
+    return np.where(share > size, _drawn_to(share, size), size)
+
+
+def _scattered(model: Model, size: Array) -> Array:
     """With no total to hold it, a weak entropy scatters its weights. The rows then know better."""
-    if not (part := model.entropic):
-        return start, size
-    wild, origin = np.zeros(model.n, bool), np.zeros(model.n)
-    wild[part.columns], origin[part.columns] = size[part.columns] > 0, part.entropy.centre
-    if not (wild.any() and np.log(size[wild]).std() > _SCATTERED):
-        return start, size
-    # Weights in dollars beside weights in fractions only look scattered.
-    worth = part.entropy.weight(np.ones(model.m)) * size[part.columns]
-    if np.log(worth[wild[part.columns]]).std() <= _SCATTERED:
-        return start, size
-    size = np.where(wild, _drawn_to(spread_sizes(model, start, size * ~wild)[0], size), size)
-    size = np.where(wild, np.minimum(size, model.upper - origin), size)
-    return np.where(wild, np.clip(origin + size, model.lower, model.upper), start), size
+    wild = np.zeros(model.n, bool)
+    if part := model.entropic:
+        own = size[part.columns]
+        # Weights in dollars beside weights in fractions only look scattered.
+        worth, sized = part.entropy.weight(np.ones(model.m)) * own, own > 0
+        if sized.any() and all(np.log(each[sized]).std() > _SCATTERED for each in (own, worth)):
+            wild[part.columns] = sized
+    return wild
 
 
 def _drawn_to(share: Array, size: Array) -> Array:
@@ -97,33 +137,45 @@ def _drawn_to(share: Array, size: Array) -> Array:
     return share * np.exp(distance / (1 + np.square((distance / _CREDIBLE) ** 2)))
 
 
-def _fitted_to_totals(model: Model, size: Array, positive: Array, origin: Array) -> Array:
-    """Bring the sizes of `positive` coordinates into line with the rows that fix or cap a sum."""
-    rows, chosen = model.rows, 1.0 * positive
-    gross, net = rows.magnitudes(chosen), rows.times(chosen)
-    offset = rows.times(np.where(positive, origin, np.clip(0.0, model.lower, model.upper)))
-    total = np.where(net > 0, model.high - offset, offset - model.low)
-    sums = (np.abs(net) >= gross * (1 - 1e-12)) & (gross > 0) & (total > 0) & (total < np.inf)
-    sums[model.nonlinear] = False
-    if (others := ~positive & (model.lower < model.upper)).any():
-        sums &= rows.magnitudes(1.0 * others) == 0
-    counts = rows.magnitudes(chosen, power=0)
-    for exact in (True, False):
-        used = sums & (model.equality == exact)
-        if not (used.any() and chosen.any()):
-            continue
-        # A coordinate's share is what would make each of its sums add up, were all terms equal.
-        depth = rows.magnitudes(1.0 * used, transposed=True, power=0) * chosen
-        share = depth / rows.magnitudes(np.where(used, counts / total, 0.0), transposed=True)
-        if not exact:
-            return np.where(depth > 0, np.minimum(size, share * np.exp(_CREDIBLE)), size)
+class _Totals:
+    """The rows that fix or cap a sum of `positive` coordinates. No sum fixes the `free` ones."""
+
+    def __init__(self, model: Model, positive: Array, origin: Array) -> None:
+        self._rows = rows = model.rows
+        chosen = 1.0 * positive
+        gross, net = rows.magnitudes(chosen), rows.times(chosen)
+        offset = rows.times(np.where(positive, origin, np.clip(0.0, model.lower, model.upper)))
+        self._total = total = np.where(net > 0, model.high - offset, offset - model.low)
+        sums = (np.abs(net) >= gross * (1 - 1e-12)) & (gross > 0) & (total > 0) & (total < np.inf)
+        sums[model.nonlinear] = False
+        if (others := ~positive & (model.lower < model.upper)).any():
+            sums &= rows.magnitudes(1.0 * others) == 0
+        self._fixing, self._capping = sums & model.equality, sums & ~model.equality
+        self._counts, self.free = rows.magnitudes(chosen, power=0), positive
+
+    def _shares(self, used: Array) -> tuple[Array, Array]:
+        """How many of these sums each coordinate is in, and what would make their terms equal."""
+        depth = self._rows.magnitudes(1.0 * used, transposed=True, power=0) * self.free
+        per_term = np.where(used, self._counts / self._total, 0.0)
+        return depth, depth / self._rows.magnitudes(per_term, transposed=True)
+
+    def fitted(self, size: Array) -> Array:
+        if not self._fixing.any():
+            return size
+        rows, (depth, share) = self._rows, self._shares(self._fixing)
         size = np.where(depth > 0, _drawn_to(share, size), size)
-        misses = np.where(used, np.log(total / rows.magnitudes(size * (depth > 0))), 0.0)
-        size *= np.exp(
-            rows.magnitudes(misses, transposed=True, power=0) * chosen / np.maximum(depth, 1)
+        misses = np.where(
+            self._fixing, np.log(self._total / rows.magnitudes(size * (depth > 0))), 0
         )
-        chosen = chosen * (depth == 0)
-    return size
+        misses = rows.magnitudes(misses, transposed=True, power=0) * self.free
+        self.free = self.free & (depth == 0)
+        return size * np.exp(misses / np.maximum(depth, 1))
+
+    def capped(self, size: Array) -> Array:
+        if not (self._capping.any() and self.free.any()):
+            return size
+        depth, share = self._shares(self._capping)
+        return np.where(depth > 0, np.minimum(size, share * np.exp(_CREDIBLE)), size)
 
 
 def _confined(model: Model, start: Array, size: Array) -> tuple[Array, Array] | None:
