@@ -25,8 +25,10 @@ from cvxkl._expressions.evaluation import sense_of
 from cvxkl._expressions.quoting import blaming, decline
 from cvxkl._expressions.tape import Value, current
 from cvxkl._integer.bounds import with_fixed
-from cvxkl._model.arrays import Array
+from cvxkl._model.arrays import Array, least
 from cvxkl._model.model import Model
+
+_LEAST_NORMAL = np.finfo(float).tiny
 
 
 class Canonicalisation:
@@ -107,6 +109,9 @@ class Canonicalisation:
 
     def values(self, x: Array, copy: bool = True) -> dict[int, Array]:
         x = x[: self.user_size].copy() if copy else x
+        if least(x) < _LEAST_NORMAL:
+            # Over a prior above 1 these would underflow, and CVXPY's `kl_div` would be infinite.
+            x[(x > 0) & (x < _LEAST_NORMAL)] = 0.0
         return {v.id: x[self.columns[v.id]].reshape(v.shape) for v in self.variables}
 
     def multipliers(self, y: Array, activity: Array, lower: Array, upper: Array) -> Multipliers:

@@ -204,3 +204,12 @@ def test_the_users_index_array_may_change_after_the_model_is_written():
     names[:] = [2, 3]
     solve_natively(problem)
     np.testing.assert_array_equal(w.value[:2], 0.2)
+
+
+def test_a_weight_that_underflows_leaves_cvxpys_objective_finite():
+    """The last weight is about 1e-320, and its ratio to its prior rounds to zero."""
+    w, prior = cp.Variable(3), np.full(3, 1e6)
+    cost = cp.sum(cp.kl_div(w, prior)) + np.array([0.0, 0.0, 751.0]) @ w
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(w) == 2e6])
+    assert solve_natively(problem) == pytest.approx(1e6)
+    assert problem.objective.value == pytest.approx(1e6)
