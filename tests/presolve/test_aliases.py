@@ -82,3 +82,19 @@ def test_an_excluded_name_that_is_not_held_rests_on_its_kink(seed):
     solve_natively(problem)
     assert not trade.value[~allowed].any()
     assert (np.abs(rows[2].dual_value) <= rates)[~allowed].all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_helpers_of_a_quadratic_are_substituted_too(seed):
+    """With one budget, and trades in a band, the answer is a clipped shift of the prior."""
+    prior, held = np.random.default_rng(seed).dirichlet(np.ones(N), 2)
+    w, net = cp.Variable(N), cp.Variable(N)
+    buy, sell = cp.Variable(N, nonneg=True), cp.Variable(N, nonneg=True)
+    rows = [cp.sum(w) == 1, net == buy - sell, w == held + buy - sell, net[:8] == 0]
+    rows += [net <= 0.01, buy - sell >= -0.01]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(w - prior)), rows)
+    assert cvxkl.explain(problem).algorithm == "newton"
+    solve_natively(problem)
+    trades = np.clip(prior - held - rows[0].dual_value / 2, -0.01, 0.01) * (np.arange(N) >= 8)
+    assert trades.sum() == pytest.approx(0, abs=1e-9)
+    np.testing.assert_allclose(w.value, held + trades, atol=1e-12)

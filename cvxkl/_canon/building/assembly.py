@@ -179,8 +179,7 @@ class Assembly:
 def _leading(layers: list[_Layer]) -> list[_Layer]:
     """With no entropy, the terms whose coordinates form the first part, that of the weights."""
     others = [layer for layer in layers if layer.kind not in _ORDER]
-    kinked = any(layer.kind.kinked for layer in layers)
-    return others or [layer for layer in layers if kinked and layer.kind is Square]
+    return others or [layer for layer in layers if layer.kind is Square]
 
 
 def _rows_of(weights: list[_RowWeights]) -> Array:

@@ -22,9 +22,9 @@ class Quadratic:
 
     def __init__(self, simplex: Simplex) -> None:
         model, tied, columns = simplex.model, simplex.ties.columns, simplex.columns
-        no_multipliers = np.zeros(model.m)
-        stiffness = np.broadcast_to(model.parts[0].stiffness(no_multipliers), model.n)
-        slope = -model.parts[0].imbalance(simplex.origin, -model.cost, no_multipliers)
+        no_multipliers, stiffness = np.zeros(model.m), np.zeros(model.n)
+        stiffness[model.parts[0].columns] = model.parts[0].stiffness(no_multipliers)
+        slope = -model.imbalance(simplex.origin, no_multipliers)
         factors, self._matrix = simplex.ties.response(columns)
         self._triangular = _is_large_triangle(self._matrix)
         self._times, self._transposed_times = _products(self._matrix, self._triangular)

@@ -180,8 +180,9 @@ class Simplex:
     def with_zero_residuals(self, x: Array) -> Array:
         """`x` with each tied coordinate at the bottom of its own square."""
         part, y = self.model.parts[0], np.zeros(self.model.m)
-        lowest = np.where(part.curved(y), part.minimise_lagrangian(-self.model.cost, y), x)
-        x = x.copy()
+        own, lowest, x = part.columns, x.copy(), x.copy()
+        bottom = part.minimise_lagrangian(-self.model.cost[own], y)
+        lowest[own] = np.where(part.curved(y), bottom, x[own])
         x[self.ties.columns] = lowest[self.ties.columns]
         return x
 
@@ -189,7 +190,7 @@ class Simplex:
         """Those that leave `x` the least duality gap, and the gradient in `u` that they imply."""
         model, ties, columns = self.model, self.ties, self.columns
         y, gradient = np.zeros(model.m), np.zeros(self.size)
-        descent = model.parts[0].imbalance(x, -model.cost, y)
+        descent = model.imbalance(x, y)
         y[ties.rows] = ties.solve(descent[ties.columns], transposed=True)
         if len(columns):
             descent = (descent - model.rows.transposed_times(y))[columns]
@@ -210,5 +211,5 @@ def _require_quadratic(model: Model) -> None:
         raise NotASimplexError("it has an entropy or KL term, and so is not a quadratic")
     if len(model.nonlinear):
         raise NotASimplexError("it has a nonlinear constraint")
-    if len(model.parts) > 1 or len(model.parts[0].squares) < len(model.parts[0].terms):
+    if any(len(part.squares) < len(part.terms) for part in model.parts):
         raise NotASimplexError("its objective has a norm or a kink, and so is not a quadratic")
