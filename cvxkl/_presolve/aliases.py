@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxkl._model.arrays import ROUNDING, Array, as_indices, pick, without_residue
+from cvxkl._model.arrays import ROUNDING, Array, Number, as_indices, pick, without_residue
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
 from cvxkl._model.rows import Rows
@@ -60,8 +60,20 @@ def _find(model: Model) -> Aliases | None:
         good = good[np.unique(column[good], return_index=True)[1]]
     if len(good) < fewest:
         return None
-    fields = (rows, name, alias, on_name, on_alias, model.high[rows] / on_name)
-    return Aliases(*(field[good] for field in fields))
+    rows, name, alias, on_name, on_alias = (a[good] for a in (rows, name, alias, on_name, on_alias))
+    # A holding may have lost its last digit on the way to dollars and back.
+    own = as_indices(model.parts[0].columns).searchsorted(name)
+    marks = [pick(term.centre, own) for term in model.parts[0].terms]
+    origin = _snapped(model.high[rows] / on_name, [*marks, model.lower[name], model.upper[name]])
+    return Aliases(rows, name, alias, on_name, on_alias, origin)
+
+
+def _snapped(values: Array, marks: list[Number], gross: Number = 0.0) -> Array:
+    """A value within rounding of a mark becomes that mark. `gross` has cancelled in the value."""
+    for mark in marks:
+        close = np.abs(values - mark) < ROUNDING * (np.abs(values) + np.abs(gross))
+        values = np.where(close, mark, values)
+    return values
 
 
 class Substitution(Reduction):
@@ -97,7 +109,9 @@ class Substitution(Reduction):
         low, high = without_residue(limits, np.abs(shift))[:, self.rows]
 
         lower, upper = original.lower[columns], original.upper[columns]
-        ends = [aliases.to_name(side[aliases.alias]) for side in (original.lower, original.upper)]
+        ends = aliases.to_name(np.array([original.lower, original.upper])[:, aliases.alias])
+        # The sale of a whole holding, in dollars, comes to a weight of zero only roughly.
+        self._ends = ends = _snapped(ends, [lower[names], upper[names]], aliases.origin)
         lower[names] = np.maximum(lower[names], np.where(aliases.rate > 0, *ends))
         upper[names] = np.minimum(upper[names], np.where(aliases.rate < 0, *ends))
 
@@ -148,9 +162,10 @@ class Substitution(Reduction):
         original, aliases, weights = self.original, self.aliases, small[self.names]
         bounds = [original.lower[aliases.alias], original.upper[aliases.alias]]
         kinks = [term.restricted(self._in_second).centre for term in original.parts[1].kinks]
-        values = aliases.rate * (weights - aliases.origin)
-        for mark in (*kinks, *bounds):
-            values = np.where(weights == aliases.to_name(np.asarray(mark)), mark, values)
+        values = aliases.rate * without_residue(weights - aliases.origin, np.abs(weights))
+        images = [aliases.to_name(np.asarray(kink)) for kink in kinks]
+        for mark, image in zip((*kinks, *bounds), (*images, *self._ends)):
+            values = np.where(weights == image, mark, values)
         x = np.empty(original.n)
         x[self.columns], x[aliases.alias] = small, np.clip(values, *bounds)
         return x
@@ -167,8 +182,9 @@ class Substitution(Reduction):
         excess = first.imbalance(x[first.columns], score[first.columns], y, objective)
         needed = excess[self._in_first] / aliases.on_name
         if objective and second.smooth:
-            priced = score.copy()
-            priced[aliases.alias] -= aliases.on_alias * needed
+            priced, gross = score.copy(), np.abs(score[aliases.name] / aliases.rate)
+            left = score[aliases.alias] - aliases.on_alias * needed
+            priced[aliases.alias] = without_residue(left, gross)
             self._sharpen(x, priced, y)
         least, most = (
             (score[aliases.alias] - end[self._in_second]) / aliases.on_alias

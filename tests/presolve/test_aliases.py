@@ -98,3 +98,28 @@ def test_helpers_of_a_quadratic_are_substituted_too(seed):
     trades = np.clip(prior - held - rows[0].dual_value / 2, -0.01, 0.01) * (np.arange(N) >= 8)
     assert trades.sum() == pytest.approx(0, abs=1e-9)
     np.testing.assert_allclose(w.value, held + trades, atol=1e-12)
+
+
+@pytest.mark.parametrize("fund", [0.1, 100.0, 3.7e6])
+def test_a_holding_sold_in_other_units_leaves_a_weight_of_zero(fund):
+    prior, held = np.random.default_rng(0).dirichlet(np.full(4 * N, 3.0), 2)
+    w, trade = cp.Variable(4 * N), cp.Variable(4 * N)
+    rows = [cp.sum(w) == 1, w == held + trade / fund, trade[:N] <= -fund * held[:N]]
+    solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, prior)), rows))
+    assert not w.value[:N].any()
+    np.testing.assert_allclose(w.value[N:], prior[N:] / prior[N:].sum(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("fund", [100.0, 3.7e6])
+@pytest.mark.parametrize("impact", [False, True])
+def test_two_aliases_of_a_weight_agree_on_its_holding(fund, impact):
+    prior, held = np.random.default_rng(1).dirichlet(np.full(4 * N, 3.0), 2)
+    w, net = cp.Variable(4 * N), cp.Variable(4 * N)
+    buy, sell = cp.Variable(4 * N, nonneg=True), cp.Variable(4 * N, nonneg=True)
+    cost = 0.3 * cp.sum(buy + sell) / fund
+    cost += cp.sum(cp.abs(net / fund) ** 1.5) if impact else 0
+    rows = [cp.sum(w) == 1, w == held + net / fund, net == buy - sell]
+    solve_natively(cp.Problem(cp.Minimize(cvxkl.kl(w, prior) + cost), rows))
+    untraded = np.abs(np.log(held / prior) + 1 + rows[0].dual_value) < 0.3
+    assert untraded.any()
+    np.testing.assert_array_equal(net.value == 0, untraded)
