@@ -18,7 +18,7 @@ from cvxkl._presolve.reduction import Chain
 from cvxkl._solvers.protocol import Algorithm, Iterate, Start
 from cvxkl._solvers.rays import mended
 from cvxkl._solvers.scaling import Scales
-from cvxkl._solvers.zeros import rounded
+from cvxkl._solvers.zeros import followed, rounded
 
 # `optimal_inaccurate` is the same check with this many times the tolerance.
 _INACCURATE = 1e3
@@ -160,7 +160,7 @@ class _Run:
                 answer = self._checked(name, "optimal", steps, chain, iterate)
                 if answer.verdict and answer.verdict.passes(tol):
                     return answer
-                if tidy := self._with_zeros(answer):
+                if tidy := self._tidied(answer):
                     return tidy
                 refusals.append(answer.error)
             # On a slow but feasible model, every step would otherwise pay for attempted proofs.
@@ -200,12 +200,15 @@ class _Run:
         x, y = chain.invert(iterate.x, iterate.y)
         return Outcome(name, status, steps, x, y, check(self.model, x, y, self.stopping.tol))
 
-    def _with_zeros(self, refused: Outcome) -> Outcome | None:
-        """The answer with its negligible slacks and multipliers at zero, if that is optimal."""
+    def _tidied(self, refused: Outcome) -> Outcome | None:
+        """The answer with its negligible slacks and multipliers put right, if that is optimal."""
         model, tol = self.model, self.stopping.tol
-        copy = len(model.parts) > 1 and rounded(model, self._scales, refused.x, refused.y)
-        if copy and (verdict := check(model, *copy, tol)).passes(tol):
-            return replace(refused, x=copy[0], y=copy[1], verdict=verdict)
+        point = refused.x, refused.y
+        for tidied in (rounded, followed) if len(model.parts) > 1 else ():
+            if copy := tidied(model, self._scales, *point):
+                point, verdict = copy, check(model, *copy, tol)
+                if verdict.passes(tol):
+                    return replace(refused, x=copy[0], y=copy[1], verdict=verdict)
         return None
 
     @cached_property

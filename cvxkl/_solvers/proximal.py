@@ -49,10 +49,7 @@ class Proximal:
                 weight[own] = np.exp(np.log(weight[own]).mean())
             else:
                 curvature = part.step_curvature(scales.start[own], y, scales.x[own])
-                # A limit may cease to bind, and its multiplier cannot reach zero while it is the
-                # only source of a helper's curvature.
-                flat = ~part.curved(y if part is model.entropic else np.zeros(model.m))
-                weight[own] *= (curvature * scales.x[own] <= _WEAK * slope[own]) | flat
+                weight[own] *= (curvature * scales.x[own] <= _WEAK * slope[own]) | ~part.curved(y)
                 weight[own] *= part.lower < part.upper
         weight *= among
         return cls(model, weight, x, slope + scales.slope) if weight.any() else None

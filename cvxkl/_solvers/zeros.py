@@ -1,4 +1,4 @@
-"""Steps take a slack or a multiplier ever closer to zero, but the check needs it to be there."""
+"""Steps take a slack or a multiplier ever closer to zero, but the check needs its exact value."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from cvxkl._solvers.scaling import Scales
 
 # Below this share of its typical size, a slack or a multiplier is taken for zero.
 _NEGLIGIBLE = 1e-12
+# In a row below this share of its typical size, so few sweeps settle the weights and their slack.
+_VANISHED, _SWEEPS = 1e-9, 3
 
 
 def rounded(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Array] | None:
@@ -77,6 +79,34 @@ def _balanced(model: Model, x: Array, y: Array) -> Array:
         shares = model.rows.transposed_times(y)[columns][column] / np.bincount(column)[column]
         np.subtract.at(y, row, shares / value)
     return y
+
+
+def followed(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Array] | None:
+    """The point with each slack between vanished weights worked out from them, if there are any.
+
+    Steps leave such a slack, and its row's multiplier, with the rounding of larger ones. But the
+    weights fix the slack, its slope fixes the multiplier, and that barely moves the weights.
+    """
+    rows, slack = model.rows, np.zeros(model.n, bool)
+    if not (tiny := between_weights(model) & model.equality).any():
+        return None
+    for part in model.parts[1:]:
+        slack[part.columns] = part.free(x[part.columns], y)
+    slack &= rows.magnitudes(np.ones(model.m), transposed=True, power=0) == 1
+    tiny &= rows.magnitudes(np.abs(x)) < _VANISHED * scales.activity
+    tiny &= rows.magnitudes(1.0 * slack, power=0) == 1
+    if not tiny.any():
+        return None
+    squares, first = rows.magnitudes(1.0 * tiny, transposed=True, power=2), model.parts[0]
+    slack &= squares > 0
+    x, own = x.copy(), first.columns
+    for _ in range(_SWEEPS):
+        weights = first.minimise_lagrangian(model.score(y)[own], y)
+        x[own] = np.where(squares[own] > 0, weights, x[own])
+        x[slack] = -(rows.transposed_times(rows.times(x * ~slack) * tiny) / squares)[slack]
+        urge = model.imbalance(x, y * ~tiny)
+        y = np.where(tiny, rows.times(np.where(slack, urge / squares, 0.0)), y)
+    return x, y
 
 
 def between_weights(model: Model) -> Array:

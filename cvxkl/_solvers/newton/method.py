@@ -45,7 +45,8 @@ class _Newton:
         proximal = scales = None
         if not all(part.curved(np.zeros(model.m)).all() for part in model.parts):
             scales = Scales(model)
-            proximal = Proximal.around(model, start.x if start else scales.start, y, scales)
+            x = start.x if start else scales.start
+            proximal = Proximal.around(model, x, _lasting(model, y), scales)
         self.point = point = DualPoint.at(model, y, proximal)
         if not (scales or model.entropic or point.x[model.parts[0].columns].any()):
             scales = Scales(model)
@@ -107,6 +108,19 @@ class _Newton:
         lags = len(errors) > 4 and reached > max(0.5 * error, self.tol)
         grows = lags and np.abs(new.y) @ rows.sizes > 1.2 * (np.abs(old.y) @ rows.sizes)
         return (new.y, direction.y) if length > 8 or grows else ()
+
+
+def _lasting(model: Model, y: Array) -> Array:
+    """The multipliers whose curvature can be counted on.
+
+    A limit may cease to bind, and its multiplier cannot reach zero while it is the only source of
+    a helper's curvature.
+    """
+    lasting = y.copy()
+    lasting[model.nonlinear] = 0.0
+    if part := model.entropic:
+        lasting[part.entropy.rows] = y[part.entropy.rows]
+    return lasting
 
 
 def _adapted(damping: float, length: float) -> float:

@@ -1,0 +1,50 @@
+"""Rows that tie weights which a weak KL term has left at 1e-20 and below."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import cvxkl
+from support import solve_natively
+
+N = 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("limited", [False, True])
+def test_two_legs_under_a_norm_of_their_difference(seed, limited):
+    """The logarithm of each free weight is its score, with the norm's slope in that."""
+    rng, weight = np.random.default_rng(seed), 1e-5
+    prior, alpha = rng.dirichlet(np.full(N, 2.0)), 0.02 * rng.normal(size=N)
+    long, short = cp.Variable(N), cp.Variable(N)
+    cost = weight * (cvxkl.kl(long, prior) + cvxkl.kl(short, prior)) - alpha @ (long - short)
+    rows = [cp.sum(long) == 1, cp.sum(short) == 1, long <= 0.1, short <= 0.1]
+    if limited:
+        rows.append(cp.sum_squares(long - short) <= 0.1)
+    else:
+        cost += 0.005 * cp.norm(long - short)
+    solve_natively(cp.Problem(cp.Minimize(cost), rows))
+    net = long.value - short.value
+    slope = net * (2 * rows[-1].dual_value if limited else 0.005 / np.linalg.norm(net))
+    assert np.maximum(long.value, short.value).min() < 1e-12
+    for leg, score, budget in ((long, alpha - slope, rows[0]), (short, slope - alpha, rows[1])):
+        logarithm = np.log(prior) + (score - budget.dual_value) / weight - 1
+        expected = np.exp(np.minimum(logarithm, np.log(0.1)))
+        np.testing.assert_allclose(leg.value, expected, rtol=1e-6, atol=1e-290)
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e-8])
+def test_a_neutral_book_has_no_budget_in_which_to_lose_such_rows(weight):
+    """As the KL term fades, each position is its alpha, shifted and then shrunk by the fee."""
+    alpha = 0.02 * np.random.default_rng(0).normal(size=N)
+    long, short = cp.Variable(N), cp.Variable(N)
+    net, entropy = long - short, cp.sum(cp.kl_div(long, 1) + cp.kl_div(short, 1))
+    cost = 0.01 * cp.sum_squares(net) - alpha @ net + 0.002 * cp.sum(long + short)
+    solve_natively(cp.Problem(cp.Minimize(cost + weight * entropy), [cp.sum(net) == 0]))
+
+    def positions(price):
+        return (alpha - price - np.clip(alpha - price, -0.002, 0.002)) / 0.02
+
+    price = brentq(lambda price: positions(price).sum(), -1, 1)
+    np.testing.assert_allclose(net.value, positions(price), atol=1e3 * weight)
