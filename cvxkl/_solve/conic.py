@@ -122,10 +122,12 @@ def _is_final(attempt: Attempt, options: Options, began: float) -> bool:
 
 
 def _rank(attempt: Attempt) -> int:
-    """Lower is better. Of two equals, the earlier attempt wins."""
-    if attempt.status in _SETTLED:
-        return 0
-    return {"optimal_inaccurate": 1, "user_limit": 3, "solver_error": 4}.get(attempt.status, 2)
+    """Lower is better. Of two equals, the earlier attempt wins.
+
+    A point that one solver has found is not given up for another's word that there is none.
+    """
+    ranks = {"optimal": 0, "optimal_inaccurate": 1, "user_limit": 4, "solver_error": 5}
+    return ranks.get(attempt.status, 2 if attempt.status in _SETTLED else 3)
 
 
 def _story(attempts: list[Attempt], best: Attempt) -> str:

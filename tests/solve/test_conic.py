@@ -137,6 +137,15 @@ def test_an_inaccurate_answer_is_kept_if_no_other_solver_does_better(clarabel, m
     assert problem.status == "optimal_inaccurate" and limits[0] is not None
 
 
+def test_an_inaccurate_answer_outweighs_another_solvers_infeasible(clarabel, monkeypatch):
+    monkeypatch.setitem(CLARABEL.STATUS_MAP, "Solved", "optimal_inaccurate")
+    monkeypatch.setitem(SCS.STATUS_MAP, 1, "infeasible")
+    monkeypatch.setattr("cvxkl._solve.conic.installed_solvers", lambda: ("CLARABEL", "SCS"))
+    problem = reverse_kl()
+    with pytest.warns(cvxkl.FallbackWarning, match="SCS ended infeasible.* that of CLARABEL"):
+        assert problem.solve(method="cvxkl") == pytest.approx(8 * np.log(8) - 7, rel=1e-6)
+
+
 def test_a_quadratic_that_clarabel_fails_on_goes_to_cvxpys_choice(clarabel):
     clarabel.before, x = fail, cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.square(cp.sum(x) - 4) / 2), [x <= 1])
