@@ -13,6 +13,7 @@ from cvxkl._model.arrays import GOLDEN, Array
 from cvxkl._model.capacity import MANY_NONLINEAR_ROWS
 from cvxkl._model.model import Model
 from cvxkl._model.parts import Part
+from cvxkl._model.rows import Rows
 from cvxkl._presolve.fusing import links_of
 from cvxkl._presolve.reduction import Chain
 from cvxkl._presolve.short_rows import LONGEST, row_lengths
@@ -38,8 +39,8 @@ _MANY_SPARSE_ROWS = 1500
 # A full covariance matrix takes a dense row for each weight, which is half of the coordinates.
 _DENSE_SHARE, _FEW_ROWS = 0.45, 30
 _FLAT_SHARE = 0.25
-# From this many seconds a step is mostly dense algebra, at which conic solvers are slow.
-_DENSE_STEP = 2e-3
+# The seconds in a conic solver's step, for an entry and for a product of two, and in our Python.
+_CONIC_ENTRY, _CONIC_PRODUCT, _PYTHON_STEP = 1e-7, 1e-10, 6e-4
 # How many sweeps IPF may be expected to need, and the seconds for an entry in one that searches.
 _FEWEST_SWEEPS, _MOST_SWEEPS, _SEARCH = 100, 2000, 2e-8
 _NEWTON_STEPS = 5
@@ -181,13 +182,23 @@ def _suits_conic(model: Model) -> str | None:
     if any(part.others for part in model.parts):
         return None
     if not _is_separable(model):
-        model = Chain(model, ELIMINATIONS).model
+        stated, model = model.rows, Chain(model, ELIMINATIONS).model
+        if not _is_separable(model) and _outpaces_conic(model, stated):
+            return None
     many = max(_DENSE_SHARE * model.n, _FEW_ROWS)
     if model.m >= many and len(structure_of(model.rows).border) >= many:
         return "a dense quadratic program"
-    if _is_separable(model) or (model.m < many and step_seconds(model) > _DENSE_STEP):
+    if _is_separable(model):
         return None
     return "a quadratic program whose variables mostly have no square of their own"
+
+
+def _outpaces_conic(model: Model, stated: Rows) -> bool:
+    """Whether a step of the interior-point method is the cheaper, given the `stated` rows."""
+    lengths = stated.magnitudes(np.ones(stated.shape[1]), power=0)
+    depths = stated.magnitudes(np.ones(stated.shape[0]), transposed=True, power=0)
+    conic = _CONIC_ENTRY * lengths.sum() + _CONIC_PRODUCT * min(lengths @ lengths, depths @ depths)
+    return bool(step_seconds(model) + _PYTHON_STEP < conic)
 
 
 def _is_separable(model: Model) -> bool:

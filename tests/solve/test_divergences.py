@@ -237,7 +237,7 @@ def test_least_tracking_error_as_a_norm(target):
     assert_solved(tilt(risk, w, cp.norm1(w - B) <= 0.3, target=target))
 
 
-def test_only_separable_quadratics_go_native():
+def test_quadratics_go_native_if_they_are_separable_or_mostly_dense_algebra():
     n, rng = 120, np.random.default_rng(1)
     w, b, loadings = cp.Variable(n), np.full(n, 1 / n), rng.normal(size=(5, n))
     buy, sell = cp.Variable(n, nonneg=True), cp.Variable(n, nonneg=True)
@@ -250,7 +250,8 @@ def test_only_separable_quadratics_go_native():
         (loadings[1] @ w, [factored <= 0.1], "newton"),
         (loadings[1] @ w, [cp.norm1(w - b) <= 0.5], "conic"),
         (cp.quad_form(w, loadings.T @ loadings + np.eye(n)), [], "conic"),
-        (cp.sum_squares(rng.normal(size=(400, n)) @ w), [], "conic"),
+        (cp.sum_squares(rng.normal(size=(400, n)) @ w), [], "newton"),
+        (cp.sum_squares(rng.normal(size=(10, n)) @ w), [], "conic"),
     ]:
         problem = cp.Problem(cp.Minimize(objective), rows + more)
         assert cvxkl.explain(problem).algorithm == algorithm
