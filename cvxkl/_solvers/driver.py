@@ -26,7 +26,7 @@ _INACCURATE = 1e3
 _WORTH_CONTINUING = 0.1
 # After this many attempts at a proof, only every fourth is made.
 _EAGER_PROOFS = 12
-# A first-order algorithm stops once this many of its answers have been refused and got no better.
+# An algorithm stops once so many answers that it took for final are refused, and get no better.
 _REFUSALS = 30
 # A robust algorithm seldom needs this many steps, unless the model is unbounded.
 _SUSPECT = 100
@@ -162,7 +162,8 @@ class _Run:
                     return answer
                 if tidy := self._tidied(answer):
                     return tidy
-                refusals.append(answer.error)
+                if iterate.residual <= tol:
+                    refusals.append(answer.error)
             # On a slow but feasible model, every step would otherwise pay for attempted proofs.
             attempts += bool(iterate.rays)
             due = attempts <= _EAGER_PROOFS or attempts % 4 == 0

@@ -10,7 +10,7 @@ from cvxkl._solvers.scaling import Scales
 # Below this share of its typical size, a slack or a multiplier is taken for zero.
 _NEGLIGIBLE = 1e-12
 # In a row below this share of its typical size, so few sweeps settle the weights and their slack.
-_VANISHED, _SWEEPS = 1e-9, 3
+_VANISHED, _SWEEPS = 1e-6, 3
 
 
 def rounded(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Array] | None:

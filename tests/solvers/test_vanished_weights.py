@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import brentq
 
 import cvxkl
-from support import solve_natively
+from support import assert_kkt, solve_natively
 
 N = 100
 
@@ -48,3 +48,16 @@ def test_a_neutral_book_has_no_budget_in_which_to_lose_such_rows(weight):
 
     price = brentq(lambda price: positions(price).sum(), -1, 1)
     np.testing.assert_allclose(net.value, positions(price), atol=1e3 * weight)
+
+
+@pytest.mark.parametrize("seed", [2, 6, 11, 14])
+def test_a_plan_that_pays_a_fee_and_a_square_on_its_trades(seed):
+    """Its tiny rows never all settle, but those that are left are lost in the budgets' rounding."""
+    rng, w = np.random.default_rng(seed), cp.Variable((3, N))
+    prior, alpha = rng.dirichlet(np.full(N, 2.0)), 0.02 * rng.normal(size=N)
+    alphas, trades = alpha + 0.005 * rng.normal(size=(3, N)), w[1:] - w[:-1]
+    cost = 1e-4 * sum(cvxkl.kl(row, prior) for row in w) - cp.sum(cp.multiply(alphas, w))
+    cost += 0.002 * cp.sum(cp.abs(trades)) + 0.05 * cp.sum_squares(trades)
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(w, axis=1) == 1, w <= 0.1])
+    solve_natively(problem)
+    assert_kkt(problem)

@@ -33,7 +33,9 @@ def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> I
     means: list[float] = []
     rows.measure(point)
     while math.isfinite(error := rows.error(point)):
-        yield from rows.iterates(point, error, tol)
+        # The check may forgive tiny rows, or see them worked out, long before the steps settle them.
+        rough = rows.error(point, VANISHING * scales.activity * between) if between.any() else error
+        yield from rows.iterates(point, error, rough <= tol)
         # Tiny rows settle one after another, which the worst error alone does not show.
         worst.append(error)
         means.append(float(rows.row_errors(point).mean()) if between.any() else error)

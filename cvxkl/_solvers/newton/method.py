@@ -29,7 +29,7 @@ def newton_steps(model: Model, start: Start | None, tol: float) -> Iterator[Iter
     newton = _Newton(model, start, tol)
     rays: tuple[Array, ...] = ()
     while math.isfinite(error := newton.errors[-1]):
-        yield from newton.rows.iterates(newton.point, error, tol, rays)
+        yield from newton.rows.iterates(newton.point, error, error <= tol, rays)
         if not newton.settings.contracting(newton.errors):
             return
         system, direction = newton.direction()

@@ -48,15 +48,18 @@ class RowSizes:
     def row_errors(self, point: DualPoint) -> Array:
         return np.abs(self._model.residual(point.activity, point.y)) / self.sizes
 
-    def error(self, point: DualPoint) -> float:
-        worst = max(most(self.row_errors(point)), 0.0)
+    def error(self, point: DualPoint, least_sizes: Array | None = None) -> float:
+        errors = self.row_errors(point)
+        if least_sizes is not None:
+            errors *= self.sizes / np.maximum(self.sizes, least_sizes)
+        worst = max(most(errors), 0.0)
         return max(worst, point.proximal.error(point.x)) if point.proximal else worst
 
     def iterates(
-        self, point: DualPoint, error: float, tol: float, rays: tuple[Array, ...] = ()
+        self, point: DualPoint, error: float, ready: bool, rays: tuple[Array, ...] = ()
     ) -> Iterator[Iterate]:
         """The point, and before it a copy with exact zeros if it is ready for the check."""
-        scales = self._scales if error <= tol else None
+        scales = self._scales if ready else None
         if scales and (copy := rounded(self._model, scales, point.x, point.y)):
             yield Iterate(*copy, error, ready=True)
-        yield Iterate(point.lend, point.y, error, ready=error <= tol, rays=rays)
+        yield Iterate(point.lend, point.y, error, ready=ready, rays=rays)
