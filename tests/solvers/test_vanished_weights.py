@@ -50,13 +50,14 @@ def test_a_neutral_book_has_no_budget_in_which_to_lose_such_rows(weight):
     np.testing.assert_allclose(net.value, positions(price), atol=1e3 * weight)
 
 
-@pytest.mark.parametrize("seed", [2, 6, 11, 14])
-def test_a_plan_that_pays_a_fee_and_a_square_on_its_trades(seed):
-    """Its tiny rows never all settle, but those that are left are lost in the budgets' rounding."""
-    rng, w = np.random.default_rng(seed), cp.Variable((3, N))
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("periods", "weight"), [(3, 1e-4), (4, 3e-4), (8, 1e-3)])
+def test_a_plan_that_pays_a_fee_and_a_square_on_its_trades(seed, periods, weight):
+    """Untraded names tie weights of every size, down to those that underflow."""
+    rng, w = np.random.default_rng(seed), cp.Variable((periods, N))
     prior, alpha = rng.dirichlet(np.full(N, 2.0)), 0.02 * rng.normal(size=N)
-    alphas, trades = alpha + 0.005 * rng.normal(size=(3, N)), w[1:] - w[:-1]
-    cost = 1e-4 * sum(cvxkl.kl(row, prior) for row in w) - cp.sum(cp.multiply(alphas, w))
+    alphas, trades = alpha + 0.005 * rng.normal(size=(periods, N)), w[1:] - w[:-1]
+    cost = weight * sum(cvxkl.kl(row, prior) for row in w) - cp.sum(cp.multiply(alphas, w))
     cost += 0.002 * cp.sum(cp.abs(trades)) + 0.05 * cp.sum_squares(trades)
     problem = cp.Problem(cp.Minimize(cost), [cp.sum(w, axis=1) == 1, w <= 0.1])
     solve_natively(problem)

@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxkl._model.arrays import Array
 from cvxkl._model.model import Model
+from cvxkl._solvers.newton.balancing import balanced
 from cvxkl._solvers.newton.direction import newton_direction
 from cvxkl._solvers.newton.dual_point import DualPoint
 from cvxkl._solvers.newton.hessian import Hessian
@@ -30,16 +31,14 @@ def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> I
     rows = RowSizes(model, scales, np.where(between, _SMALLEST, VANISHING))
     hessian, damping = Hessian(model, may_estimate=False), CROSSOVER.first_damping
     worst: list[float] = []
-    means: list[float] = []
+    point = balanced(point, between, scales.activity)
     rows.measure(point)
     while math.isfinite(error := rows.error(point)):
-        # The check may forgive tiny rows, or see them worked out, long before the steps settle them.
+        # The check may forgive tiny rows, or see them worked out, before the steps settle them.
         rough = rows.error(point, VANISHING * scales.activity * between) if between.any() else error
         yield from rows.iterates(point, error, rough <= tol)
-        # Tiny rows settle one after another, which the worst error alone does not show.
         worst.append(error)
-        means.append(float(rows.row_errors(point).mean()) if between.any() else error)
-        if not (CROSSOVER.contracting(worst) or CROSSOVER.contracting(means)):
+        if not CROSSOVER.contracting(worst):
             return
         # The central path leaves tiny weights far too large, so their scales are taken afresh.
         diagonal = rows.diagonal * np.where(between, np.minimum(rows.sizes / scales.activity, 1), 1)
@@ -55,7 +54,7 @@ def crossover(model: Model, x: Array, y: Array, scales: Scales, tol: float) -> I
             1e-3 * tol * rows.sizes,
             hessian.working.chosen,
         )
-        point = point.along(direction, 1.0).on_budget()
+        point = balanced(point.along(direction, 1.0).on_budget(), between, scales.activity)
         damping /= 10
         if not rows.error(point) < min(0.5 * min(worst), 0.2) or error > 0.2:
             rows.measure(point)

@@ -45,14 +45,9 @@ class RowSizes:
             mass += inner(term.weight(point.y), u)
         return mass
 
-    def row_errors(self, point: DualPoint) -> Array:
-        return np.abs(self._model.residual(point.activity, point.y)) / self.sizes
-
     def error(self, point: DualPoint, least_sizes: Array | None = None) -> float:
-        errors = self.row_errors(point)
-        if least_sizes is not None:
-            errors *= self.sizes / np.maximum(self.sizes, least_sizes)
-        worst = max(most(errors), 0.0)
+        sizes = self.sizes if least_sizes is None else np.maximum(self.sizes, least_sizes)
+        worst = max(most(np.abs(self._model.residual(point.activity, point.y)) / sizes), 0.0)
         return max(worst, point.proximal.error(point.x)) if point.proximal else worst
 
     def iterates(
