@@ -40,18 +40,16 @@ class Aliases:
         return self.origin + values / self.rate
 
 
-def _find(model: Model) -> Aliases | None:
+def _find(model: Model, names: Part, aliases: Part) -> Aliases | None:
     fewest = max(_FEWEST, _LEAST_SHARE * model.n)
-    if len(model.parts) < 2 or type(model.parts[1]) is not Part or model.parts[1].size < fewest:
-        return None
-    if any(term.edged for term in model.parts[1].terms):
+    if type(aliases) is not Part or aliases.size < fewest or any(t.edged for t in aliases.terms):
         return None
     found = short_rows(model.rows, 2, fewest, model.equality)
     if found is None:
         return None
     rows, columns, values = found
     part_of = np.full(model.n, 2)
-    part_of[model.parts[0].columns], part_of[model.parts[1].columns] = 0, 1
+    part_of[names.columns], part_of[aliases.columns] = 0, 1
     first = part_of[columns[:, 0]] == 0
     name, alias = np.where(first, columns.T, columns.T[::-1])
     on_name, on_alias = np.where(first, values.T, values.T[::-1])
@@ -62,8 +60,8 @@ def _find(model: Model) -> Aliases | None:
         return None
     rows, name, alias, on_name, on_alias = (a[good] for a in (rows, name, alias, on_name, on_alias))
     # A holding may have lost its last digit on the way to dollars and back.
-    own = as_indices(model.parts[0].columns).searchsorted(name)
-    marks = [pick(term.centre, own) for term in model.parts[0].terms]
+    own = as_indices(names.columns).searchsorted(name)
+    marks = [pick(term.centre, own) for term in names.terms]
     origin = _snapped(model.high[rows] / on_name, [*marks, model.lower[name], model.upper[name]])
     return Aliases(rows, name, alias, on_name, on_alias, origin)
 
@@ -77,22 +75,27 @@ def _snapped(values: Array, marks: list[Number], gross: Number = 0.0) -> Array:
 
 
 class Substitution(Reduction):
-    def __init__(self, original: Model, aliases: Aliases) -> None:
-        self.original, self.aliases = original, aliases
+    """The aliases are in the part after the one at `place`, which holds what they rename."""
+
+    def __init__(self, original: Model, aliases: Aliases, place: int) -> None:
+        self.original, self.aliases, self._place = original, aliases, place
+        self._first, self._second = original.parts[place : place + 2]
         self.rows = np.delete(np.arange(original.m), aliases.rows)
         self.columns = np.delete(np.arange(original.n), aliases.alias)
         self.names = np.searchsorted(self.columns, aliases.name)
         # Where each weight and each alias lies within its own part.
         self._in_first, self._in_second = (
             np.searchsorted(as_indices(part.columns), columns)
-            for part, columns in zip(original.parts, (aliases.name, aliases.alias))
+            for part, columns in zip(original.parts[place:], (aliases.name, aliases.alias))
         )
         self.model = self._reduce()
 
     @classmethod
-    def apply(cls, model: Model) -> Self | None:
-        found = _find(model)
-        change = found and cls(model, found)
+    def apply(cls, model: Model, place: int = 0) -> Self | None:
+        if len(model.parts) < place + 2:
+            return None
+        found = _find(model, *model.parts[place : place + 2])
+        change = found and cls(model, found, place)
         # The proof that bounds cross needs the aliases' rows.
         return change if change and (change.model.lower <= change.model.upper).all() else None
 
@@ -115,10 +118,10 @@ class Substitution(Reduction):
         lower[names] = np.maximum(lower[names], np.where(aliases.rate > 0, *ends))
         upper[names] = np.minimum(upper[names], np.where(aliases.rate < 0, *ends))
 
-        first, *others = kept_parts(original, columns, self.rows, columns)
-        moved = [each for term in original.parts[1].terms for each in self._moved(term)]
-        own = first.columns
-        parts = [type(first)(own, lower[own], upper[own], *first.terms, *moved), *others]
+        parts = kept_parts(original, columns, self.rows, columns)
+        moved = [each for term in self._second.terms for each in self._moved(term)]
+        own = (first := parts[self._place]).columns
+        parts[self._place] = type(first)(own, lower[own], upper[own], *first.terms, *moved)
         key = tuple(each.tobytes() for each in (aliases.rows, aliases.alias, aliases.rate))
         rows = original.rows.cached(Substitution._rows, self, key=key)
         return Model(cost, 0.0, lower, upper, parts, rows, low, high)
@@ -130,7 +133,7 @@ class Substitution(Reduction):
 
     def _moved(self, term: Term) -> list[Term]:
         """A term of the aliases, as terms of the weights."""
-        term, size = term.restricted(self._in_second), self.original.parts[0].size
+        term, size = term.restricted(self._in_second), self._first.size
         rate, where = self.aliases.rate, self._in_first
         stretch = np.abs(rate) ** term.degree
         stretches = {term: stretch}
@@ -161,7 +164,7 @@ class Substitution(Reduction):
         """An alias is exactly on a kink or a bound whenever its weight is on the image of it."""
         original, aliases, weights = self.original, self.aliases, small[self.names]
         bounds = [original.lower[aliases.alias], original.upper[aliases.alias]]
-        kinks = [term.restricted(self._in_second).centre for term in original.parts[1].kinks]
+        kinks = [term.restricted(self._in_second).centre for term in self._second.kinks]
         values = aliases.rate * without_residue(weights - aliases.origin, np.abs(weights))
         images = [aliases.to_name(np.asarray(kink)) for kink in kinks]
         for mark, image in zip((*kinks, *bounds), (*images, *self._ends)):
@@ -178,7 +181,7 @@ class Substitution(Reduction):
         original, aliases = self.original, self.aliases
         y = np.zeros(original.m)
         y[self.rows] = kept
-        score, (first, second) = original.score(y, objective), original.parts[:2]
+        score, first, second = original.score(y, objective), self._first, self._second
         excess = first.imbalance(x[first.columns], score[first.columns], y, objective)
         needed = excess[self._in_first] / aliases.on_name
         if objective and second.smooth:
@@ -195,7 +198,7 @@ class Substitution(Reduction):
 
     def _sharpen(self, x: Array, score: Array, y: Array) -> None:
         """Under a steep power, a trade's price tells it more digits than `w - held` has."""
-        aliases, part = self.aliases, self.original.parts[1]
+        aliases, part = self.aliases, self._second
         priced = part.minimise_lagrangian(score[part.columns], y)[self._in_second]
         rounding = ROUNDING * np.abs(aliases.rate * x[aliases.name])
         close = np.abs(priced - x[aliases.alias]) <= rounding

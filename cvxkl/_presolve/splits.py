@@ -92,7 +92,11 @@ def _pairs(model: Model, short: Array, helper: Array, powers: Array) -> BuysAndS
     columns, values = padded_entries(model.rows, rows)
     buys, sells = half[columns] & (values < 0), half[columns] & (values > 0)
     paired = np.flatnonzero((buys.sum(axis=1) == 1) & (sells.sum(axis=1) == 1))
-    # One row states a pair. Any other that has `buy - sell` then reads its trade.
+    # One row states a pair, and any other that has `buy - sell` reads its trade. The first takes
+    # the rounding of the trade's price, which a weight can bear and a tiny square cannot.
+    weights = np.zeros(model.n)
+    weights[model.parts[0].columns] = 1.0
+    paired = paired[np.argsort(~(weights[columns] * values)[paired].any(axis=1), kind="stable")]
     paired = paired[np.unique((columns * (buys | sells))[paired].max(axis=1), return_index=True)[1]]
     if len(paired) < FEWEST:
         return None

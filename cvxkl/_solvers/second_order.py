@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 from cvxkl._model.model import Model
@@ -64,6 +65,8 @@ ELIMINATIONS = (
     Substitution.apply,
     fold,
     SingletonRows.apply,
+    # Folding puts the trades second, and a square of `buy - sell` has renamed them.
+    partial(Substitution.apply, place=1),
     Substitution.apply,
     Definitions.apply,
 )

@@ -207,3 +207,23 @@ def test_a_proof_of_infeasibility_prices_those_rows(structure, use):
     problem, _ = net_model(structure, use, True, exposure=0.7)
     solve_natively(problem, status="infeasible")
     assert_certificate(problem)
+
+
+@pytest.mark.parametrize(
+    ("periods", "impact"),
+    [(1, cp.sum_squares), (3, cp.sum_squares), (1, lambda trade: 0.1 * cp.norm(trade))],
+)
+def test_an_impact_on_buy_minus_sell_prices_a_tiny_purchase(periods, impact):
+    """Under a weak KL term, a name that is not held is bought in an amount such as 1e-24."""
+    rng, n = np.random.default_rng(0), 20
+    held = rng.dirichlet(np.full(n, 3.0)) * (np.arange(n) >= 4)
+    before, cost, rows = held / held.sum(), 0, []
+    for alpha in 0.02 * rng.normal(size=n) + 0.005 * rng.normal(size=(periods, n)):
+        w, buy, sell = cp.Variable(n), cp.Variable(n, nonneg=True), cp.Variable(n, nonneg=True)
+        cost += 1e-3 * (cvxkl.kl(w, 1 / n) + cp.sum(buy + sell)) + 0.1 * impact(buy - sell)
+        cost -= alpha @ w
+        rows += [cp.sum(w) == 1, w == before + buy - sell]
+        before = w
+    problem = cp.Problem(cp.Minimize(cost), rows)
+    solve_natively(problem)
+    assert_kkt(problem)
