@@ -83,6 +83,10 @@ class Scales:
         # A penalty on a slack may be any amount too large, so the weights in its rows come first.
         weights, slacks = _roles(model)
         known &= weights if (known & weights).any() else ~slacks
+        least = np.zeros(model.n)
+        if not (weights | slacks).any() and (known & (squared := _curved(model))).any():
+            # Beside squares, a linear cost may be a token. It is only a floor under the worth.
+            known, least = known & squared, worth
         logs = np.where(known, np.log(worth), 0.0)
         for hop in range(_HOPS + 1):
             counts = self._over_rows(1.0 * known)
@@ -112,6 +116,7 @@ class Scales:
                 # No row leads to the rest. Their own curvature comes before any penalty.
                 smooth = unknown & ~slacks & (worth > TINY)
                 found = np.where(smooth, np.log(worth), np.nan) if smooth.any() else own
+            found = np.maximum(found, np.log(least))
             new = unknown & np.isfinite(found)
             if hop == _HOPS - 1 and new.any():
                 # Those that lie further still, as in a long plan, are like the last ones reached.
@@ -126,9 +131,8 @@ class Scales:
         The prices of all those rows add up on each weight, so each has to be the smaller. The
         slack may be free, as when the losses are a variable of their own.
         """
-        slacks = np.zeros(self.model.n, bool)
-        for part in self.model.parts[1:]:
-            slacks[part.columns] = ~part.curved(np.zeros(self.model.m))
+        slacks = ~_curved(self.model)
+        slacks[self.model.parts[0].columns] = False
         if not slacks.any():
             return 1.0
         slacks &= self._over_columns(np.ones(self.model.m)) <= _SLACK_ROWS
@@ -157,6 +161,14 @@ def _roles(model: Model) -> tuple[Array, Array]:
     shared = model.rows.magnitudes(1.0 * under, power=0) > 1
     weights = under & (model.rows.magnitudes(1.0 * shared, transposed=True, power=0) > 0)
     return weights, under & ~weights
+
+
+def _curved(model: Model) -> Array:
+    """The coordinates that the objective alone curves."""
+    curved = np.zeros(model.n, bool)
+    for part in model.parts:
+        curved[part.columns] = part.curved(np.zeros(model.m))
+    return curved
 
 
 def _unopposed(model: Model) -> Array:

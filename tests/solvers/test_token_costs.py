@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cvxkl
-from support import assert_matches_clarabel, solve_natively
+from support import assert_kkt, assert_matches_clarabel, solve_natively
 
 N, SCENARIOS = 40, 80
 
@@ -73,3 +73,14 @@ def test_shortfalls_in_dollars_are_faint_in_their_rows_and_still_get_a_size(seed
     problem = cp.Problem(cp.Minimize(cvxkl.kl(w, np.full(N, 1 / N))), [cp.sum(w) == 1, *rules])
     solve_natively(problem, algorithm="interior", max_iters=25)
     assert rules[1].expr.value == pytest.approx(0, abs=1e-6 * limit)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_token_return_beside_a_semivariance(seed):
+    """The weights' prices come from the scenarios, and are hundreds of times their returns."""
+    rng, w = np.random.default_rng(seed), cp.Variable(400)
+    scenarios = 0.01 * (rng.normal(size=(50, 400)) + rng.normal(size=(50, 1)))
+    cost = 5 * cp.sum_squares(cp.neg(scenarios @ w)) - 1e-4 * rng.normal(size=400) @ w
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w >= 0, w <= 0.0125])
+    solve_natively(problem, algorithm="interior", max_iters=50)
+    assert_kkt(problem)
