@@ -9,7 +9,7 @@ from cvxkl._solvers.scaling import Scales
 
 # Below this share of its typical size, a slack or a multiplier is taken for zero.
 _NEGLIGIBLE = 1e-12
-# In a row below this share of its typical size, so few sweeps settle the weights and their slack.
+# A row has vanished below this share of its typical size. So few sweeps then settle its slack.
 _VANISHED, _SWEEPS = 1e-6, 3
 
 
@@ -82,13 +82,13 @@ def _balanced(model: Model, x: Array, y: Array) -> Array:
 
 
 def followed(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, Array] | None:
-    """The point with each slack between vanished weights worked out from them, if there are any.
+    """The point with the slack of each vanished row worked out from the rest, if there are any.
 
     Steps leave such a slack, and its row's multiplier, with the rounding of larger ones. But the
-    weights fix the slack, its slope fixes the multiplier, and that barely moves the weights.
+    row fixes the slack, its slope fixes the multiplier, and that barely moves the weights.
     """
     rows, slack = model.rows, np.zeros(model.n, bool)
-    if not (tiny := between_weights(model) & model.equality).any():
+    if not (model.entropic and (tiny := model.equality & (model.high == 0)).any()):
         return None
     for part in model.parts[1:]:
         slack[part.columns] = part.free(x[part.columns], y)

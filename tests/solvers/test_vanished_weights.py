@@ -62,3 +62,18 @@ def test_a_plan_that_pays_a_fee_and_a_square_on_its_trades(seed, periods, weight
     problem = cp.Problem(cp.Minimize(cost), [cp.sum(w, axis=1) == 1, w <= 0.1])
     solve_natively(problem)
     assert_kkt(problem)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_accounts_that_share_the_impact_of_their_tiny_purchases(seed):
+    """The square's rows read only buys and sells, and no weight."""
+    rng, cost, rows, traded = np.random.default_rng(seed), 0, [], 0
+    prior, alpha = rng.dirichlet(np.full(N, 3.0)), 0.02 * rng.normal(size=N)
+    for held in rng.dirichlet(np.full(N, 3.0), 2) * (np.arange(N) >= 20):
+        w, buy, sell = cp.Variable(N), cp.Variable(N, nonneg=True), cp.Variable(N, nonneg=True)
+        cost += 1e-5 * cvxkl.kl(w, prior) + 1e-3 * cp.sum(buy + sell) - alpha @ w
+        rows += [cp.sum(w) == 1, w == held / held.sum() + buy - sell, w <= 0.04]
+        traded += buy - sell
+    problem = cp.Problem(cp.Minimize(cost + 0.05 * cp.sum_squares(traded)), rows)
+    solve_natively(problem)
+    assert_kkt(problem)
