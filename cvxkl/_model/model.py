@@ -106,6 +106,20 @@ class Model:
             x[part.columns] = part.minimise_lagrangian(score[part.columns], y, proximal, objective)
         return x
 
+    def curved(self, y: Array) -> Array:
+        """Which coordinates are strictly convex in the Lagrangian."""
+        curved = np.empty(self.n, bool)
+        for part in self.parts:
+            curved[part.columns] = part.curved(y)
+        return curved
+
+    def flat_helpers(self) -> Array:
+        """The coordinates beyond the first part to which the objective gives no curvature."""
+        flat = np.zeros(self.n, bool)
+        for part in self.parts[1:]:
+            flat[part.columns] = ~part.curved(np.zeros(self.m))
+        return flat
+
     def imbalance(self, x: Array, y: Array, objective: float = 1.0) -> Array:
         """The slope of the Lagrangian, negated, that only a bound can answer for."""
         score, imbalance = self.score(y, objective), np.empty(self.n)

@@ -213,6 +213,11 @@ class Rows:
                     total[block.place] += piece @ v[columns]
         return total
 
+    @cached_property
+    def column_counts(self) -> Array:
+        """How many rows each coordinate is in; not to be written to."""
+        return self.magnitudes(np.ones(self.shape[0]), transposed=True, power=0)
+
     def _to_power(self, power: int) -> tuple["Rows", list[Block]]:
         """The blocks whose powers can be kept, as rows of those powers, and the other blocks."""
         found = {block: block.powered(power) for block in self.blocks}

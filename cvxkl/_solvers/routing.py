@@ -181,14 +181,14 @@ def _suits_conic(model: Model) -> str | None:
     # Powers and logarithms need costly cones. Squares do not, so there the structure decides.
     if any(part.others for part in model.parts):
         return None
-    if not _is_separable(model):
+    if not (separable := _is_separable(model)):
         stated, model = model.rows, Chain(model, ELIMINATIONS).model
-        if not _is_separable(model) and _outpaces_conic(model, stated):
+        if not (separable := _is_separable(model)) and _outpaces_conic(model, stated):
             return None
     many = max(_DENSE_SHARE * model.n, _FEW_ROWS)
     if model.m >= many and len(structure_of(model.rows).border) >= many:
         return "a dense quadratic program"
-    if _is_separable(model):
+    if separable:
         return None
     return "a quadratic program whose variables mostly have no square of their own"
 
@@ -196,7 +196,7 @@ def _suits_conic(model: Model) -> str | None:
 def _outpaces_conic(model: Model, stated: Rows) -> bool:
     """Whether a step of the interior-point method is the cheaper, given the `stated` rows."""
     lengths = stated.magnitudes(np.ones(stated.shape[1]), power=0)
-    depths = stated.magnitudes(np.ones(stated.shape[0]), transposed=True, power=0)
+    depths = stated.column_counts
     conic = _CONIC_ENTRY * lengths.sum() + _CONIC_PRODUCT * min(lengths @ lengths, depths @ depths)
     return bool(step_seconds(model) + _PYTHON_STEP < conic)
 

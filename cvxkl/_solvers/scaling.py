@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxkl._model.arrays import ROUNDING, TINY, Array
+from cvxkl._model.arrays import ROUNDING, TINY, Array, Number
 from cvxkl._model.model import Model
 from cvxkl._model.parts import NormPart
 from cvxkl._solvers.sizes import typical_sizes
@@ -59,12 +59,10 @@ class Scales:
         """
         model, new = self.model, copy(self)
         slope = np.abs(model.cost) + model.rows.magnitudes(np.abs(y), transposed=True)
-        flat = np.empty(model.n, bool)
         for part in model.parts:
             slope[part.columns] += sum(term.weight(y) for term in part.kinks)
-            flat[part.columns] = ~part.curved(y)
         near = np.clip(self.slope, slope / _LEEWAY, slope * _LEEWAY)
-        new.slope = np.where(flat & (slope > 0), near, self.slope)
+        new.slope = np.where(~model.curved(y) & (slope > 0), near, self.slope)
         new.y = np.where(y != 0, np.minimum(self.y, _LEEWAY * np.abs(y)), self.y)
         return new
 
@@ -83,10 +81,11 @@ class Scales:
         # A penalty on a slack may be any amount too large, so the weights in its rows come first.
         weights, slacks = _roles(model)
         known &= weights if (known & weights).any() else ~slacks
-        least = np.zeros(model.n)
-        if not (weights | slacks).any() and (known & (squared := _curved(model))).any():
+        floors: Number = -np.inf
+        divergence = (weights | slacks).any()
+        if not divergence and (squared := known & model.curved(np.zeros(model.m))).any():
             # Beside squares, a linear cost may be a token. It is only a floor under the worth.
-            known, least = known & squared, worth
+            known, floors = squared, np.log(worth)
         logs = np.where(known, np.log(worth), 0.0)
         for hop in range(_HOPS + 1):
             counts = self._over_rows(1.0 * known)
@@ -116,7 +115,7 @@ class Scales:
                 # No row leads to the rest. Their own curvature comes before any penalty.
                 smooth = unknown & ~slacks & (worth > TINY)
                 found = np.where(smooth, np.log(worth), np.nan) if smooth.any() else own
-            found = np.maximum(found, np.log(least))
+            found = np.maximum(found, floors)
             new = unknown & np.isfinite(found)
             if hop == _HOPS - 1 and new.any():
                 # Those that lie further still, as in a long plan, are like the last ones reached.
@@ -131,8 +130,7 @@ class Scales:
         The prices of all those rows add up on each weight, so each has to be the smaller. The
         slack may be free, as when the losses are a variable of their own.
         """
-        slacks = ~_curved(self.model)
-        slacks[self.model.parts[0].columns] = False
+        slacks = self.model.flat_helpers()
         if not slacks.any():
             return 1.0
         slacks &= self._over_columns(np.ones(self.model.m)) <= _SLACK_ROWS
@@ -163,21 +161,13 @@ def _roles(model: Model) -> tuple[Array, Array]:
     return weights, under & ~weights
 
 
-def _curved(model: Model) -> Array:
-    """The coordinates that the objective alone curves."""
-    curved = np.zeros(model.n, bool)
-    for part in model.parts:
-        curved[part.columns] = part.curved(np.zeros(model.m))
-    return curved
-
-
 def _unopposed(model: Model) -> Array:
     """The coordinates on which no row can push against another, so that their costs cap the prices.
 
     A buy is not one of them if it meets a budget, or a limit on turnover.
     """
     rows, sides = model.rows, 1.0 * np.isfinite(model.high) - np.isfinite(model.low)
-    gross, counts = (rows.magnitudes(np.ones(model.m), transposed=True, power=p) for p in (1, 0))
+    gross, counts = rows.magnitudes(np.ones(model.m), transposed=True), rows.column_counts
     return (counts <= 1) | (np.abs(rows.transposed_times(sides)) >= (1 - 1e-12) * gross)
 
 

@@ -92,7 +92,7 @@ def followed(model: Model, scales: Scales, x: Array, y: Array) -> tuple[Array, A
         return None
     for part in model.parts[1:]:
         slack[part.columns] = part.free(x[part.columns], y)
-    slack &= rows.magnitudes(np.ones(model.m), transposed=True, power=0) == 1
+    slack &= rows.column_counts == 1
     tiny &= rows.magnitudes(np.abs(x)) < _VANISHED * scales.activity
     tiny &= rows.magnitudes(1.0 * slack, power=0) == 1
     if not tiny.any():

@@ -176,7 +176,5 @@ def _proximal_point(
 
 
 def _flat_coordinates(model: Model, handles: Callable[[Model], Array] | None) -> Array:
-    flat = np.zeros(model.n, bool)
-    for part in model.parts[1:]:
-        flat[part.columns] = ~part.curved(np.zeros(model.m))
+    flat = model.flat_helpers()
     return flat & ~handles(model) if handles and flat.any() else flat

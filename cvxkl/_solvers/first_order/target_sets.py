@@ -18,7 +18,7 @@ from cvxkl._model.parts import NormPart, Part, ProximalTerm
 class TargetSets:
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.misses = np.zeros(model.n, bool)
+        self.misses = model.flat_helpers()
         # For each miss, its row and its coefficient there.
         self._row, self._coefficient = np.zeros(model.n, int), np.ones(model.n)
         # For each limit on the misses of one part alone: that part, and its linear coefficients.
@@ -31,8 +31,6 @@ class TargetSets:
 
     def _find_misses(self) -> None:
         model = self.model
-        for part in model.parts[1:]:
-            self.misses[part.columns] = ~part.curved(np.zeros(model.m))
         missing = np.flatnonzero(self.misses)
         listed = model.rows.restricted(missing).to_sparse().tocoo()
         listed.eliminate_zeros()

@@ -57,7 +57,7 @@ def _small_rows(model: Model, x: Array, between: Array, typical: Array) -> Array
         slacks = np.zeros(model.n, bool)
         for part in model.parts[1:]:
             slacks[part.columns] = part.separable
-        slacks &= rows.magnitudes(np.ones(model.m), transposed=True, power=0) == 1
+        slacks &= rows.column_counts == 1
         small &= rows.magnitudes(1.0 * slacks, power=0) <= 1
         small &= (rows.magnitudes(1.0 * ~(weights | slacks)) == 0) & (row_lengths(rows) <= LONGEST)
     return np.flatnonzero(small)
